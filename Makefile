@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint docs tables census studies benchmarks
+
+demo: $(VENV)/.has-plot
+	$(BIN)/python -c "import ivotr; print(ivotr.fit('y ~ age+educ | kids3 | samesex', data=ivotr.datasets.angrist_evans()).summary())"
+
+test: $(VENV)/.has-test
+	$(BIN)/python -m pytest -q -n 2
+
+lint: $(VENV)/.has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Runs the examples in the README, docs/ and vignettes/, and writes their output back.
+docs: $(VENV)/.has-plot
+	$(BIN)/python vignettes/build.py
+
+tables: $(VENV)/.has-plot
+	$(BIN)/python -m ivotr.simulation tables --jobs 2 --page docs/paper-tables.md
+
+census: $(VENV)/.has-plot
+	$(BIN)/python -m ivotr.simulation census --jobs 2 $(if $(CENSUS),--file $(CENSUS))
+
+studies: $(VENV)/.has-plot
+	$(BIN)/python benchmarks/studies.py --jobs 2 $(if $(CENSUS),--census $(CENSUS))
+
+benchmarks: $(VENV)/.has-peers
+	$(BIN)/python benchmarks/speed.py $(if $(CENSUS),--census $(CENSUS))
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.has-%: setup.cfg pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e ".[$*]"
+	touch $@

@@ -1,0 +1,1 @@
+"""The data files that ship with ivotr. Load them through ``ivotr.datasets``."""

@@ -1,0 +1,68 @@
+"""Types, and products of tall matrices done in blocks that stay in the processor's cache."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+def blocks(rows: int, columns: int) -> Iterator[slice]:
+    """Cut the rows of a matrix into slices of about half a megabyte, and at least 2,048 rows."""
+    size = max(2048, 65_536 // max(columns, 1))
+    return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
+    """Compute ``x' diag(weights) other``, with ``other = x`` by default."""
+    other = x if other is None else other
+    total = np.zeros((x.shape[1], other.shape[1]))
+    for rows in blocks(*x.shape):
+        total += (x[rows].T * weights[rows]) @ other[rows]
+    return total
+
+
+def take_rows(x: Array, positions: Array) -> Array:
+    """Copy some rows into a column-major matrix, the layout that `gram` is fastest on."""
+    return np.take(x.T, positions, axis=1).T
+
+
+def moments(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Give each column's weighted mean and standard deviation, exactly 0 for a constant."""
+    share = weights / weights.sum()
+    centre = share @ x
+    variance = np.zeros(x.shape[1])
+    for rows in blocks(*x.shape):
+        variance += share[rows] @ (x[rows] - centre) ** 2
+    spread = np.sqrt(variance)
+    spread[(spread <= 1e-13 * np.abs(centre)) | (x.min(axis=0) == x.max(axis=0))] = 0.0
+    return centre, spread
+
+
+def standardise(x: Array, centre: Array, spread: Array) -> Array:
+    """Build ``[1, (x - centre) / spread]``, with zeros for constant columns."""
+    result = np.empty((len(x), x.shape[1] + 1), order="F")
+    result[:, 0] = 1.0
+    np.subtract(x, centre, out=result[:, 1:])
+    result[:, 1:] /= np.where(spread > 0, spread, np.inf)
+    return result
+
+
+def expit(x: Array) -> Array:
+    """The logistic function. SciPy's is slower, and costs import time."""
+    return 1.0 / (1.0 + np.exp(-np.maximum(x, -700.0)))
+
+
+def top_share(values: Array, weights: Array, share: float) -> tuple[float, float]:
+    """Find where the highest `share` of the weight ends.
+
+    Returns the value at the edge, and the fraction of the weight tied at that value that fits.
+    """
+    order = np.argsort(-values)
+    filled = np.cumsum(weights[order])
+    room = share * filled[-1]
+    edge = values[order[min(int(np.searchsorted(filled, room, "right")), len(order) - 1)]]
+    fraction = (room - weights[values > edge].sum()) / weights[values == edge].sum()
+    return float(edge), float(np.clip(fraction, 0.0, 1.0))

@@ -1,0 +1,106 @@
+"""The rows of an analysis as arrays, and the seeded shuffle behind every fold and subsample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """How rows are weighted, grouped and shuffled.
+
+    `weights` are positive with mean 1. `clusters` are codes from 0. `rank` is each row's place
+    in the shuffle, and `lot` that of its cluster (the row's own, without clusters).
+    """
+
+    weights: Array
+    clusters: Array | None
+    rank: Array
+    lot: Array
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def units(self) -> int:
+        """The number of independent units: clusters, or else rows."""
+        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
+
+    def mean(self, values: Array) -> float:
+        return float(self.weights @ values / len(self))
+
+    def by_unit(self, values: Array) -> Array:
+        """Sum a vector, or each column of a matrix, within clusters."""
+        if self.clusters is None:
+            return values
+        if values.ndim == 1:
+            return np.bincount(self.clusters, values)
+        return np.column_stack([self.by_unit(column) for column in values.T])
+
+    def folds(self, count: int) -> Array:
+        """Give each row's fold. Clusters stay whole."""
+        return self.lot % count
+
+    def sample(self, most: int) -> Array:
+        """Give the positions of a random subsample: all rows, if there are few enough."""
+        return np.flatnonzero(self.rank < most)
+
+    def take(self, positions: Array) -> Rows:
+        weights = self.weights[positions]
+        rank = _renumbered(self.rank[positions])
+        if self.clusters is None:
+            return Rows(weights / weights.mean(), None, rank, rank)
+        clusters, lot = _renumbered(self.clusters[positions]), _renumbered(self.lot[positions])
+        return Rows(weights / weights.mean(), clusters, rank, lot)
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded."""
+
+    y: Array
+    t: Array | None
+    s: Array | None
+    binary: bool
+    rows: Rows
+
+    def take(self, positions: Array) -> Sample:
+        t, s = (None if part is None else part[positions] for part in (self.t, self.s))
+        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions))
+
+
+def shuffle_rows(
+    columns: Iterable[Array], weights: Array, clusters: Array | None, seed: int
+) -> Rows:
+    """Shuffle rows by their content, so that folds do not depend on the order of the frame.
+
+    Rows are sorted on a fixed mixture of the standardised columns, then dealt seeded ranks.
+    """
+    key = np.zeros(len(weights))
+    varying = (column for column in (*columns, weights) if np.ptp(column) > 0)
+    for number, column in enumerate(varying):
+        centred = column - column.mean()
+        centred /= np.abs(centred).max()
+        # Signing by skewness makes the key the same for a column and its negative.
+        sign = -1.0 if (centred * centred) @ centred < -1e-9 * len(key) else 1.0
+        key += centred * (sign * (2.0 + np.sin(number + 1.0)))
+    rank = _dealt(key, seed)
+    lot = rank if clusters is None else _dealt(np.bincount(clusters, np.cos(key)), seed)[clusters]
+    return Rows(weights, clusters, rank, lot)
+
+
+def _dealt(key: Array, seed: int) -> Array:
+    rank = np.empty(len(key), dtype=np.int32)
+    rank[np.argsort(key)] = np.random.default_rng(seed).permutation(len(key))
+    return rank
+
+
+def _renumbered(codes: Array) -> Array:
+    present = np.zeros(codes.max() + 1, dtype=bool)
+    present[codes] = True
+    return (np.cumsum(present, dtype=np.int32) - 1)[codes]

@@ -1,0 +1,168 @@
+"""Code a two-level column as 0/1, and turn decisions back into its labels."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array
+from ivotr.design.columns import (
+    KNOWN_PAIRS,
+    MISSING_WORDS,
+    Column,
+    check_finite,
+    merge_case,
+    plain_label,
+    tidy,
+)
+from ivotr.errors import DataError, count, listing
+
+_MEANINGFUL = (*KNOWN_PAIRS, ("0", "1"), ("-1", "1"))
+_OPTION = {"treatment": "treated", "instrument": "encouraged"}
+
+
+@dataclass(frozen=True)
+class Coding:
+    """The labels that count as 0 and 1. `arbitrary` means that only their order decided."""
+
+    name: str
+    labels: tuple[Any, Any]
+    arbitrary: bool = False
+
+    def flipped(self) -> Coding:
+        return replace(self, labels=self.labels[::-1])
+
+    def says(self, level: int = 1) -> str:
+        return f"{self.name} = {self.labels[level]}"
+
+    def decode(self, decisions: Array, index: pd.Index) -> pd.Series:
+        """Turn 0, 1 and NaN into labels and missing values."""
+        labels = pd.Series(self.labels)
+        missing = np.isnan(decisions)
+        if missing.any():
+            labels = labels.convert_dtypes()
+        codes = np.where(missing, -1, decisions).astype(int)
+        return pd.Series(labels.array.take(codes, allow_fill=missing.any()), index, name=self.name)
+
+    def encode(self, values: pd.Series, what: str) -> Array:
+        """Turn labels, or booleans for "treat", into 0 and 1."""
+        column = tidy(values, what)
+        if column.missing.any():
+            raise DataError(
+                f"{what} is missing for {count(int(column.missing.sum()))} of the analysis. Give "
+                "each row a treatment, or drop those rows from the data."
+            )
+        codes, found = pd.factorize(column.values)
+        meaning = {_key(label): float(level) for level, label in enumerate(self.labels)}
+        meaning = {"false": 0.0, "true": 1.0} | meaning
+        if not any(key.lstrip("-").isdigit() for key in meaning):
+            meaning |= {"0": meaning["false"], "1": meaning["true"]}
+        odd = [plain_label(value) for value in found if _key(value) not in meaning]
+        if odd:
+            raise DataError(
+                f"{what} holds {listing(odd)}, but {self.name!r} has the labels "
+                f"{listing(self.labels)}. Give those labels or booleans, or use "
+                "ivotr.Randomized(p) for probabilities."
+            )
+        return np.array([meaning[_key(value)] for value in found])[codes]
+
+
+def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, Coding]:
+    """Code the treatment or the instrument. `chosen` is the level that the user calls 1."""
+    column = _one_spelling(column)
+    name, levels = column.name, column.levels()
+    if len(levels) == 1:
+        raise DataError(
+            f"The {role} {name!r} has one level, {levels[0]!r}, in the rows used, so nothing is "
+            f"identified. It needs two: check the data, or the condition if you wrote I(...)."
+        )
+    if len(levels) > 2:
+        condition = (
+            f"== {levels[-1]!r}" if column.kind == "text" else f"> {levels[len(levels) // 2 - 1]}"
+        )
+        raise DataError(
+            f"The {role} {name!r} must be binary, but has {len(levels):,} levels: "
+            f"{listing(levels)}. Correct stray values, or write a condition such as "
+            f"I({name} {condition})."
+        )
+    if column.kind == "number":
+        check_finite(column.numbers(), name)
+    for level in levels:
+        if _key(level) in MISSING_WORDS and chosen is None:
+            raise DataError(
+                f"The {role} {name!r} holds {level!r}, which looks like a mark for a missing "
+                f"value. Replace it with NaN, or pass {_OPTION[role]}= if it is a real level."
+            )
+    ordered = _by_meaning(levels)
+    coding = Coding(name, ordered or (levels[0], levels[1]), ordered is None and chosen is None)
+    if chosen is not None and _level_of(chosen, coding, _OPTION[role]) == 0:
+        coding = coding.flipped()
+    return _indicator(column, coding), coding
+
+
+def code_outcome(column: Column) -> tuple[Array, Coding | None]:
+    """Give the outcome as floats, with its coding if two labels were turned into 0 and 1."""
+    if column.kind == "date":
+        raise DataError(f"The outcome {column.name!r} holds dates. Use a duration in its place.")
+    if column.kind == "text":
+        column = _one_spelling(column)
+        levels = column.levels()
+        if ordered := _by_meaning(levels):
+            coding = Coding(column.name, ordered)
+            return _indicator(column, coding), coding
+        if len(levels) <= 2 and not any(char.isdigit() for char in "".join(levels)):
+            raise DataError(
+                f"The outcome {column.name!r} holds the labels {listing(levels)}. Say which counts "
+                f"as 1, as in I({column.name} == {levels[-1]!r})."
+            )
+    y = column.numbers()
+    check_finite(y, column.name)
+    if y.min() == -1 and y.max() == 1 and (np.abs(y) == 1).all():
+        return (y + 1) / 2, Coding(column.name, (-1, 1))
+    return y, None
+
+
+def _key(label: Any) -> str:
+    text = str(plain_label(label)).casefold()
+    return text.removesuffix(".0").removeprefix("+")
+
+
+def _by_meaning(levels: list[Any]) -> tuple[Any, Any] | None:
+    by_key = {_key(level): level for level in levels}
+    for off, on in _MEANINGFUL:
+        if len(levels) == 2 and set(by_key) == {off, on}:
+            return by_key[off], by_key[on]
+    return None
+
+
+def _level_of(chosen: Any, coding: Coding, option: str) -> int:
+    keys = [_key(label) for label in coding.labels]
+    if pd.api.types.is_scalar(chosen):
+        if plain_label(chosen) in coding.labels:
+            return coding.labels.index(plain_label(chosen))
+        if _key(chosen) in keys:
+            return keys.index(_key(chosen))
+    raise DataError(
+        f"{option}={chosen!r} is not a level of {coding.name!r}. Pass one of "
+        f"{listing(coding.labels)}."
+    )
+
+
+def _one_spelling(column: Column) -> Column:
+    """Merge labels that differ only in case, where that leaves exactly two."""
+    if column.kind != "text":
+        return column
+    words, codes = list(column.values.cat.categories), column.values.cat.codes.to_numpy()
+    merged = merge_case(words, np.bincount(codes, minlength=len(words)))
+    if len(words) <= 2 or len(set(merged)) != 2:
+        return column
+    return replace(
+        tidy(np.array(merged, dtype=object)[codes], column.name), declared=column.declared
+    )
+
+
+def _indicator(column: Column, coding: Coding) -> Array:
+    return (column.values == coding.labels[1]).to_numpy(dtype=float)

@@ -1,0 +1,294 @@
+"""Assemble every part of an analysis on one set of complete rows."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array
+from ivotr.design.basis import Design, make_design
+from ivotr.design.binary import Coding, code_binary, code_outcome
+from ivotr.design.columns import Column, check_finite, refuse_case_twins, tidy
+from ivotr.design.frames import aligned, as_frame, get_column
+from ivotr.design.recipe import Recipe, fit_recipe
+from ivotr.design.syntax import Term, expand_terms, one_sided, split_formula
+from ivotr.design.variables import (
+    caller_namespace,
+    read_columns,
+    resolve,
+    single_variable,
+)
+from ivotr.errors import DataError, FormulaError, count, listing
+
+COVARIATES = "covariates"
+RULE = "rule_covariates"
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The user's data, checked and coded. Arrays hold the rows of `frame` where `kept` is true.
+
+    `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
+    matrix that a rule sees. `key_columns` are enough columns to recognise these rows again.
+    `added_terms` joined the covariates because the rule uses them.
+    """
+
+    formula: str
+    frame: pd.DataFrame
+    kept: Array
+    missing: int
+    weightless: int
+    outcome_name: str
+    y: Array
+    outcome: Coding | None
+    t: Array | None
+    treatment: Coding | None
+    s: Array | None
+    instrument: Coding | None
+    weights: Array
+    weighted: bool
+    clusters: Array | None
+    designs: dict[str, Design]
+    rule_inputs: tuple[Recipe, Array]
+    known: dict[str, Array]
+    key_columns: list[str]
+    added_terms: list[str]
+    role_columns: dict[str, str]
+
+    @cached_property
+    def index(self) -> pd.Index:
+        return self.frame.index if self.kept.all() else self.frame.index[self.kept]
+
+    @property
+    def used_frame(self) -> pd.DataFrame:
+        return as_frame(self.frame) if self.kept.all() else self.frame[self.kept]
+
+    @property
+    def covariates(self) -> Design:
+        return self.designs[COVARIATES]
+
+    @property
+    def adjusted_columns(self) -> set[str]:
+        return {name for design in self.designs.values() for name in design.recipe.inputs}
+
+    @cached_property
+    def binary(self) -> bool:
+        return bool(((self.y == 0) | (self.y == 1)).all())
+
+    def with_instrument_flipped(self) -> Study:
+        """Swap the instrument's levels, and the known values that refer to them."""
+        assert self.s is not None and self.instrument is not None
+        known = {key: 1 - v if key == "instrument" else -v for key, v in self.known.items()}
+        return replace(self, s=1 - self.s, instrument=self.instrument.flipped(), known=known)
+
+
+def build_study(
+    formula: str,
+    data: Any,
+    *,
+    side_formulas: Mapping[str, str],
+    known: Mapping[str, Any],
+    treated: Any,
+    encouraged: Any,
+    weights: Any,
+    cluster: Any,
+    whole_factors: bool = False,
+) -> Study:
+    frame, namespace = as_frame(data), caller_namespace()
+    parts = split_formula(formula, frame.columns)
+    named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
+    singles = {role: variable for role, variable in named.items() if variable is not None}
+    for option, value, role in (
+        ("treated", treated, "treatment"),
+        ("encouraged", encouraged, "instrument"),
+    ):
+        if value is not None and role not in singles:
+            raise FormulaError(f"{option}= was given, but the formula has no {role}. Leave it out.")
+    uses = {role: resolve([variable], frame, namespace)[0] for role, variable in singles.items()}
+    given = {"weights": weights, "cluster": cluster}
+    uses |= {role: [value] for role, value in given.items() if isinstance(value, str)}
+    taken = {name for names in uses.values() for name in names}
+    free = [name for name in frame.columns if name not in taken]
+    texts = {COVARIATES: parts.covariates}
+    texts |= {key: one_sided(text, _called(key)) for key, text in side_formulas.items()}
+    terms = {key: expand_terms(text, frame.columns, free) for key, text in texts.items()}
+    added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], frame.columns)
+    terms[COVARIATES] += added
+    listed = [variable for group in terms.values() for term in group for variable in term]
+    for key, group in terms.items():
+        uses[_called(key)] = resolve([v for term in group for v in term], frame, namespace)[0]
+        _refuse_unnamed(uses[_called(key)], texts[key])
+    _check_roles(uses, list(singles))
+
+    names, scope = resolve([*singles.values(), *listed], frame, namespace)
+    columns = read_columns(frame, names)
+    extras = {key: _per_row(value, frame, _called(key)) for key, value in known.items()}
+    if weights is not None:
+        extras["weights"] = _per_row(weights, frame, "weights")
+    if cluster is not None:
+        extras["cluster"] = _cluster_labels(cluster, frame)
+    complete = _complete([*columns.values(), *extras.values()], len(frame))
+    kept = complete if weights is None else _with_weight(extras["weights"], complete)
+    columns = {name: column.take(kept) for name, column in columns.items()}
+    extras = {key: column.take(kept) for key, column in extras.items()}
+    rows = int(kept.sum())
+    w = np.ones(rows) if weights is None else extras["weights"].numbers()
+    w = w / w.max()
+    w /= w.mean()
+
+    values = {role: single_variable(variable, columns, scope) for role, variable in singles.items()}
+    y, outcome = code_outcome(values["outcome"])
+    (t, treatment), (s, instrument) = (
+        code_binary(values[role], role, chosen) if role in values else (None, None)
+        for role, chosen in (("treatment", treated), ("instrument", encouraged))
+    )
+    by_terms: dict[tuple[Term, ...], Design] = {}
+    rule_terms = terms.get(RULE, terms[COVARIATES])
+    if whole_factors:
+        terms.pop(RULE, None)
+    for group in dict.fromkeys(terms.values()):
+        by_terms[group] = make_design(*fit_recipe(group, columns, scope, rows), w)
+    if whole_factors:
+        rule_inputs = fit_recipe(rule_terms, columns, scope, rows, whole_factors=True)
+    else:
+        rule_inputs = by_terms[rule_terms].recipe, by_terms[rule_terms].values
+    return Study(
+        formula=" ".join(formula.split()),
+        frame=frame,
+        kept=kept,
+        missing=int((~complete).sum()),
+        weightless=int(complete.sum()) - rows,
+        outcome_name=parts.outcome.text,
+        y=y,
+        outcome=outcome,
+        t=t,
+        treatment=treatment,
+        s=s,
+        instrument=instrument,
+        weights=w,
+        weighted=weights is not None,
+        clusters=None if cluster is None else _cluster_codes(extras["cluster"]),
+        designs={key: by_terms[group] for key, group in terms.items()},
+        rule_inputs=rule_inputs,
+        known={key: _known_values(key, extras[key]) for key in known},
+        key_columns=names[:5],
+        added_terms=[":".join(variable.text for variable in term) for term in added],
+        role_columns={uses[role][0]: role for role in singles if len(uses[role]) == 1},
+    )
+
+
+def _called(key: str) -> str:
+    return key if key in (COVARIATES, RULE) else f"nuisance[{key!r}]"
+
+
+def _unadjusted(
+    rule: tuple[Term, ...], covariates: tuple[Term, ...], columns: pd.Index
+) -> tuple[Term, ...]:
+    """Pick the rule's terms on columns outside the covariates. The models must adjust for them."""
+
+    def used(term: Term) -> set[str]:
+        return {name for variable in term for name in variable.names()[0] if name in columns}
+
+    adjusted = set().union(*map(used, covariates))
+    return tuple(term for term in rule if not used(term) <= adjusted)
+
+
+def _refuse_unnamed(columns: list[str], text: str) -> None:
+    for name in columns:
+        if name.startswith("Unnamed: ") and name not in text:
+            raise DataError(
+                f"The dot takes in {name!r}, a column without a header: probably saved row numbers "
+                "or a trailing separator. Drop it, or read the file with index_col=0."
+            )
+
+
+def _check_roles(uses: dict[str, list[str]], main: list[str]) -> None:
+    """Refuse a column that by itself makes the outcome, treatment or instrument, used again.
+
+    A column may be shared as one ingredient of several, as in ``I(after - before) ~ before``.
+    """
+    for first, second in combinations(uses, 2):
+        shared = [name for name in uses[first] if name in uses[second]]
+        if shared and any(role in main and len(uses[role]) == 1 for role in (first, second)):
+            raise FormulaError(
+                f"Column {shared[0]!r} is used in two roles: {first} and {second}. Remove it from "
+                "one of them."
+            )
+
+
+def _per_row(value: Any, frame: pd.DataFrame, what: str) -> Column:
+    if isinstance(value, str):
+        return tidy(get_column(frame, value), value)
+    if np.isscalar(value) and what != "weights":
+        return tidy(np.full(len(frame), value), what)
+    return tidy(aligned(value, frame.index, what), what)
+
+
+def _cluster_labels(cluster: Any, frame: pd.DataFrame) -> Column:
+    named = isinstance(cluster, str)
+    labels = get_column(frame, cluster) if named else aligned(cluster, frame.index, "cluster")
+    if pd.api.types.infer_dtype(labels) == "integer":  # Long identifiers would merge as floats.
+        codes = pd.factorize(labels)[0]
+        labels = np.where(codes < 0, np.nan, codes)
+    return tidy(labels, cluster if named else "cluster")
+
+
+def _cluster_codes(column: Column) -> Array:
+    if column.kind == "text" and column.declared is None:
+        refuse_case_twins(column.name, column.values.cat.categories, "make it a categorical")
+    codes, labels = pd.factorize(column.values)
+    if len(labels) < 2:
+        raise DataError(f"{column.name!r} has one cluster, and standard errors need many more.")
+    return codes
+
+
+def _complete(columns: list[Column], rows: int) -> Array:
+    complete = np.ones(rows, dtype=bool)
+    gaps = {}
+    for column in columns:
+        missing = column.missing
+        complete &= ~missing
+        gaps[column.name] = int(missing.sum())
+    if rows == 0:
+        raise DataError("The data have 0 rows. Check how they were read or filtered.")
+    if not complete.any():
+        worst = sorted(gaps, key=gaps.__getitem__, reverse=True)[:3]
+        counts = ", ".join(f"{name!r} in {gaps[name]:,}" for name in worst if gaps[name])
+        raise DataError(
+            f"No rows are left: each of the {count(rows)} misses a value ({counts}). Leave out or "
+            "fill in the emptiest columns."
+        )
+    return complete
+
+
+def _with_weight(column: Column, complete: Array) -> Array:
+    weights = np.where(complete, column.numbers(), 0.0)
+    check_finite(weights, column.name)
+    if (weights < 0).any():
+        raise DataError(
+            f"The weights {column.name!r} are negative in {count(int((weights < 0).sum()))} (as "
+            f"low as {weights.min():g}). Correct them, or set them to 0 to drop the rows."
+        )
+    if not weights.any():
+        raise DataError(f"No rows are left: the weights {column.name!r} are 0 in all of them.")
+    return weights > 0
+
+
+def _known_values(key: str, column: Column) -> Array:
+    values = column.numbers()
+    if key == "instrument":
+        bad, allowed = (values <= 0) | (values >= 1), "probabilities strictly between 0 and 1"
+    else:
+        bad, allowed = (np.abs(values) > 1) | (values == 0), "from -1 to 1, and not 0"
+    if bad.any():
+        raise DataError(
+            f"{column.name} must be {allowed}, but is {listing(np.unique(values[bad]).tolist(), 3)} "
+            f"in {count(int(bad.sum()))}. Correct those values."
+        )
+    return values

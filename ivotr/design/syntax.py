@@ -1,0 +1,232 @@
+"""Split a formula into its roles, and expand its covariates into terms."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+
+from ivotr.design.expressions import QUOTED, Expression
+from ivotr.design.transforms import MAX_COLUMNS, too_wide
+from ivotr.errors import FormulaError, listing
+
+MAX_CHARACTERS = 10_000
+FORM = "outcome ~ covariates | treatment | instrument"
+Term = tuple[Expression, ...]
+_ATOM = re.compile(r"`[^`]*`|\{|[\w.]+(\s*\()?")
+_DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
+
+
+@dataclass(frozen=True)
+class Parts:
+    """The pieces of a formula. None marks a part written as 0."""
+
+    outcome: Expression
+    covariates: str
+    treatment: Expression | None
+    instrument: Expression | None
+
+
+def split_formula(formula: str, columns: Collection[str]) -> Parts:
+    _check_text(formula, f"The formula must be text of the form '{FORM}'")
+    sides = _split(formula, "~")
+    parts = _split(sides[-1], "|")
+    if len(sides) != 2 or len(parts) != 3 or re.search(r"\[[^\]]*~", _masked(formula)):
+        raise FormulaError(
+            f"The formula needs the form '{FORM}', but is {formula!r}. {_rewrite(formula)}"
+        )
+    for role, text in zip(("outcome", "covariates", "treatment", "instrument"), [sides[0], *parts]):
+        if not text:
+            raise FormulaError(
+                f"The {role} part of {formula!r} is empty. The form is '{FORM}', with 1 for no "
+                "covariates and 0 for a treatment or instrument that was not recorded."
+            )
+    treatment, instrument = (
+        None if text == "0" else _single(text, role, columns)
+        for text, role in zip(parts[1:], ("treatment", "instrument"))
+    )
+    if treatment is None and instrument is None:
+        raise FormulaError(f"{formula!r} has no treatment and no instrument. Name at least one.")
+    return Parts(_single(sides[0], "outcome", columns), parts[0], treatment, instrument)
+
+
+def one_sided(formula: str, what: str) -> str:
+    """Strip the tilde from a formula such as ``"~ age + educ"``."""
+    expected = f"{what} must be a one-sided formula such as '~ age + educ'"
+    _check_text(formula, expected)
+    sides = _split(formula, "~")
+    if len(sides) > 2 or (len(sides) == 2 and sides[0]) or not all(_split(sides[-1], "|")[:1]):
+        raise FormulaError(f"{expected}, not {formula!r}.")
+    return sides[-1]
+
+
+def expression(text: str, columns: Collection[str]) -> Expression:
+    """Read code, allowing R's unquoted dotted names for the columns that have them."""
+    _check_text(text, "An expression must be text")
+    pieces = QUOTED.split(" ".join(text.strip().splitlines()))
+    pieces[::2] = [
+        _DOTTED_NAME.sub(lambda name: f"`{name[0]}`" if name[0] in columns else name[0], piece)
+        for piece in pieces[::2]
+    ]
+    return Expression("".join(pieces))
+
+
+def expand_terms(text: str, columns: Collection[str], free: Sequence[str]) -> tuple[Term, ...]:
+    """Expand ``a*b + log(c)`` into terms, less the intercept. A dot stands for `free`."""
+    algebra, variables = _with_placeholders(text, columns, free)
+    try:
+        size = _size(DefaultFormulaParser().get_ast(algebra))
+        if size > MAX_COLUMNS + 1:
+            raise too_wide(f"{text[:60]!r}", size - 1)
+        terms = [[factor.expr for factor in term.factors] for term in Formula(algebra)]
+    except FormulaError:
+        raise
+    except (FormulaicError, ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise FormulaError(
+            f"Cannot read the terms {text!r}. Join variables with +, : or *, wrap arithmetic in "
+            "I(...), and put names with spaces in backticks."
+        ) from error
+    if ["1"] not in terms:
+        raise FormulaError(
+            f"{text!r} removes the intercept, which every model here needs. Drop the 0 or -1, and "
+            "write 1 for no covariates."
+        )
+    terms.remove(["1"])
+    if any(name not in variables for term in terms for name in term):
+        raise FormulaError(f"{text!r} uses a number as a term. Wrap arithmetic in I(...).")
+    return tuple(tuple(variables[name] for name in term) for term in terms)
+
+
+def _check_text(formula: Any, expected: str) -> None:
+    if not isinstance(formula, str):
+        raise FormulaError(f"{expected}, not a {type(formula).__name__}.")
+    if len(formula) > MAX_CHARACTERS:
+        raise FormulaError(
+            f"The formula has {len(formula):,} characters, over the limit of {MAX_CHARACTERS:,}. "
+            "Select the columns in the frame, and write . for all of them."
+        )
+
+
+def _masked(text: str) -> str:
+    return QUOTED.sub(lambda match: "_" * len(match[0]), text)
+
+
+def _depths(text: str) -> list[int]:
+    """Give the bracket depth after each character."""
+    depths, depth, masked = [], 0, _masked(text)
+    for char in masked:
+        depth += (char in "([{") - (char in ")]}")
+        depths.append(depth)
+    if depth or min(depths, default=0) < 0 or any(quote in masked for quote in "`'\""):
+        raise FormulaError(f"A bracket or quote in {text!r} is not closed. Add its partner.")
+    return depths
+
+
+def _split(text: str, mark: str) -> list[str]:
+    cuts = [at for at, pair in enumerate(zip(_masked(text), _depths(text))) if pair == (mark, 0)]
+    return [text[start + 1 : end].strip() for start, end in zip([-1, *cuts], [*cuts, len(text)])]
+
+
+def _rewrite(formula: str) -> str:
+    """Suggest the three-part form of a formula written for another package."""
+    outcome, _, rest = (part.strip() for part in formula.partition("~"))
+    covariates, treatment, instrument = [], "treatment", "instrument"
+    if found := re.search(r"[\[|(]([^\[|(~]+)~([^\])|]+)[\])]?", rest):  # linearmodels, fixest
+        treatment, instrument = found[1].strip(), found[2].strip()
+        listed, *fixed = (rest[: found.start()] + rest[found.end() :]).split("|")
+        groups = [group.strip() for part in fixed for group in part.split("+")]
+        covariates = [*listed.split("+"), *(f"C({g})" for g in groups if g not in ("", "0"))]
+    elif rest.count("|") == 1:  # ivreg
+        left, right = ([term.strip() for term in side.split("+")] for side in rest.split("|"))
+        covariates = [term for term in left if term in right]
+        only_left, only_right = ([t for t in side if t not in covariates] for side in (left, right))
+        if len(only_left) == len(only_right) == 1 and covariates:
+            treatment, instrument = only_left[0], only_right[0]
+        else:
+            covariates, treatment = left, " + ".join(right) or treatment
+    elif rest:
+        covariates = rest.split("|")[0].split("+")
+    else:
+        outcome = "outcome"
+    listed = " + ".join(t.strip() for t in covariates if t.strip() not in ("", "1")) or "1"
+    return f"Write '{outcome} ~ {listed} | {treatment} | {instrument}'."
+
+
+def _single(text: str, role: str, columns: Collection[str]) -> Expression:
+    algebra, variables = _with_placeholders(text, columns, [])
+    if algebra.strip("() ") not in variables:
+        found = listing(variable.text for variable in variables.values()) or "no variable"
+        raise FormulaError(
+            f"The {role} must be one variable, but {text!r} has {found} with other terms or "
+            f"operators. Name one column, in backticks if it has spaces, or compute one with "
+            f"I({text})."
+        )
+    return variables[algebra.strip("() ")]
+
+
+def _with_placeholders(
+    text: str, columns: Collection[str], free: Sequence[str]
+) -> tuple[str, dict[str, Expression]]:
+    """Swap each variable for a plain name, leaving only the algebra of terms to formulaic."""
+    names: dict[object, str] = {}
+    variables: dict[str, Expression] = {}
+
+    def placeholder(variable: Expression) -> str:
+        pieces = QUOTED.split(variable.text)
+        pieces[::2] = ["".join(piece.split()) for piece in pieces[::2]]
+        key = variable if variable.is_column else "".join(pieces)
+        name = names.setdefault(key, f"v{len(names)}")
+        variables.setdefault(name, variable)
+        return f" {name} "
+
+    depths, algebra, position = _depths(text), "", 0
+    while atom := _ATOM.search(text, position):
+        algebra, word, position = algebra + text[position : atom.start()], atom[0], atom.end()
+        if word[-1] in "({":
+            position = depths.index(depths[position - 1] - 1, position) + 1
+            code = text[atom.start() : position]
+            code = f"I({code[1:-1]})" if word == "{" else code.removeprefix("as.")
+            algebra += placeholder(expression(code, columns))
+        elif word == ".":
+            if len(free) > MAX_COLUMNS:
+                raise too_wide("The dot", len(free))
+            everything = "+".join(placeholder(Expression(name, True)) for name in free)
+            algebra += f"({everything or 1})"
+        elif re.fullmatch(r"[\d.]+", word):
+            algebra += word
+        else:
+            algebra += placeholder(Expression(word.strip("`"), True))
+    algebra += text[position:]
+    if re.search(r"[^\sv\d.+\-*/:^()]", algebra.replace("%in%", "")) or not algebra.strip():
+        algebra = "?" if variables else algebra
+    return algebra, variables
+
+
+def _size(tree: Any) -> float:
+    """Bound the number of terms before expanding them, since ``a*b*c*...`` doubles each time."""
+    sizes: dict[int, float] = {}
+    nodes = [tree]
+    for node in nodes:
+        nodes.extend(getattr(node, "args", ()))
+    for node in reversed(nodes):
+        parts = [sizes[id(arg)] for arg in getattr(node, "args", ())]
+        symbol = node.operator.symbol if parts else None
+        if symbol in ("**", "^"):
+            power = min(int(node.args[1].token), 60)
+            size = float(sum(math.comb(int(parts[0]), order) for order in range(1, power + 1)))
+            # formulaic builds every ordered product before it merges them.
+            size = max(size, min(parts[0], 1e4) ** power / 200)
+        elif symbol in ("*", ":"):
+            size = math.prod(parts) + (sum(parts) if symbol == "*" else 0)
+        else:
+            size = parts[0] if symbol == "-" else sum(parts) or 1
+        sizes[id(node)] = min(size, 1e15)
+        if size > 50 * MAX_COLUMNS:
+            return size
+    return sizes[id(tree)]

@@ -1,0 +1,1 @@
+"""Standard errors: the sandwich, estimates, cross-fitting and robust sets."""

@@ -1,0 +1,89 @@
+"""Confidence sets for a ratio of means that stay valid when its denominator is near zero."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.numbers import number_format, write
+from ivotr.core.options import check_level
+from ivotr.inference.estimate import Estimate
+from ivotr.inference.sandwich import covariance
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """A bounded interval, two rays or the whole line. Test a value with ``in``.
+
+    Attributes
+    ----------
+    intervals : tuple of (low, high)
+        The pieces of the set, with infinite ends where it is unbounded.
+    level : float
+
+    Examples
+    --------
+    >>> res = ivotr.evaluate("y ~ 1 | kids3 | samesex", ivotr.datasets.angrist_evans())
+    >>> effect = res.robust_set("all", versus="none")
+    >>> effect.bounded, 0 in effect
+    (True, False)
+    """
+
+    intervals: tuple[tuple[float, float], ...]
+    level: float
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the set is one finite interval."""
+        return all(math.isfinite(end) for piece in self.intervals for end in piece)
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __format__(self, spec: str) -> str:
+        ends = [end for piece in self.intervals for end in piece if math.isfinite(end)]
+        if not ends:
+            return "any value"
+        spec = spec or number_format([(max(ends) - min(ends)) / 4], ends)
+        return " or ".join(
+            f"{'[' if low > -math.inf else '('}{write(low, spec)}, "
+            f"{write(high, spec)}{']' if high < math.inf else ')'}"
+            for low, high in self.intervals
+        )
+
+    def __str__(self) -> str:
+        return format(self)
+
+    def __repr__(self) -> str:
+        return f"ConfidenceSet({100 * self.level:g}%: {self})"
+
+
+def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) -> ConfidenceSet:
+    """Invert the test that ``top - v * bottom`` has mean zero.
+
+    Fitted models shrink the residuals, so the variance is scaled by n / (n - parameters), and the
+    critical value is Student's.
+    """
+    from scipy.special import stdtrit
+
+    check_level(level)
+    rows = top._rows
+    spare = max(len(rows) - parameters, 1)
+    critical = stdtrit(min(spare, rows.units - 1), 0.5 + level / 2) ** 2 * len(rows) / spare
+    shared = covariance(np.column_stack([top.influence, bottom.influence]), rows)[0, 1]
+    a = bottom.estimate**2 - critical * bottom.se**2
+    b = top.estimate * bottom.estimate - critical * shared
+    c = top.estimate**2 - critical * top.se**2
+    return ConfidenceSet(_where_not_positive(a, b, c), level)
+
+
+def _where_not_positive(a: float, b: float, c: float) -> tuple[tuple[float, float], ...]:
+    """Solve ``a v**2 - 2 b v + c <= 0``. The point estimate always satisfies it."""
+    discriminant = b * b - a * c
+    if a == 0 or (a < 0 and discriminant <= 0):
+        return ((-math.inf, math.inf),)
+    root = math.sqrt(max(discriminant, 0.0))
+    low, high = sorted((float((b - root) / a), float((b + root) / a)))
+    return ((low, high),) if a > 0 else ((-math.inf, low), (high, math.inf))

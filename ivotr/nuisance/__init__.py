@@ -1,0 +1,1 @@
+"""The nuisance models: GLMs, g-estimation and cross-fitted learners."""

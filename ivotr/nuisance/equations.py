@@ -1,0 +1,131 @@
+"""Solve ``sum x (a - b h(x'beta)) = 0``, the form of every parametric model here.
+
+A GLM has ``a = wy`` and ``b = w``. In g-estimation both hold the instrument's signed weight.
+One Newton solver serves both, and is several times faster than statsmodels on tall data (see
+docs/performance.md). Its first column must be the intercept.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array, blocks, expit, gram, take_rows
+
+UNINFORMED = 1e-7
+SATURATED = 1e-9
+MAX_STEPS = 60
+
+
+def apply_link(link: str, eta: Array) -> tuple[Array, Array]:
+    """Give the mean and its slope at the linear predictor `eta`."""
+    if link == "identity":
+        return eta, np.broadcast_to(1.0, eta.shape)
+    if link == "tanh":
+        mean = np.tanh(eta)
+        return mean, 1.0 - mean * mean
+    mean = expit(eta)
+    return mean, mean * (1.0 - mean)
+
+
+@dataclass(frozen=True, eq=False)
+class Root:
+    """A solution, and the inverse of the equations' negative Jacobian there.
+
+    The inverse leaves out two kinds of direction, which are counted: those that the rows say
+    nothing about (`uninformed`), and those that ran off to a link's limit (`separated`).
+    """
+
+    coef: Array
+    inverse: Array
+    uninformed: int
+    separated: int = 0
+    converged: bool = True
+
+
+def solve(
+    x: Array, a: Array, b: Array, link: str, start: Array | None = None, tolerance: float = 1e-8
+) -> Root:
+    target = x.T @ a
+    if np.count_nonzero(b) < 0.8 * len(b):
+        active = np.flatnonzero(b)
+        x, b = take_rows(x, active), b[active]
+    if link == "identity" or start is None:
+        information = gram(x, b)
+    else:
+        gap, jacobian = _evaluate(x, b, link, start, target)
+        if np.linalg.eigvalsh(jacobian)[0] > 1e-5 * jacobian[0, 0] > 0:
+            return _newton(x, b, link, target, np.eye(len(start)), start, gap, jacobian, tolerance)
+        information = gram(x, b)
+    span = _informed(information, np.abs(b).sum())
+    if link == "identity":
+        inverse = span @ np.linalg.inv(span.T @ information @ span) @ span.T
+        return Root(inverse @ target, inverse, x.shape[1] - span.shape[1])
+    mean, slope = (float(part[0]) for part in apply_link(link, np.zeros(1)))
+    gap, jacobian = target - mean * information[0], slope * information
+    return _newton(x, b, link, target, span, np.zeros(x.shape[1]), gap, jacobian, tolerance)
+
+
+def _informed(information: Array, mass: float) -> Array:
+    """Span the intercept and the slopes that the rows inform.
+
+    A level with no rows here then takes the average of the others, whatever the coding.
+    """
+    total, width = information[0, 0], len(information)
+    if abs(total) <= UNINFORMED * mass:
+        values, vectors = np.linalg.eigh(information)
+        return vectors[:, np.abs(values) > UNINFORMED * mass]
+    about_mean = information[1:, 1:] - np.outer(information[0, 1:], information[0, 1:]) / total
+    values, vectors = np.linalg.eigh(about_mean)
+    slopes = vectors[:, np.abs(values) > UNINFORMED * mass]
+    span = np.zeros((width, 1 + slopes.shape[1]))
+    span[0, 0], span[1:, 1:] = 1.0, slopes
+    return span
+
+
+def _evaluate(x: Array, b: Array, link: str, coef: Array, target: Array) -> tuple[Array, Array]:
+    gap, jacobian = target.copy(), np.zeros((len(coef), len(coef)))
+    for rows in blocks(*x.shape):
+        part = x[rows]
+        mean, slope = apply_link(link, part @ coef)
+        gap -= (b[rows] * mean) @ part
+        jacobian += (part.T * (b[rows] * slope)) @ part
+    return gap, jacobian
+
+
+def _newton(
+    x: Array,
+    b: Array,
+    link: str,
+    target: Array,
+    span: Array,
+    coef: Array,
+    gap: Array,
+    jacobian: Array,
+    tolerance: float,
+) -> Root:
+    mass, converged = np.abs(b).sum(), False
+    for _ in range(MAX_STEPS):
+        values, vectors = np.linalg.eigh(span.T @ jacobian @ span)
+        live = np.abs(values) > SATURATED * mass
+        directions = span @ vectors[:, live]
+        inverse = (directions / values[live]) @ directions.T
+        step = inverse @ gap
+        size = np.linalg.norm(step)
+        if size < tolerance:
+            coef, converged = coef + step, True
+            break
+        # The basis is orthonormal, so this bounds the typical change in the linear predictor.
+        step *= min(1.0, max(2.0, 0.5 * np.linalg.norm(coef)) / size)
+        distance = np.linalg.norm(directions.T @ gap)
+        for _ in range(12):
+            new_gap, new_jacobian = _evaluate(x, b, link, coef + step, target)
+            if np.linalg.norm(directions.T @ new_gap) < distance:
+                break
+            step /= 2
+        else:
+            converged = bool(distance < 1e-10 * mass)  # Rounding error is all that is left.
+            break
+        coef, gap, jacobian = coef + step, new_gap, new_jacobian
+    return Root(coef, inverse, len(coef) - span.shape[1], int((~live).sum()), converged)

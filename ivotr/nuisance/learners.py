@@ -1,0 +1,78 @@
+"""Machine-learning nuisance models, each fitted on the rows outside one fold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.estimators import fit_copy, is_classifier, weight_argument
+
+PRESETS = ("forest", "boosting")
+FEWEST_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """One fold's model: a fitted estimator, or a plain mean where there was nothing to learn."""
+
+    estimator: Any
+    mean: float
+    probability: bool
+    note: str = ""
+
+    def predict(self, x: Array) -> Array:
+        if self.estimator is None or len(x) == 0:
+            return np.full(len(x), self.mean)
+        if is_classifier(self.estimator):
+            return self.estimator.predict_proba(x)[:, 1]
+        predictions = np.ravel(self.estimator.predict(x))
+        return np.clip(predictions, 0, 1) if self.probability else predictions
+
+
+def learn(
+    estimator: Any, x: Array, y: Array, weights: Array, probability: bool, seed: int
+) -> Learned:
+    """Fit `estimator`, or the preset it names, to rows that all have positive weight."""
+    mean = float(np.average(y, weights=weights))
+    if np.ptp(y) == 0 or x.shape[1] == 0:
+        return Learned(None, float(y[0]) if np.ptp(y) == 0 else mean, probability)
+    if len(y) < FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 5):
+        return Learned(None, mean, probability, "has too few rows to learn from, and is a mean")
+    if isinstance(estimator, str):
+        estimator = _preset(estimator, len(y), probability)
+    if np.ptp(weights) <= 1e-12 * weights.max():
+        return Learned(fit_copy(estimator, x, y, None, seed), mean, probability)
+    if weight_argument(estimator):
+        return Learned(fit_copy(estimator, x, y, weights, seed), mean, probability)
+    steps = (np.arange(len(y)) + 0.5) / len(y)
+    drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)
+    note = "takes no sample weights, so its rows were resampled in proportion to their weights"
+    return Learned(fit_copy(estimator, x[drawn], y[drawn], None, seed), mean, probability, note)
+
+
+def _preset(name: str, rows: int, probability: bool) -> Any:
+    from sklearn import ensemble
+
+    leaf = max(5, round(rows**0.5 / 2))
+    if name == "forest":
+        # On a 0/1 target a regression forest estimates the probability.
+        return ensemble.RandomForestRegressor(
+            100, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5
+        )
+    boosting = (
+        ensemble.HistGradientBoostingClassifier
+        if probability
+        else ensemble.HistGradientBoostingRegressor
+    )
+    return boosting(
+        learning_rate=0.1,
+        max_iter=300,
+        max_leaf_nodes=6,
+        min_samples_leaf=leaf,
+        max_bins=63,
+        early_stopping=True,
+        validation_fraction=0.2,
+    )

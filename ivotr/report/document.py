@@ -1,0 +1,22 @@
+"""The content of a report, free of any format."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Table:
+    """Cells of plain text. The first column holds names, and the others figures."""
+
+    header: list[str]
+    rows: list[list[str]]
+
+
+@dataclass(frozen=True)
+class Document:
+    """`rule` holds lines whose leading spaces show a tree's levels."""
+
+    title: str
+    facts: list[str]
+    rule: list[str]
+    tables: list[Table]
+    notes: list[str]

@@ -1,0 +1,125 @@
+"""A report as HTML, LaTeX or Markdown. All text is escaped, so users' names stay text."""
+
+import html
+import re
+import unicodedata
+
+from ivotr.report.document import Document, Table
+
+_LATEX = {
+    **{char: f"\\{char}" for char in "&%$#_{}"},
+    **{char: f"{{{char}}}" for char in "[]*"},  # Else read as an argument of \\ or \item.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "`": r"\textasciigrave{}",
+    '"': r"\texttt{\char34}",
+    "\u2212": "$-$",
+    "\u2264": r"$\le$",
+    "\u2265": r"$\ge$",
+}
+_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi chi psi omega"
+_LATEX |= {
+    unicodedata.lookup(f"GREEK SMALL LETTER {name}"): f"$\\{name}$" for name in _GREEK.split()
+}
+LONG_NAME = 30
+
+
+def _one_line(text: str) -> str:
+    return " ".join("".join(char if char.isprintable() else " " for char in text).split())
+
+
+def _depth(line: str) -> int:
+    return (len(line) - len(line.lstrip(" "))) // 2
+
+
+def as_html(document: Document) -> str:
+    def cells(row: list[str], tag: str) -> str:
+        sides = ["left", *["right;white-space:nowrap"] * (len(row) - 1)]
+        line = ";border-bottom:1px solid" if tag == "th" else ""
+        return "".join(
+            f'<{tag} style="padding:.15em .7em;text-align:{side}{line}">{_html(cell)}</{tag}>'
+            for cell, side in zip(row, sides)
+        )
+
+    parts = [f"<p><strong>{_html(document.title)}</strong></p>"]
+    parts.append(f"<p>{'<br>'.join(map(_html, document.facts))}</p>")
+    parts += [
+        f'<div style="margin-left:{1.5 * _depth(line):g}em">{_html(line)}</div>'
+        for line in document.rule
+    ]
+    for table in document.tables:
+        body = "\n".join(f"<tr>{cells(row, 'td')}</tr>" for row in table.rows)
+        parts.append(
+            '<table style="border-collapse:collapse;margin:1em 0;border-top:2px solid;'
+            f'border-bottom:2px solid">\n<thead><tr>{cells(table.header, "th")}</tr></thead>\n'
+            f"<tbody>\n{body}\n</tbody>\n</table>"
+        )
+    notes = "".join(f"<li>{_html(note)}</li>" for note in document.notes)
+    parts.append(f'<ul style="font-size:90%">{notes}</ul>')
+    # The classes stop notebooks from reading dollar signs as mathematics.
+    opening = '<div class="ivotr tex2jax_ignore mathjax_ignore" style="max-width:52em">'
+    return "\n".join([opening, *parts, "</div>"])
+
+
+def _html(text: str) -> str:
+    return html.escape(_one_line(text)).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def as_latex(document: Document) -> str:
+    parts = [r"% Needs \usepackage{booktabs}", r"\begingroup\small\setlength{\parindent}{0pt}"]
+    parts.append(rf"\textbf{{{_latex(document.title)}}}\par")
+    parts += [rf"{_latex(fact)}\par" for fact in document.facts]
+    parts.append(r"\medskip")
+    parts += [rf"\hspace*{{{1.5 * _depth(line):g}em}}{_latex(line)}\par" for line in document.rule]
+    parts += [rf"\medskip{_latex_table(table)}\par" for table in document.tables]
+    parts.append(r"\medskip\footnotesize")
+    parts += [rf"{_latex(note)}\par\smallskip" for note in document.notes]
+    return "\n".join([*parts, r"\endgroup"])
+
+
+def _latex_table(table: Table) -> str:
+    def line(row: list[str]) -> str:
+        return " & ".join(map(_latex, row)) + r" \\"
+
+    long = any(len(row[0]) > LONG_NAME for row in (table.header, *table.rows))
+    columns = (r"p{0.33\linewidth}" if long else "l") + "r" * (len(table.header) - 1)
+    return "\n".join(
+        [
+            "",
+            rf"\begin{{tabular}}{{{columns}}}",
+            r"\toprule",
+            line(table.header),
+            r"\midrule",
+            *map(line, table.rows),
+            r"\bottomrule",
+            r"\end{tabular}",
+        ]
+    )
+
+
+def _latex(text: str) -> str:
+    escaped = "".join(_LATEX.get(char, char) for char in _one_line(text))
+    escaped = re.sub(r"(?<![\w\-}])-(?=\d)|(?<= )-(?= )", "$-$", escaped)
+    return re.sub(r"-(?=-)", "-{}", escaped)
+
+
+def as_markdown(document: Document) -> str:
+    def line(row: list[str]) -> str:
+        return "| " + " | ".join(map(_markdown, row)) + " |"
+
+    parts = [f"**{_markdown(document.title)}**", "  \n".join(map(_markdown, document.facts))]
+    parts.append("\n".join(f"{'  ' * _depth(text)}- {_markdown(text)}" for text in document.rule))
+    for table in document.tables:
+        rule = "|:---|" + "---:|" * (len(table.header) - 1)
+        parts.append("\n".join([line(table.header), rule, *map(line, table.rows)]))
+    parts.append("\n".join(f"- {_markdown(note)}" for note in document.notes))
+    return "\n\n".join(part for part in parts if part) + "\n"
+
+
+def _markdown(text: str) -> str:
+    escaped = re.sub(r"([\\`*_\[\]|~$#@^])", r"\\\1", html.escape(_one_line(text), quote=False))
+    return re.sub(r"^([-+]|\d+[.)])(?= )", lambda mark: f"{mark[0][:-1]}\\{mark[0][-1]}", escaped)

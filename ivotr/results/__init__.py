@@ -1,0 +1,1 @@
+"""Wire the steps together, and hold the results that users see."""

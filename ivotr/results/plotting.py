@@ -1,0 +1,171 @@
+"""Compute what each plot shows, and hand it to `report.plots`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array
+from ivotr.design.columns import plain_label
+from ivotr.design.study import Study
+from ivotr.design.variables import read_columns
+from ivotr.errors import IvotrError, listing
+from ivotr.report import plots
+from ivotr.results import diagnostics
+from ivotr.results.analysis import Analysis
+from ivotr.results.headline import Headline, measure_name
+from ivotr.results.rule import Rule
+from ivotr.results.tables import interval_columns, linear_errors, tidy_estimates
+from ivotr.results.wording import tree_boxes
+from ivotr.rules.tree import TreeDecider
+
+FEW_VALUES = 6
+GRID_POINTS = 200
+MOST_POINTS = 1_000
+MOST_BALANCE_ROWS = 20
+
+
+@dataclass(frozen=True, eq=False)
+class _Axis:
+    """A column as a plot's scale, with values for a frame at each grid point and a typical row."""
+
+    scale: plots.Scale
+    values: Any
+    typical: Any
+
+
+def _axis(study: Study, name: str, levelled: bool = False, trim: float = 0.0) -> _Axis:
+    column = read_columns(study.frame, [name])[name].take(study.kept)
+    kinds = {design.recipe.inputs.get(name) for design in study.designs.values()}
+    labelled = levelled or column.declared is not None or "text" in kinds
+    if labelled or column.values.nunique() <= FEW_VALUES:
+        distinct = {plain_label(value): value for value in column.values.unique()}
+        levels = column.levels()
+        values = pd.Index([distinct[level] for level in levels])
+        codes = values.get_indexer(column.values)
+        scale = plots.Scale(name, np.arange(len(levels)), codes, list(map(str, levels)))
+        return _Axis(scale, values, values[np.bincount(codes).argmax()])
+    numbers = column.numbers()
+    grid = np.linspace(np.quantile(numbers, trim), np.quantile(numbers, 1 - trim), GRID_POINTS)
+    middle = np.quantile(numbers, 0.5, method="lower")
+    if column.kind == "date":  # On matplotlib's axis, as here, a date counts days from 1970.
+        dates = pd.to_datetime(grid, unit="D")
+        return _Axis(
+            plots.Scale(name, grid, numbers, dated=True), dates, pd.to_datetime(middle, unit="D")
+        )
+    return _Axis(plots.Scale(name, grid, numbers), grid, middle)
+
+
+def _pick(option: str, name: str | None, choices: Sequence[str], what: str) -> str:
+    if not choices:
+        raise IvotrError(f"There is nothing to plot, as {what} has no covariates. Add some.")
+    if name is not None and name not in choices:
+        raise IvotrError(
+            f"{option}={name!r} is not a covariate of {what}. Use {listing(choices, 10)}."
+        )
+    return choices[0] if name is None else name
+
+
+def _as_factor(study: Study, name: str) -> bool:
+    recipes = [study.covariates.recipe, study.rule_inputs[0]]
+    return any(v.text in r.levels and name in v.text_uses() for r in recipes for v in r.variables)
+
+
+def plot_values(analysis: Analysis, headline: Headline, ax: Any) -> Any:
+    measure = measure_name(analysis) + (" if encouraged by the regime" if headline.assigned else "")
+    if not headline.values:
+        return plots.intervals(
+            plots.axes(ax), tidy_estimates(headline.differences), f"{measure}: difference"
+        )
+    return plots.intervals(plots.axes(ax), tidy_estimates(headline.values), measure)
+
+
+def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Any) -> Any:
+    better = "" if analysis.goal.maximize else " (lower is better)"
+    return plots.gain(plots.axes(ax), curve, f"{measure_name(analysis)}: change{better}")
+
+
+def plot_effect(analysis: Analysis, name: str | None, ax: Any) -> Any:
+    """Project the effect's scores on one covariate's levels, or on a spline in it."""
+    analysis.require_differences("The size of the effect")
+    study = analysis.study
+    name = _pick("x", name, list(study.covariates.recipe.inputs), "the formula")
+    scale = _axis(study, name, _as_factor(study, name), trim=0.01).scale
+    if scale.labels is None:
+        knots = np.unique(np.quantile(scale.data, [0.05, 0.35, 0.65, 0.95]))
+        basis, grid = (_natural_spline(points, knots) for points in (scale.data, scale.grid))
+    else:
+        grid = np.eye(len(scale.grid))
+        basis = grid[scale.data]
+    coef, covariance = analysis.effect_projection(basis)
+    table = pd.DataFrame(interval_columns(grid @ coef, linear_errors(grid, covariance)))
+    cause = study.treatment.says() if study.treatment else "treatment"
+    whom = ", compliers" if analysis.goal.compliers else ""
+    return plots.effect(
+        plots.axes(ax), scale, table, f"Effect of {cause} on {study.outcome_name}{whom}"
+    )
+
+
+def _natural_spline(x: Array, knots: Array) -> Array:
+    from scipy.interpolate import CubicSpline
+
+    if len(knots) < 2:
+        return np.column_stack([np.ones(len(x)), x != knots[0]])
+    spline = CubicSpline(knots, np.eye(len(knots)), bc_type="natural")
+    inside = np.clip(x, knots[0], knots[-1])
+    return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
+
+
+def plot_diagnostics(analysis: Analysis, ax: Any) -> Any:
+    coding, values, chance = diagnostics.assigned(analysis)
+    table = diagnostics.balance_table(analysis)
+    if table.empty:
+        scale = plots.Scale(f"Modelled P({coding.says()})", np.empty(0), chance)
+        labels = [coding.says(0), coding.says(1)]
+        return plots.histograms(plots.axes(ax), scale, values, labels, f"Overlap of {coding.name}")
+    worst = table["difference"].abs().nlargest(MOST_BALANCE_ROWS).index.sort_values()
+    title = (
+        f"Balance across {coding.name}. P({coding.says()}) runs from {chance.min():.2f} to "
+        f"{chance.max():.2f}"
+    )
+    return plots.balance(plots.axes(ax), table.loc[worst], title)
+
+
+def plot_rule(study: Study, rule: Rule, x: str | None, y: str | None, ax: Any) -> Any:
+    record = rule._record
+    labels = [record.treatment.says(0), record.treatment.says(1)]
+    if isinstance(record.decider, TreeDecider) and x is None and y is None:
+        boxes = tree_boxes(record.decider.root, record.recipe, record.treatment, {})
+        return plots.tree(plots.axes(ax), boxes, "The learned rule")
+    names = list(record.recipe.inputs)
+    x = _pick("x", x, [name for name in names if name != y], "the rule")
+    axes = {name: _axis(study, name, _as_factor(study, name)) for name in names}
+    decisions = record.decider.decide(study.rule_inputs[1]) > 0
+    if len(names) == 1 and y is None:
+        return plots.histograms(
+            plots.axes(ax), axes[x].scale, decisions, labels, "The learned rule"
+        )
+    y = _pick("y", y, [name for name in names if name != x], "the rule")
+    across, up = axes.pop(x), axes.pop(y)
+    grid = pd.MultiIndex.from_product([up.values, across.values], names=[y, x]).to_frame(
+        index=False
+    )
+    for name, axis in axes.items():
+        grid[name] = axis.typical
+    treated = (rule.decision_function(grid) > 0).to_numpy().reshape(len(up.values), -1)
+    shown = np.random.default_rng(0).permutation(len(decisions))[:MOST_POINTS]
+    scales = [replace(axis.scale, data=axis.scale.data[shown]) for axis in (across, up)]
+    held = f", with {', '.join(axes)} held at typical values" if axes else ""
+    return plots.regions(
+        plots.axes(ax),
+        scales[0],
+        scales[1],
+        treated,
+        decisions[shown],
+        labels,
+        f"The learned rule{held}",
+    )

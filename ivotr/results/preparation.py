@@ -1,0 +1,191 @@
+"""From the user's arguments to an oriented study with its nuisance models specified."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.estimators import is_classifier, is_estimator
+from ivotr.core.options import check_integer, check_number
+from ivotr.core.parallel import Runner
+from ivotr.core.sample import Sample, shuffle_rows
+from ivotr.design.study import COVARIATES, RULE, Study, build_study
+from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
+from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.learners import PRESETS
+from ivotr.nuisance.model import KEYS, Spec
+from ivotr.scores.values import CERTAIN, ZERO
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments that `evaluate`, `fit` and `bounds` share."""
+
+    nuisance: Any
+    treated: Any
+    encouraged: Any
+    weights: Any
+    cluster: Any
+    delta_floor: float
+    folds: int
+    seed: int
+    runner: Runner
+
+    def __post_init__(self) -> None:
+        check_number("delta_floor", self.delta_floor, 0, 1)
+        check_integer("folds", self.folds, 2)
+        check_integer("seed", self.seed, 0)
+
+
+def prepare(
+    formula: str,
+    data: Any,
+    options: Options,
+    rule_covariates: str | None = None,
+    whole_factors: bool = False,
+) -> tuple[Study, Nuisance]:
+    formulas, estimators, known = _sorted_choices(options.nuisance)
+    study = build_study(
+        formula,
+        data,
+        side_formulas=formulas | ({} if rule_covariates is None else {RULE: rule_covariates}),
+        known=known,
+        treated=options.treated,
+        encouraged=options.encouraged,
+        weights=options.weights,
+        cluster=options.cluster,
+        whole_factors=whole_factors,
+    )
+    if not isinstance(options.nuisance, str):
+        _refuse_unused(study, [*formulas, *estimators, *known])
+    for key, estimator in estimators.items():
+        _check_estimator(key, estimator, study.binary)
+    if study.t is None or study.s is None or options.encouraged is not None:
+        _require_orientation(study)
+        return study, _nuisance(study, estimators, options)
+    # Least squares nearly always has the right sign, which saves fitting the models twice.
+    if _least_squares_first_stage(study) < 0:
+        study = study.with_instrument_flipped()
+    nuisance = _nuisance(study, estimators, options)
+    if nuisance.sample.rows.mean(nuisance.untracked().scores().compliance().value) < -ZERO:
+        study = study.with_instrument_flipped()
+        nuisance = _nuisance(study, estimators, options)
+    return study, nuisance
+
+
+def check_folds(nuisance: Nuisance) -> None:
+    rows = nuisance.sample.rows
+    if rows.units < nuisance.folds:
+        units = count(rows.units, "row" if rows.clusters is None else "cluster")
+        raise DataError(f"folds={nuisance.folds} is more than the {units}. Use fewer folds.")
+
+
+def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
+    """Sort the `nuisance` argument into formulas, estimators and known values."""
+    if isinstance(nuisance, str) and nuisance in PRESETS:
+        return {}, dict.fromkeys(KEYS, nuisance), {}
+    if nuisance is not None and not isinstance(nuisance, Mapping):
+        raise IvotrError(
+            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(KEYS)}, not "
+            f"{nuisance!r}."
+        )
+    formulas, estimators, known = {}, {}, {}
+    for key, choice in (nuisance or {}).items():
+        if key not in KEYS:
+            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(KEYS)}.")
+        if is_estimator(choice) or (isinstance(choice, str) and choice in PRESETS):
+            estimators[key] = choice
+        elif isinstance(choice, str):
+            formulas[key] = choice
+        elif key in ("instrument", "delta") and (
+            isinstance(choice, Real) or hasattr(choice, "__len__")
+        ):
+            known[key] = choice
+        else:
+            raise IvotrError(
+                f"nuisance[{key!r}] must be a formula, a preset or a scikit-learn estimator, not "
+                f"{type(choice).__name__}. Only 'instrument' and 'delta' can be known values."
+            )
+    return formulas, estimators, known
+
+
+def _refuse_unused(study: Study, keys: list[str]) -> None:
+    if study.s is None:
+        unused, reason = {"instrument", "delta", "gamma"}, "the formula has no instrument"
+    elif study.t is None:
+        unused = {"treatment"} if "delta" in study.known else {"treatment", "delta", "gamma"}
+        reason = "treatment was not recorded, and delta can then only be given as known values"
+    else:
+        return
+    if refused := [key for key in keys if key in unused]:
+        raise IvotrError(f"nuisance[{refused[0]!r}] cannot be used: {reason}. Leave it out.")
+
+
+def _check_estimator(key: str, estimator: Any, binary: bool) -> None:
+    if isinstance(estimator, str) or not is_classifier(estimator):
+        return
+    name = f"nuisance[{key!r}] is the classifier {type(estimator).__name__}"
+    if key in ("delta", "gamma") or (key == "outcome" and not binary):
+        raise IvotrError(f"{name}, but this model's target is continuous. Pass a regressor.")
+    if not hasattr(estimator, "predict_proba"):
+        raise IvotrError(f"{name}, which has no predict_proba. Pass one that gives probabilities.")
+
+
+def _require_orientation(study: Study) -> None:
+    if study.t is None and study.instrument is not None and study.instrument.arbitrary:
+        raise DataError(
+            f"With treatment not recorded, the data cannot show which level of "
+            f"{study.instrument.name!r} encourages it. Pass encouraged= one of "
+            f"{listing(study.instrument.labels)}."
+        )
+
+
+def _least_squares_first_stage(study: Study) -> float:
+    assert study.s is not None and study.t is not None
+    basis, weights = study.covariates.basis, study.weights / len(study.weights)
+    return float((weights * study.t) @ (study.s - basis @ (basis.T @ (weights * study.s))))
+
+
+def _nuisance(study: Study, estimators: dict[str, Any], options: Options) -> Nuisance:
+    specs = {COVARIATES: Spec(study.covariates.basis)}
+    for key in KEYS:
+        design = study.designs.get(key, study.covariates)
+        x = design.values if key in estimators else design.basis
+        specs[key] = Spec(x, estimators.get(key), study.known.get(key))
+    roles = [part for part in (study.y, study.t, study.s) if part is not None]
+    columns = (
+        column for design in dict.fromkeys(study.designs.values()) for column in design.values.T
+    )
+    rows = shuffle_rows([*roles, *columns], study.weights, study.clusters, options.seed)
+    sample = Sample(study.y, study.t, study.s, study.binary, rows)
+    nuisance = Nuisance(
+        sample, specs, options.delta_floor, options.folds, options.seed, options.runner
+    )
+    if estimators:
+        check_folds(nuisance)
+    _require_overlap(study, nuisance)
+    if study.t is not None and study.s is not None:
+        for arm in (0, 1):
+            nuisance.model("treatment", s=arm)
+    return nuisance
+
+
+def _require_overlap(study: Study, nuisance: Nuisance) -> None:
+    role, coding = (
+        ("treatment", study.treatment) if study.s is None else ("instrument", study.instrument)
+    )
+    assert coding is not None
+    model = nuisance.model(role)
+    chance, observed = model.values.value, study.t if study.s is None else study.s
+    edge = 0.99 if model.kind == "learner" else CERTAIN  # Learners are held within 1% and 99%.
+    certain = np.where(observed == 1, chance, 1 - chance) >= edge
+    minority = observed == (np.mean(observed) < 0.5)  # type: ignore[arg-type]
+    if model.kind != "known" and certain.mean() > 0.9 and certain[minority].mean() > 0.9:
+        raise NotIdentifiedError(
+            f"The covariates determine the {role} {coding.name!r} in {certain.sum():,} of "
+            f"{count(len(certain))}, so nothing is identified. Remove the covariates that define it."
+        )

@@ -1,0 +1,138 @@
+"""The learned rule, apart from the data that it was learned on."""
+
+from __future__ import annotations
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.numbers import percent
+from ivotr.design.frames import as_frame
+from ivotr.report.text import wrapped
+from ivotr.results.storage import RuleRecord, read_record, write_record
+from ivotr.results.wording import linear_condition, tree_lines
+from ivotr.rules.linear import LinearDecider
+from ivotr.rules.problem import Constant
+from ivotr.rules.tree import TreeDecider
+from ivotr.rules.tree_search import Branch
+
+
+class Rule:
+    """A treatment rule. Get one from ``fit(...).rule`` or `load_rule`.
+
+    Examples
+    --------
+    >>> trial = ivotr.simulation.paper_scenario(2, n=2000)
+    >>> rule = ivotr.fit("y ~ x1+x2 | a | z", trial).rule
+    >>> rule.predict({"x1": [-0.5, 0.9], "x2": [-0.5, 0.9]}).tolist()
+    [1, 0]
+    """
+
+    def __init__(self, record: RuleRecord) -> None:
+        self._record = record
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The settings that the rule was learned with, tuned ones included."""
+        return dict(self._record.settings)
+
+    @property
+    def coef(self) -> pd.Series:
+        """A linear rule's intercept and slopes, in the covariates' own units."""
+        record, decider = self._record, self._record.decider
+        if record.kind != "linear" or not isinstance(decider, LinearDecider | Constant):
+            raise AttributeError(f"Only a linear rule has coef, and this is a {record.kind} rule.")
+        names = record.recipe.names
+        slopes = decider.slopes if isinstance(decider, LinearDecider) else np.zeros(len(names))
+        return pd.Series([decider.intercept, *slopes], ["Intercept", *names], name="coef")
+
+    def decision_function(self, new: Any) -> pd.Series:
+        """Score new rows. The rule treats where the score is positive; it is not an effect size.
+
+        Parameters
+        ----------
+        new : DataFrame
+            Needs only the rule's covariates, matched by name.
+
+        Returns
+        -------
+        Series
+            On the index of `new`, and missing where a covariate is.
+        """
+        frame = as_frame(new)
+        x, complete = self._record.recipe.apply(frame)
+        values = np.full(len(frame), np.nan)
+        values[complete] = self._record.decider.decide(x)
+        return pd.Series(values, frame.index, name="decision")
+
+    def predict(self, new: Any) -> pd.Series:
+        """Recommend a treatment for each row of `new`, in the treatment's own labels.
+
+        Returns
+        -------
+        Series
+            On the index of `new`, and missing where a covariate is.
+        """
+        values = self.decision_function(new)
+        decisions = np.where(values.isna(), np.nan, values > 0)
+        return self._record.treatment.decode(decisions, values.index)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the rule to a JSON file, replacing any old one in a single step.
+
+        A Gaussian rule's file holds the covariates of up to 1,000 training rows.
+        """
+        write_record(self._record, path)
+
+    def _lines(self) -> list[str]:
+        record = self._record
+        decider, treatment = record.decider, record.treatment
+        share = f"({percent(record.share)} of rows)"
+        if isinstance(decider, TreeDecider) and isinstance(decider.root, Branch):
+            tree = tree_lines(decider.root, record.recipe, treatment, {})
+            return [f"Rule: {treatment.says()} in {percent(record.share)} of rows", *tree]
+        condition = ""
+        if isinstance(decider, LinearDecider) and decider.slopes.any():
+            condition = linear_condition(decider, record.recipe.names, record.digits)
+        elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
+            made_by = record.settings.get("classifier", "Gaussian-kernel")
+            condition = f"a {made_by} score of {', '.join(record.recipe.inputs)} is positive"
+        if 0 < record.share < 1:
+            return [f"Rule: {treatment.says()} if {condition} {share}"]
+        who = "all" if record.share else "none"
+        lines = [
+            f"Rule: treat {who} ({treatment.says(int(record.share))} in every row of the data)"
+        ]
+        return lines + (
+            [f"  For other rows: {treatment.says()} if {condition}"] if condition else []
+        )
+
+    def __repr__(self) -> str:
+        return "\n".join(line for text in self._lines() for line in wrapped(text))
+
+
+def load_rule(path: str | os.PathLike[str]) -> Rule:
+    """Read a rule that `Rule.save` wrote. No code in the file is run, beyond listed transforms.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Rule
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> trial = ivotr.simulation.paper_scenario(2, n=1000)
+    >>> res = ivotr.fit("y ~ x1 + poly(x2, 2) | a | z", trial)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     res.rule.save(pathlib.Path(folder, "rule.json"))
+    ...     rule = ivotr.load_rule(pathlib.Path(folder, "rule.json"))
+    >>> rule.predict(trial).equals(res.predict(trial))
+    True
+    """
+    return Rule(read_record(path))

@@ -1,0 +1,185 @@
+"""The saved-rule format, described in docs/saved-rules.md.
+
+Files that users hold must open in every later release. Change the format only by raising
+`VERSION`, migrating older files in `read_record`, and adding fixtures under tests/fixtures.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ivotr.design.binary import Coding
+from ivotr.design.expressions import Expression
+from ivotr.design.recipe import Recipe
+from ivotr.design.transforms import FUNCTIONS
+from ivotr.design.variables import Scope
+from ivotr.errors import DataError, FormulaError, IvotrError, listing
+from ivotr.rules.gaussian import GaussianDecider
+from ivotr.rules.linear import LinearDecider
+from ivotr.rules.problem import Constant, Decider
+from ivotr.rules.tree import TreeDecider
+from ivotr.rules.tree_search import Branch, Leaf
+
+FORMAT = "ivotr rule"
+VERSION = 1
+# Each stored type's tag and fields. They are spelled out, so that a rename cannot alter the format.
+_TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
+    "constant": (Constant, ("intercept",)),
+    "linear": (LinearDecider, ("intercept", "slopes")),
+    "gaussian": (
+        GaussianDecider,
+        ("intercept", "centre", "spread", "bandwidth", "landmarks", "coef"),
+    ),
+    "tree": (TreeDecider, ("root",)),
+    "branch": (Branch, ("column", "threshold", "levels", "left", "right")),
+    "leaf": (Leaf, ("treat", "mean", "share")),
+    "coding": (Coding, ("name", "labels", "arbitrary")),
+    "variable": (Expression, ("text", "is_column")),
+    "recipe": (Recipe, ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names")),
+}
+_FIELDS = ("kind", "treatment", "settings", "share", "digits", "recipe", "decider", "training")
+
+
+@dataclass(frozen=True, eq=False)
+class RuleRecord:
+    """Everything that a rule is. `training` is some columns' names and a hash of their rows."""
+
+    kind: str
+    treatment: Coding
+    settings: dict[str, Any]
+    share: float
+    digits: int
+    recipe: Recipe
+    decider: Decider
+    training: tuple[list[str], str]
+
+
+def write_record(record: RuleRecord, path: str | os.PathLike[str]) -> None:
+    if record.kind == "classifier":
+        raise IvotrError(
+            f"A {record.settings['classifier']} rule cannot be saved without pickle. Use "
+            "rule='linear', 'gaussian' or 'tree'."
+        )
+    _check_transforms(record.recipe)
+    rule = {name: _encode(getattr(record, name)) for name in _FIELDS}
+    content = {"format": FORMAT, "version": VERSION, "sha256": _checksum(rule), "rule": rule}
+    target = Path(os.path.realpath(path))
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with draft.open("x", encoding="utf-8") as file:
+            json.dump(content, file, indent=1, allow_nan=False)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror or str(error), os.fspath(path)) from None
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def read_record(path: str | os.PathLike[str]) -> RuleRecord:
+    def damaged(reason: object) -> DataError:
+        return DataError(
+            f"{os.fspath(path)!r} is damaged, or is not a saved ivotr rule ({reason}). Restore it "
+            "from a copy, or save the rule again."
+        )
+
+    try:
+        content = json.loads(Path(path).read_bytes())
+    except (ValueError, RecursionError) as error:
+        raise damaged("it is not JSON") from error
+    if not isinstance(content, dict) or content.get("format") != FORMAT:
+        raise damaged("it lacks the format marker")
+    version = content.get("version")
+    if type(version) is not int or version < 1:
+        raise damaged(f"its version is {version!r}")
+    if version > VERSION:
+        raise DataError(
+            f"{os.fspath(path)!r} is in format version {version}, from a newer ivotr. This one "
+            f"reads up to version {VERSION}: upgrade ivotr."
+        )
+    try:
+        record = RuleRecord(**{name: _decode(content["rule"][name]) for name in _FIELDS})
+        _check_transforms(record.recipe)
+        record.decider.decide(np.zeros((1, len(record.recipe.names))))
+        intact = _checksum(content["rule"]) == content["sha256"]
+    except FormulaError:
+        raise
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
+        raise damaged(f"{type(error).__name__}: {error}") from error
+    if not intact:
+        raise damaged("its content does not match its checksum")
+    return record
+
+
+def _check_transforms(recipe: Recipe) -> None:
+    refused = [name for variable in recipe.variables for name in variable.unstorable()]
+    refused += [name for name, value in recipe.scope.items() if not _is_constant(value)]
+    for variable in recipe.variables:
+        known = {*recipe.inputs, *recipe.scope, *FUNCTIONS}
+        refused += [name for name in variable.names()[0] if name not in known]
+    if refused:
+        raise FormulaError(
+            f"The rule uses {listing(dict.fromkeys(refused))}, which a saved rule may not run. "
+            "Compute that as a column before fitting, or use the transforms listed in "
+            "docs/saved-rules.md."
+        )
+    recipe.check_repeatable()
+
+
+def _is_constant(value: Any) -> bool:
+    if isinstance(value, list | tuple | np.ndarray):
+        return all(map(_is_constant, value))
+    return value is None or isinstance(value, str | int | float | np.number | np.bool_)
+
+
+def _checksum(rule: Any) -> str:
+    return hashlib.sha256(json.dumps(rule, sort_keys=True).encode()).hexdigest()
+
+
+def _encode(value: Any) -> Any:
+    for tag, (kind, fields) in _TYPES.items():
+        if type(value) is kind:
+            return {"type": tag, **{name: _encode(getattr(value, name)) for name in fields}}
+    if isinstance(value, np.ndarray):
+        return {
+            "type": "array",
+            "shape": list(value.shape),
+            "values": _encode(value.ravel().tolist()),
+        }
+    if isinstance(value, dict):  # As pairs, since JSON keys can only be text.
+        return {"type": "map", "pairs": [[_encode(k), _encode(v)] for k, v in value.items()]}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    if isinstance(value, float) and not np.isfinite(value):
+        return {"type": "float", "value": str(value)}
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if value["type"] == "array":
+        return np.array(_decode(value["values"])).reshape(value["shape"])
+    if value["type"] == "map":
+        return {_decode(key): _decode(item) for key, item in value["pairs"]}
+    if value["type"] == "float":
+        return float(value["value"])
+    kind, fields = _TYPES[value["type"]]
+    parts = {name: _decode(value[name]) for name in fields}
+    if kind is Recipe:
+        terms = tuple(map(tuple, parts["terms"]))
+        parts |= {"terms": terms, "names": tuple(parts["names"]), "scope": Scope(parts["scope"])}
+    return kind(**parts)

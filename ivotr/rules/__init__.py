@@ -1,0 +1,1 @@
+"""From signed scores to a rule. Nothing here knows about instruments."""

@@ -1,0 +1,65 @@
+"""Any scikit-learn classifier that takes sample weights, as the rule."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.estimators import fit_copy, is_classifier, weight_argument
+from ivotr.core.parallel import Runner
+from ivotr.errors import IvotrError
+from ivotr.rules.problem import Decider, Problem, Thresholded, constant_rule
+
+
+@dataclass(frozen=True)
+class Classifier:
+    estimator: Any
+
+    def __post_init__(self) -> None:
+        name = type(self.estimator).__name__
+        if not is_classifier(self.estimator):
+            raise IvotrError(f"rule={name}() is not a classifier. Pass one, or 'linear' or 'tree'.")
+        if weight_argument(self.estimator) is None:
+            raise IvotrError(
+                f"rule={name}() takes no sample_weight, and a rule is a weighted classification. "
+                "Pass a classifier that does."
+            )
+
+    def _trainer(self, problem: Problem, runner: Runner) -> _ClassifierTrainer:
+        return _ClassifierTrainer(self.estimator, problem)
+
+
+@dataclass(frozen=True, eq=False)
+class ClassifierDecider(Thresholded):
+    estimator: Any
+
+    def decide(self, x: Array) -> Array:
+        if len(x) == 0:
+            return np.empty(0)
+        if hasattr(self.estimator, "decision_function"):
+            return self.intercept + self.estimator.decision_function(x)
+        if hasattr(self.estimator, "predict_proba"):
+            return self.intercept + self.estimator.predict_proba(x)[:, 1] - 0.5
+        return self.intercept + self.estimator.predict(x) - 0.5
+
+
+class _ClassifierTrainer:
+    def __init__(self, estimator: Any, problem: Problem) -> None:
+        self.estimator, self.problem = estimator, problem
+        self.order = np.argsort(problem.rows.rank)
+        self.settings: dict[str, Any] = {"classifier": type(estimator).__name__}
+        self.converged = True
+
+    def __call__(self, score: Array) -> tuple[Decider, Array]:
+        x, weights = self.problem.x, self.problem.rows.weights
+        if constant := constant_rule(score, x, weights):
+            return constant
+        used = self.order[score[self.order] != 0]
+        labels, sizes = (score[used] > 0).astype(int), (weights * np.abs(score))[used]
+        rule = ClassifierDecider(
+            0.0, fit_copy(self.estimator, x[used], labels, sizes, self.problem.seed)
+        )
+        return rule, rule.decide(x)

@@ -1,0 +1,186 @@
+"""The Gaussian-kernel rule: exact on few rows, and on Nystrom features on many."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from ivotr.core.arrays import Array, blocks, moments, standardise
+from ivotr.core.options import check_choice, check_positive
+from ivotr.core.parallel import Runner
+from ivotr.rules.problem import Decider, Problem, Thresholded, constant_rule
+from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
+from ivotr.rules.tuning import choose, tuning_sample
+
+EXACT_ROWS = 1_000
+LANDMARKS = 200
+TUNING_LANDMARKS = 60
+WIDTHS = (3.0, 1.0, 0.5)  # Bandwidths, over the square root of the number of covariates.
+STRENGTHS = (10.0, 1.0, 0.1)  # Penalties, times the number of rows and the squared width.
+DEFAULT_STRENGTH = 1
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """Settings for a rule with a smooth, curved boundary.
+
+    Parameters
+    ----------
+    loss : {"logistic", "hinge"}
+    penalty : float, optional
+        The weight of the squared kernel norm. Tuned if left out.
+    bandwidth : float, optional
+        The h in ``exp(-|x - x'|**2 / (2 h**2))``, on standardised covariates. Tuned if left out.
+
+    Examples
+    --------
+    >>> trial = ivotr.simulation.paper_scenario(2, n=500)
+    >>> res = ivotr.fit("y ~ x1+x2 | a | z", trial, rule=ivotr.Gaussian(bandwidth=3.0))
+    >>> res.predict({"x1": [-0.8, 0.8], "x2": [-0.8, 0.8]}).tolist()
+    [1, 0]
+    """
+
+    loss: str = "logistic"
+    penalty: float | None = None
+    bandwidth: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("loss", self.loss, LOSSES)
+        for name in ("penalty", "bandwidth"):
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
+
+    def _trainer(self, problem: Problem, runner: Runner) -> _GaussianTrainer:
+        return _GaussianTrainer(self, problem, runner)
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianDecider(Thresholded):
+    """A weighted sum of kernels at `landmarks`, which are standardised training rows."""
+
+    centre: Array
+    spread: Array
+    bandwidth: float
+    landmarks: Array
+    coef: Array
+
+    def decide(self, x: Array) -> Array:
+        values = np.empty(len(x))
+        for rows in blocks(len(x), len(self.landmarks)):
+            points = standardise(x[rows], self.centre, self.spread)[:, 1:]
+            values[rows] = self.coef @ _kernel(self.landmarks, points, self.bandwidth)
+        return self.intercept + values
+
+
+def _kernel(first: Array, second: Array, bandwidth: float) -> Array:
+    first, second = first / bandwidth, second / bandwidth
+    exponent = first @ second.T
+    exponent -= 0.5 * (first**2).sum(axis=1)[:, None]
+    exponent -= 0.5 * (second**2).sum(axis=1)
+    return np.exp(np.clip(exponent, -80.0, 0.0, out=exponent), out=exponent)
+
+
+def _features(points: Array, landmarks: Array, bandwidth: float) -> tuple[Array, Array, Array]:
+    """Give features with an intercept, the landmarks kept, and the map back to kernel weights.
+
+    A pivoted Cholesky factor drops landmarks that the others already span.
+    """
+    factor, pivots, rank, _ = lapack.dpstrf(_kernel(landmarks, landmarks, bandwidth), tol=1e-9)
+    landmarks = landmarks[pivots[:rank] - 1]
+    to_kernel = solve_triangular(factor[:rank, :rank], np.eye(rank))
+    features = np.ones((len(points), rank + 1), order="F")
+    for rows in blocks(len(points), rank):
+        features[rows, 1:] = (to_kernel.T @ _kernel(landmarks, points[rows], bandwidth)).T
+    return features, landmarks, to_kernel
+
+
+class _GaussianTrainer:
+    def __init__(self, learner: Gaussian, problem: Problem, runner: Runner) -> None:
+        self.learner, self.problem = learner, problem
+        self.centre, self.spread = moments(problem.x, problem.rows.weights)
+        self.unit = math.sqrt(max(int((self.spread > 0).sum()), 1))
+        self.bandwidth, penalty = self.tuned(runner)
+        self.objective = Objective(learner.loss, penalty)
+        self.settings: dict[str, Any] = {
+            "loss": learner.loss,
+            "penalty": penalty,
+            "bandwidth": self.bandwidth,
+        }
+        self.coef: Array | None = None
+        self.converged = True
+        points, exact = self.points(problem), len(problem.rows) <= EXACT_ROWS
+        self.by_libsvm = exact and learner.loss == "hinge"
+        if self.by_libsvm:
+            self.features, self.landmarks = _kernel(points, points, self.bandwidth), points
+        else:
+            landmarks = self.drawn(problem, EXACT_ROWS if exact else LANDMARKS)
+            self.features, self.landmarks, self.to_kernel = _features(
+                points, landmarks, self.bandwidth
+            )
+
+    def points(self, problem: Problem) -> Array:
+        return standardise(problem.x, self.centre, self.spread)[:, 1:]
+
+    def drawn(self, problem: Problem, most: int) -> Array:
+        """Draw distinct rows at random, as landmarks."""
+        pool = problem.rows.sample(10 * most)
+        x = problem.x[pool[np.argsort(problem.rows.rank[pool])]]
+        firsts = (
+            np.sort(np.unique(x, axis=0, return_index=True)[1]) if x.shape[1] else np.zeros(1, int)
+        )
+        return standardise(x[firsts[:most]], self.centre, self.spread)[:, 1:]
+
+    def penalties(self, bandwidth: float, rows: int) -> list[float]:
+        if self.learner.penalty is not None:
+            return [float(self.learner.penalty)]
+        return [strength * (self.unit / bandwidth) ** 2 / rows for strength in STRENGTHS]
+
+    def tuned(self, runner: Runner) -> tuple[float, float]:
+        learner, rows = self.learner, len(self.problem.rows)
+        widths = (
+            [float(learner.bandwidth)] if learner.bandwidth else [w * self.unit for w in WIDTHS]
+        )
+        settings = [(width, penalty) for width in widths for penalty in self.penalties(width, rows)]
+        if len(settings) == 1:
+            return settings[0]
+        sample = tuning_sample(self.problem)
+        points, landmarks = self.points(sample), self.drawn(sample, TUNING_LANDMARKS)
+        paths = [
+            (
+                _features(points, landmarks, width)[0],
+                [Objective(learner.loss, p) for p in self.penalties(width, len(sample.rows))],
+            )
+            for width in widths
+        ]
+        return settings[choose(paths, 0 if learner.penalty else DEFAULT_STRENGTH, sample, runner)]
+
+    def __call__(self, score: Array) -> tuple[Decider, Array]:
+        weights = self.problem.rows.weights
+        if constant := constant_rule(score, self.problem.x, weights):
+            return constant
+        if self.by_libsvm:
+            intercept, used, coef = self.support_vectors(score)
+            landmarks, values = self.landmarks[used], intercept + self.features[:, used] @ coef
+        else:
+            self.coef, self.converged = minimise(
+                self.features, score, weights, self.objective, self.coef
+            )
+            intercept, coef = float(self.coef[0]), self.to_kernel @ self.coef[1:]
+            landmarks, values = self.landmarks, self.features @ self.coef
+        rule = GaussianDecider(intercept, self.centre, self.spread, self.bandwidth, landmarks, coef)
+        return rule, values
+
+    def support_vectors(self, score: Array) -> tuple[float, Array, Array]:
+        from sklearn.svm import SVC
+
+        rows = self.problem.rows
+        order = np.argsort(rows.rank)
+        used = order[score[order] != 0]  # libsvm misplaces its indices if a weight is zero.
+        machine = SVC(C=1 / self.objective.penalty, kernel="precomputed", tol=1e-4)
+        shares = case_weights(score, rows.weights)[used]
+        machine.fit(self.features[np.ix_(used, used)], score[used] > 0, sample_weight=shares)
+        return float(machine.intercept_[0]), used[machine.support_], machine.dual_coef_[0]

@@ -1,0 +1,98 @@
+"""The problem that every rule solves, and the interfaces that rules share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+
+from ivotr.core.arrays import Array, take_rows, top_share
+from ivotr.core.parallel import Runner
+from ivotr.core.sample import Rows
+
+Self = TypeVar("Self", bound="Thresholded")
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Choose whom to treat from `x`, so that the weighted sum of their `score` is greatest.
+
+    `factors` gives the number of levels of each column that holds level codes. `budget` is the
+    largest share of the weight that may be treated.
+    """
+
+    x: Array
+    score: Array
+    rows: Rows
+    seed: int = 0
+    budget: float | None = None
+    factors: dict[int, int] = field(default_factory=dict)
+
+    def affords(self, values: Array) -> bool:
+        """Say whether treating the rows with positive `values` fits the budget."""
+        return self.budget is None or self.rows.mean(values > 0) <= self.budget + 1e-12
+
+    def take(self, positions: Array) -> Problem:
+        x, score = take_rows(self.x, positions), self.score[positions]
+        return replace(self, x=x, score=score, rows=self.rows.take(positions))
+
+
+class Decider(ABC):
+    """A learned rule on arrays. It treats where `decide` is positive."""
+
+    @abstractmethod
+    def decide(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def trimmed(self, values: Array, problem: Problem) -> tuple[Decider, Array]:
+        """Cut the rule back to the budget. `values` are its training values, as are those returned."""
+
+
+@dataclass(frozen=True, eq=False)
+class Thresholded(Decider):
+    """A rule that adds an `intercept` to a function of the covariates."""
+
+    intercept: float
+
+    def trimmed(self: Self, values: Array, problem: Problem) -> tuple[Self, Array]:
+        assert problem.budget is not None
+        if problem.affords(values):
+            return self, values
+        # The margin keeps rows that tie, but for rounding, on the same side.
+        edge = top_share(values, problem.rows.weights, problem.budget + 1e-12)[0]
+        margin = 1e-9 * np.abs(values).max()
+        above = values[values > edge + margin]
+        cut = (edge + above.min()) / 2 if len(above) else edge + max(margin, 1e-9)
+        return replace(self, intercept=self.intercept - float(cut)), values - cut
+
+
+@dataclass(frozen=True, eq=False)
+class Constant(Thresholded):
+    """The same decision for everyone."""
+
+    def decide(self, x: Array) -> Array:
+        return np.full(len(x), self.intercept)
+
+
+class Trainer(Protocol):
+    """A tuned learner bound to its rows. A budget calls it again and again with shifted scores."""
+
+    settings: dict[str, Any]
+    converged: bool
+
+    def __call__(self, score: Array) -> tuple[Decider, Array]:
+        """Give the rule, and its decision values on the training rows."""
+
+
+class Learner(Protocol):
+    def _trainer(self, problem: Problem, runner: Runner) -> Trainer: ...
+
+
+def constant_rule(score: Array, x: Array, weights: Array) -> tuple[Constant, Array] | None:
+    """Give the constant rule if there is nothing to learn: one sign of score, or no covariate."""
+    if (score > 0).any() and (score < 0).any() and x.shape[1] > 0:
+        return None
+    rule = Constant(1.0 if weights @ score > 0 else -1.0)
+    return rule, rule.decide(x)

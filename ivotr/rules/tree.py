@@ -1,0 +1,129 @@
+"""The decision-tree rule."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.options import check_integer
+from ivotr.core.parallel import Runner
+from ivotr.errors import IvotrError
+from ivotr.rules.problem import Decider, Problem
+from ivotr.rules.splits import factor_splits, numeric_splits
+from ivotr.rules.tree_search import Branch, Leaf, Node, Search
+
+MAX_DEPTH = 3
+MAX_COVARIATES = 200
+
+
+@dataclass(frozen=True)
+class Tree:
+    """Settings for a small decision tree, found by search and never greedily.
+
+    Parameters
+    ----------
+    depth : {1, 2, 3}
+        Depths 1 and 2 are exact over the binned covariates. Depth 3 looks two levels ahead.
+    min_leaf : int, optional
+        The fewest rows in a leaf. By default 1% of the rows, and at least 5.
+
+    Examples
+    --------
+    >>> trial = ivotr.simulation.paper_scenario(1, n=2000)
+    >>> res = ivotr.fit("y ~ x1+x2+x3 | a | z", trial, rule=ivotr.Tree(depth=1, min_leaf=50))
+    >>> res.predict({"x1": [0, 0], "x2": [-0.9, 0.9], "x3": [0, 0]}).tolist()
+    [1, 0]
+    """
+
+    depth: int = 2
+    min_leaf: int | None = None
+
+    def __post_init__(self) -> None:
+        check_integer("depth", self.depth, 1)
+        if self.depth > MAX_DEPTH:
+            raise IvotrError(
+                f"A tree of depth {self.depth} is over the limit of {MAX_DEPTH}: the search grows "
+                "too fast. Use a smaller depth, rule='gaussian' or a scikit-learn classifier."
+            )
+        if self.min_leaf is not None:
+            check_integer("min_leaf", self.min_leaf, 1)
+
+    def _trainer(self, problem: Problem, runner: Runner) -> _TreeTrainer:
+        return _TreeTrainer(self, problem)
+
+
+@dataclass(frozen=True, eq=False)
+class TreeDecider(Decider):
+    root: Node
+
+    def decide(self, x: Array) -> Array:
+        """Give each row its leaf's mean score, capped at 0 where the leaf is not treated."""
+        values = np.empty(len(x))
+        pending = [(self.root, np.arange(len(x)))]
+        for node, rows in pending:
+            if isinstance(node, Leaf):
+                values[rows] = max(node.mean, 1e-300) if node.treat else min(node.mean, 0.0)
+            else:
+                left = node.goes_left(x[rows, node.column])
+                pending += [(node.left, rows[left]), (node.right, rows[~left])]
+        return values
+
+    def trimmed(self, values: Array, problem: Problem) -> tuple[Decider, Array]:
+        """Keep the best set of treated leaves that fits the budget."""
+        assert problem.budget is not None
+        options = [(False, True) if leaf.treat else (False,) for leaf in leaves(self.root)]
+        choices = np.array(list(product(*options)))
+        shares, means = np.array([(leaf.share, leaf.mean) for leaf in leaves(self.root)]).T
+        totals = np.where(
+            choices @ shares <= problem.budget + 1e-12, choices @ (shares * means), -np.inf
+        )
+        rule = TreeDecider(_decided(self.root, iter(choices[totals.argmax()].tolist())))
+        return rule, rule.decide(problem.x)
+
+
+def leaves(node: Node) -> list[Leaf]:
+    return [node] if isinstance(node, Leaf) else [*leaves(node.left), *leaves(node.right)]
+
+
+def _decided(node: Node, choices: Iterator[bool]) -> Node:
+    """Set the leaves' decisions in order, and merge neighbours that then agree."""
+    if isinstance(node, Leaf):
+        return replace(node, treat=next(choices))
+    left, right = _decided(node.left, choices), _decided(node.right, choices)
+    if isinstance(left, Leaf) and isinstance(right, Leaf) and left.treat == right.treat:
+        share = left.share + right.share
+        return Leaf(left.treat, (left.mean * left.share + right.mean * right.share) / share, share)
+    return Branch(node.column, node.threshold, node.levels, left, right)
+
+
+class _TreeTrainer:
+    def __init__(self, learner: Tree, problem: Problem) -> None:
+        x, rows = problem.x, problem.rows
+        if x.shape[1] > MAX_COVARIATES and learner.depth > 1:
+            raise IvotrError(
+                f"A tree of depth 2 or 3 searches every pair of covariates, and {x.shape[1]:,} are "
+                f"over the limit of {MAX_COVARIATES}. Name fewer in rule_covariates."
+            )
+        self.problem, self.depth = problem, int(learner.depth)
+        self.min_leaf = int(learner.min_leaf or max(5, len(rows) // 100))
+        self.splits = [
+            factor_splits(column, problem.factors[number], problem.score, rows.weights)
+            if number in problem.factors
+            else numeric_splits(column)
+            for number, column in enumerate(x.T)
+        ]
+        self.settings: dict[str, Any] = {"depth": self.depth, "min_leaf": self.min_leaf}
+        self.converged = True
+
+    def __call__(self, score: Array) -> tuple[Decider, Array]:
+        size = len(score)
+        shares = self.problem.rows.weights / size
+        search = Search(self.splits, score, shares, min(self.min_leaf, size), self.problem.budget)
+        root = search.best(np.arange(size), self.depth)[0]
+        rule = TreeDecider(root)
+        return rule, rule.decide(self.problem.x)

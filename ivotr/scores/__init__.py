@@ -1,0 +1,1 @@
+"""The per-row scores whose means are values, bounds and effects. Arrays only."""
