@@ -1,6 +1,8 @@
 """Fit a user's scikit-learn estimator: on a copy, seeded, and with weights where it takes them."""
 
 import inspect
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 from ivotr.core.arrays import Array
@@ -34,6 +36,19 @@ def weight_argument(estimator: Any) -> str | None:
     return None
 
 
+def one_openmp_thread() -> AbstractContextManager[Any]:
+    """Hold this thread's OpenMP pool to one thread. On a busy machine its threads spin idly."""
+    return _thread_pools().limit(limits=1, user_api="openmp")
+
+
+@cache
+def _thread_pools() -> Any:
+    import sklearn.base  # noqa: F401  Loads the OpenMP library, so that it can be found.
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="openmp")
+
+
 def fit_copy(estimator: Any, x: Array, y: Array, weights: Array | None, seed: int) -> Any:
     from sklearn.base import clone
 
@@ -42,7 +57,8 @@ def fit_copy(estimator: Any, x: Array, y: Array, weights: Array | None, seed: in
     copy.set_params(**dict.fromkeys(unseeded, seed % 2**32))
     options = {} if weights is None else {str(weight_argument(copy)): weights / weights.mean()}
     try:
-        return copy.fit(x, y, **options)
+        with one_openmp_thread():
+            return copy.fit(x, y, **options)
     except (ValueError, TypeError) as error:
         raise IvotrError(
             f"{type(estimator).__name__} could not be fitted to {len(x):,} rows and {x.shape[1]} "

@@ -64,7 +64,9 @@ def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
     # Near collinearity needs QR: the Gram matrix has lost half the digits.
     triangle = np.zeros((0, width))
     for rows in blocks(*x.shape):
-        triangle = np.linalg.qr(np.vstack([triangle, x[rows] * np.sqrt(shares[rows, None])]), mode="r")
+        triangle = np.linalg.qr(
+            np.vstack([triangle, x[rows] * np.sqrt(shares[rows, None])]), mode="r"
+        )
     kept: list[int] = []
     span = np.zeros_like(triangle, order="F")
     for number, column in enumerate(triangle.T):

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.estimators import fit_copy, is_classifier, weight_argument
+from ivotr.core.estimators import fit_copy, is_classifier, one_openmp_thread, weight_argument
 
 PRESETS = ("forest", "boosting")
 FEWEST_ROWS = 20
@@ -26,9 +26,10 @@ class Learned:
     def predict(self, x: Array) -> Array:
         if self.estimator is None or len(x) == 0:
             return np.full(len(x), self.mean)
-        if is_classifier(self.estimator):
-            return self.estimator.predict_proba(x)[:, 1]
-        predictions = np.ravel(self.estimator.predict(x))
+        with one_openmp_thread():
+            if is_classifier(self.estimator):
+                return self.estimator.predict_proba(x)[:, 1]
+            predictions = np.ravel(self.estimator.predict(x))
         return np.clip(predictions, 0, 1) if self.probability else predictions
 
 

@@ -18,7 +18,7 @@ from ivotr.rules.tuning import choose, tuning_sample
 
 EXACT_ROWS = 1_000
 LANDMARKS = 200
-TUNING_LANDMARKS = 60
+TUNING_LANDMARKS = (60, 100)  # Up to EXACT_ROWS, and beyond.
 WIDTHS = (3.0, 1.0, 0.5)  # Bandwidths, over the square root of the number of covariates.
 STRENGTHS = (10.0, 1.0, 0.1)  # Penalties, times the number of rows and the squared width.
 DEFAULT_STRENGTH = 1
@@ -148,7 +148,10 @@ class _GaussianTrainer:
         if len(settings) == 1:
             return settings[0]
         sample = tuning_sample(self.problem)
-        points, landmarks = self.points(sample), self.drawn(sample, TUNING_LANDMARKS)
+        points, landmarks = (
+            self.points(sample),
+            self.drawn(sample, TUNING_LANDMARKS[rows > EXACT_ROWS]),
+        )
         paths = [
             (
                 _features(points, landmarks, width)[0],

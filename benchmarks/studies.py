@@ -1,0 +1,205 @@
+"""Coverage and regret studies. Resumable; writes its tables into docs/validation.md."""
+
+import argparse
+import warnings
+from functools import partial
+from pathlib import Path
+
+import designs
+import numpy as np
+import pandas as pd
+from designs import FIVE, share_of_gain, trial
+
+import ivotr
+from ivotr.simulation import run_study
+from ivotr.simulation.pages import markdown_table, replace_block
+
+PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
+FORMULA = f"y ~ {FIVE} | a | z"
+
+
+def judged(estimate, truth, **labels):
+    covered = estimate.ci_low <= truth <= estimate.ci_high
+    return {**labels, "error": estimate.estimate - truth, "se": estimate.se, "covered": covered}
+
+
+def robustness(rng):
+    data = designs.strata(rng, 3000)
+    return [
+        judged(
+            ivotr.evaluate("y ~ g*x | a | z", data, nuisance=designs.models(name)).value("x == 1"),
+            designs.STRATA_VALUE,
+            models=name,
+        )
+        for name in designs.MODEL_SETS
+    ]
+
+
+def compliers(rng):
+    res = ivotr.evaluate("y ~ g*x | a | z", designs.strata(rng, 3000), target="compliers")
+    return [
+        judged(res.value("x == 1", estimator), designs.STRATA_COMPLIER_VALUE, estimator=estimator)
+        for estimator in ("mr", "iw")
+    ]
+
+
+def learned_gain(rng, slope):
+    def effect(frame):
+        return slope * frame["x1"]
+
+    res = ivotr.fit(FORMULA, trial(rng, 2000, effect))
+    test = trial(rng, 20_000, effect)
+    gain = res.value() - res.value("none")
+    truth = float(np.mean(res.predict(test) * test["effect"]))
+    return judged(gain, truth) | {"significant gain": gain.ci_low > 0}
+
+
+def minority(rng, benefit):
+    def effect(frame):
+        return 2 * (frame["x1"] - (1 - 2 * benefit))
+
+    train, test = trial(rng, 20_000, effect), trial(rng, 50_000, effect)
+    fits = {
+        loss: ivotr.fit(FORMULA, train, rule=ivotr.Linear(loss), estimate_value=False)
+        for loss in ("logistic", "hinge")
+    }
+    return [
+        {"loss": loss, "share of gain": share_of_gain(res.predict(test), test["effect"])}
+        for loss, res in fits.items()
+    ]
+
+
+def circle(rng, n):
+    def effect(frame):
+        return 3 * (0.6 - frame["x1"] ** 2 - frame["x2"] ** 2)
+
+    train, test = trial(rng, n, effect), trial(rng, 20_000, effect)
+    fits = {
+        r: ivotr.fit(FORMULA, train, rule=r, estimate_value=False) for r in ("linear", "gaussian")
+    }
+    return [
+        {"rule": rule, "share of gain": share_of_gain(res.predict(test), test["effect"])}
+        for rule, res in fits.items()
+    ]
+
+
+def budget(rng, share):
+    def effect(frame):
+        return 1 + frame["x1"] + 0.5 * frame["x2"]
+
+    train, test = trial(rng, 20_000, effect), trial(rng, 50_000, effect)
+    res = ivotr.fit(FORMULA, train, budget=share, estimate_value=False)
+    return {
+        "within budget": res.predict().mean() <= share,
+        "share of gain": share_of_gain(res.predict(test), test["effect"], share),
+    }
+
+
+def clusters(rng):
+    data = designs.villages(rng)
+    return [
+        judged(ivotr.evaluate("y ~ x | a | z", data, cluster=cluster).ate, 1.0, errors=name)
+        for name, cluster in (("clustered", "village"), ("unclustered", None))
+    ]
+
+
+def weak(rng, n, covariates, nominal_f):
+    # F is about 1 plus the squared first stage over its variance, 4 p (1 - p) / n with p near 0.25.
+    moved = np.sqrt((nominal_f - 1) * 0.75 / n)
+    data = trial(rng, n, lambda frame: 1.0, moved, covariates).drop(columns="effect")
+    res = ivotr.evaluate("y ~ . | a | z", data, target="compliers")
+    return {
+        "mean F": res.first_stage.f_statistic,
+        "set covers effect": 1.0 in res.robust_set("all", versus="none"),
+        "set covers value": 2.0 in res.robust_set("all"),
+        "usual interval covers effect": res.late.ci_low <= 1.0 <= res.late.ci_high,
+    }
+
+
+def learners(rng):
+    data = designs.nonlinear(rng, 4000)
+    return [
+        judged(ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, nuisance=preset).ate, 1.0, models=name)
+        for name, preset in (("default", None), ("boosting", "boosting"))
+    ]
+
+
+def small_census(mothers, rng):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        res = ivotr.fit("y ~ . | kids3 | samesex", mothers.sample(500, random_state=rng))
+        text = str(res.summary())
+    warned = sum(issubclass(w.category, ivotr.WeakInstrumentWarning) for w in caught)
+    figures = pd.concat([res.tidy(), res.effect_modifiers()]).drop(columns="term")
+    return {
+        "F below 10": res.first_stage.f_statistic < 10,
+        "warned exactly then": warned == (res.first_stage.f_statistic < 10),
+        "all finite": np.isfinite(figures).all(axis=None) and "nan" not in text,
+        "no other library's warning": all(
+            issubclass(w.category, ivotr.IvotrWarning) for w in caught
+        ),
+    }
+
+
+STUDIES = {
+    robustness: ([{}], 2000),
+    learned_gain: ([{"slope": slope} for slope in (0, 0.4, 2)], 2000),
+    compliers: ([{}], 2000),
+    clusters: ([{}], 2000),
+    weak: (
+        [{"n": 2000, "covariates": 2, "nominal_f": f} for f in (2, 10, 100)]
+        + [{"n": 300, "covariates": 20, "nominal_f": 10}],
+        2000,
+    ),
+    minority: ([{"benefit": share} for share in (0.25, 0.15)], 100),
+    circle: ([{"n": 2000}, {"n": 10_000}], 20),
+    budget: ([{"share": 0.1}, {"share": 0.3}], 50),
+    learners: ([{}], 300),
+}
+
+
+def quietly(study, rng, **setting):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivotr.IvotrWarning)
+        return study(rng, **setting)
+
+
+def tabulate(results, settings):
+    keys = [*settings[0], *results.select_dtypes(exclude=["number", "bool"])]
+    rows = []
+    for labels, group in results.groupby(keys, sort=False) if keys else [((), results)]:
+        row = dict(zip(keys, labels)) | {"replications": f"{len(group):,}"}
+        for name, values in group.drop(columns=[*keys, "replication"]).items():
+            if name == "error":
+                row |= {"bias": f"{values.mean():.3f}", "SD": f"{values.std():.3f}"}
+            elif values.dtype == bool:
+                row[name] = f"{values.mean():.1%}"
+            else:
+                row["mean SE" if name == "se" else name] = f"{values.mean():.3f}"
+        rows.append(row)
+    return markdown_table(rows[0], (row.values() for row in rows))
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the studies to run; by default all")
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, default=Path("study-results"))
+    parser.add_argument("--census", type=Path, help="a CSV of y, kids3, samesex and covariates")
+    args = parser.parse_args()
+    studies = {study.__name__: (study, *plan) for study, plan in STUDIES.items()}
+    if args.census:
+        studies["small_census"] = partial(small_census, pd.read_csv(args.census)), [{}], 500
+    for name in args.names or studies:
+        study, settings, replications = studies[name]
+        path = args.folder / f"{name}.jsonl"
+        results = run_study(
+            partial(quietly, study), settings, replications, path=path, n_jobs=args.jobs
+        )
+        table = tabulate(results, settings)
+        print(f"{name}\n{table}\n", flush=True)
+        PAGE.write_text(replace_block(PAGE.read_text("utf-8"), name, table), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

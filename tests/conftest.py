@@ -1,0 +1,25 @@
+import designs
+import matplotlib
+import numpy as np
+import pytest
+
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(2026)
+
+
+@pytest.fixture
+def people():
+    """A small clean frame with numbers, a factor, weights, clusters and a binary outcome."""
+    rng = np.random.default_rng(1)
+    frame = designs.trial(rng, 600, lambda f: 2 * f["x1"], covariates=2).drop(columns="effect")
+    return frame.assign(
+        age=rng.integers(20, 61, 600),
+        region=rng.choice(["east", "north", "west"], 600),
+        w=rng.integers(1, 4, 600),
+        home=rng.integers(0, 80, 600),
+        ok=(frame["y"] > 1).astype(int),
+    )

@@ -1,0 +1,254 @@
+"""Values and errors against exact populations, closed forms and other software."""
+
+from itertools import product
+
+import designs
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ivotr
+from ivotr import datasets
+
+
+def population(binary):
+    """Every cell of the strata design, weighted by its probability."""
+    rows = []
+    for g, x, u, z, a, high in product((0, 1), repeat=6):
+        offered = 0.25 + 0.4 * g
+        takes = 0.05 + 0.1 * g + 0.2 * u + z * (0.6 - 0.3 * g)
+        base, effect = 1 + 2 * g + 2 * (u - 0.5), 2 * x - 1 + 1.5 * g
+        if binary:
+            base, effect = (base + 1.5) / 9, effect / 9
+        mean = base + a * effect
+        y, chance = (high, mean if high else 1 - mean) if binary else (mean + 2 * high - 1, 0.5)
+        w = (offered if z else 1 - offered) * (takes if a else 1 - takes) * chance
+        rows.append((g, x, z, a, y, w, effect))
+    # Repeats give the learning score's ridge fits enough rows to act.
+    return pd.DataFrame(rows * 40, columns=["g", "x", "z", "a", "y", "w", "effect"])
+
+
+def stratum_means(values, frame):
+    cells = frame.assign(total=values * frame["w"]).groupby(["g", "x"])
+    return (cells["total"].sum() / cells["w"].sum()).to_numpy()
+
+
+@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("models", designs.MODEL_SETS)
+def test_scores_have_the_right_mean_under_each_model_set_alone(models, binary):
+    frame = population(binary)
+    res = ivotr.fit(
+        "y ~ g*x | a | z", frame, weights="w", nuisance=designs.models(models), estimate_value=False
+    )
+    truth = (designs.STRATA_VALUE + 1.5) / 9 if binary else designs.STRATA_VALUE
+    value_error = abs(res.value("x == 1").estimate - truth)
+    learning_error = abs(stratum_means(res.learning_scores - frame["effect"], frame)).max()
+    if models == "all wrong":
+        assert min(value_error, learning_error) > 0.01
+    else:
+        assert max(value_error, learning_error) < 1e-8
+
+
+def test_the_inverse_weighted_value_is_exact_under_m1():
+    res = ivotr.evaluate(
+        "y ~ g*x | a | z", population(False), weights="w", nuisance=designs.models("M1")
+    )
+    assert res.value("x == 1", "iw").estimate == approx(designs.STRATA_VALUE)
+
+
+@pytest.mark.parametrize("wrong", [["instrument"], ["treatment", "outcome"]])
+def test_the_complier_value_is_doubly_robust(wrong):
+    nuisance = dict.fromkeys(wrong, "~ x")
+    res = ivotr.evaluate(
+        "y ~ g*x | a | z", population(False), weights="w", target="compliers", nuisance=nuisance
+    )
+    assert res.value("x == 1").estimate == approx(designs.STRATA_COMPLIER_VALUE)
+    assert res.first_stage.estimate == approx(0.45)
+
+
+@pytest.mark.parametrize(
+    ("load", "formula", "weights", "estimate", "se"),
+    [
+        (datasets.angrist_evans, "y ~ 1 | kids3 | samesex", None, -0.220998, 0.099820),
+        (datasets.pension_401k, "nettfa ~ 1 | p401k | e401k", None, 26.771160, 2.023041),
+        (datasets.card, "lwage ~ 1 | college | nearc4", "weight", 1.219221, 0.268587),
+    ],
+)
+def test_wald_ratios_match_linearmodels(load, formula, weights, estimate, se):
+    res = ivotr.evaluate(formula, load(), weights=weights)
+    for effect in (res.ate, res.late, res.difference("all", "none", "iw")):
+        assert (effect.estimate, effect.se) == approx((estimate, se), abs=6e-7)
+
+
+def test_clustered_errors_match_two_stage_least_squares(rng):
+    data = designs.villages(rng)
+    x, z = (np.column_stack([np.ones(len(data)), data[name]]) for name in ("a", "z"))
+    bread = np.linalg.inv(z.T @ x)
+    coef = bread @ z.T @ data["y"]
+    sums = (
+        pd.DataFrame(z * (data["y"] - x @ coef).to_numpy()[:, None]).groupby(data["village"]).sum()
+    )
+    se = np.sqrt((bread @ (sums.T @ sums).to_numpy() @ bread.T)[1, 1] * 50 / 49)
+    effect = ivotr.evaluate("y ~ 1 | a | z", data, cluster="village").ate
+    assert (effect.estimate, effect.se) == approx((coef[1], se))
+
+
+@pytest.mark.parametrize("one_sided_stratum", [False, True])
+def test_saturated_models_equal_the_stratum_closed_form(rng, one_sided_stratum):
+    data = designs.strata(rng, 4000)
+    if one_sided_stratum:
+        data["a"] *= (data["z"] == 1) | (data["g"] == 1)
+    expected = 0.0
+    for (_, x), cell in data.groupby(["g", "x"]):
+        follows = cell["a"] == x
+        arms = (
+            cell.assign(top=cell["y"] * follows, bottom=follows).groupby("z").mean().diff().iloc[1]
+        )
+        expected += len(cell) / len(data) * arms["top"] / arms["bottom"]
+    res = ivotr.evaluate("y ~ g*x | a | z", data)
+    robust, weighted = res.value("x == 1"), res.value("x == 1", "iw")
+    assert [robust.estimate, weighted.estimate] == approx([expected] * 2, abs=1e-7)
+    assert robust.se == approx(weighted.se, rel=1e-5)
+
+
+STATISTICS = {
+    "mr": lambda res: res.value("x1 > 0"),
+    "iw": lambda res: res.value("x1 > 0", "iw"),
+    "late": lambda res: res.late,
+    "first stage": lambda res: res.first_stage,
+    "assignment": lambda res: res.assignment_value("x1 > 0"),
+}
+
+
+@pytest.mark.parametrize("outcome", ["y", "ok"])
+def test_influence_is_the_derivative_in_a_rows_weight(people, outcome):
+    def run(weights):
+        formula = f"{outcome} ~ x1 + x2 | a | z"
+        res = ivotr.evaluate(formula, people, weights=weights, nuisance={"delta": "~ x2"})
+        bound = ivotr.bounds("ok ~ x1 | a | z", people, weights=weights).ate.lower
+        return [*(statistic(res) for statistic in STATISTICS.values()), bound]
+
+    weights, step = people["w"].to_numpy(float), 1e-5
+    estimates = run(weights)
+    for row in (0, 7, 19):
+        bump = step * (np.arange(len(people)) == row)
+        for estimate, up, down in zip(
+            estimates, run(weights * (1 + bump)), run(weights * (1 - bump))
+        ):
+            slope = (up.estimate - down.estimate) / (2 * step) * len(people)
+            assert slope == approx(estimate.influence[row], rel=1e-4, abs=1e-5)
+
+
+@pytest.mark.parametrize("target", ["population", "compliers"])
+def test_errors_of_effects_and_modifiers_match_the_infinitesimal_jackknife(people, target):
+    data = people.head(90)
+
+    def run(weights):
+        res = ivotr.evaluate("y ~ x1 | a | z", data, weights=weights, target=target, delta_floor=0)
+        return pd.concat([res.effect_modifiers(), res.effect({"x1": [0.5]})])
+
+    base = run(np.ones(90))
+    slopes = [(run(1 + 1e-6 * row)["estimate"] - base["estimate"]) / 1e-6 for row in np.eye(90)]
+    assert np.linalg.norm(slopes, axis=0) == approx(base["std_error"].to_numpy(), rel=1e-3)
+
+
+def figures(data, formula="y ~ x1 + age + region | a | z", **options):
+    value = ivotr.evaluate(formula, data, **options).value("x1 > 0")
+    return np.array([value.estimate, value.se])
+
+
+def test_a_value_ignores_row_order_instrument_coding_and_units(people):
+    expected = approx(figures(people), rel=1e-8)
+    assert figures(people.sample(frac=1, random_state=0)) == expected
+    assert figures(people.assign(z=1 - people["z"])) == expected
+    assert (
+        figures(people.assign(x1=people["x1"] * 1e-6, age=people["age"] * 1e9 + 5e10)) == expected
+    )
+
+
+def test_a_value_follows_a_shift_and_scaling_of_the_outcome(people):
+    value, se = figures(people)
+    assert figures(people.assign(y=1000 - 3 * people["y"])) == approx([1000 - 3 * value, 3 * se])
+
+
+def test_known_values_flip_with_the_instrument(people):
+    chance = pd.Series(0.45 + 0.05 * people["x1"])
+    expected = figures(people, nuisance={"instrument": chance, "delta": 0.5})
+    flipped = people.assign(z=1 - people["z"])
+    assert figures(flipped, nuisance={"instrument": 1 - chance, "delta": -0.5}) == approx(expected)
+    assert figures(flipped, encouraged=0, nuisance={"instrument": chance, "delta": 0.5}) == approx(
+        expected
+    )
+
+
+def test_perfect_compliance_gives_the_difference_in_means(people):
+    data = people.assign(a=people["z"])
+    arms = data.groupby("a")["y"].agg(["mean", "size", lambda y: y.var(ddof=0)]).to_numpy()
+    res = ivotr.evaluate("y ~ 1 | a | z", data)
+    expected = arms[1, 0] - arms[0, 0], np.sqrt((arms[:, 2] / arms[:, 1]).sum())
+    assert (res.ate.estimate, res.ate.se) == approx(expected)
+    assert "perfect compliance" in str(res.summary())
+    assert "identity link" in " ".join(str(res.summary()).split())
+    unconfounded = ivotr.evaluate("y ~ 1 | a | 0", data).ate
+    assert (unconfounded.estimate, unconfounded.se) == approx(expected)
+
+
+def test_glms_equal_statsmodels(people):
+    import statsmodels.formula.api as smf
+    from statsmodels.genmod.families import Binomial
+
+    models = ivotr.evaluate("y ~ age + region | a | z", people, weights="w").nuisance
+    arm = people[people["z"] == 0]
+    theirs = smf.glm("a ~ age + region", arm, family=Binomial(), var_weights=arm["w"]).fit().params
+    assert models["treatment"].coef.to_dict() == approx(theirs.to_dict())
+    for model in models.values():
+        if model.kind == "glm":
+            assert model.results.params.to_dict() == approx(model.coef.to_dict())
+    assert models["delta"].results is None
+
+
+def test_every_way_to_name_a_regime_agrees(people):
+    data = people.assign(a=people["a"].map({0: "no", 1: "yes"}))
+    res, young = ivotr.evaluate("y ~ age | a | z", data), data["age"] < 40
+    expected = res.value("age < 40").estimate
+    regimes = [
+        lambda frame: frame["age"] < 40,
+        young,
+        young.sample(frac=1, random_state=0),
+        young.tolist(),
+        np.where(young, "yes", "no"),
+        ivotr.Randomized(young * 1.0),
+        "!(age >= 40) & age > 0",
+    ]
+    assert [res.value(regime).estimate for regime in regimes] == approx([expected] * len(regimes))
+    half = (res.value("all").estimate + res.value("none").estimate) / 2
+    assert res.value(ivotr.Randomized(0.5)).estimate == approx(half)
+    assert res.scores["effect"].mean() == approx(res.ate.estimate)
+
+
+@pytest.mark.parametrize(
+    ("regime", "message"),
+    [
+        ("a == 1", "which is the treatment"),
+        ("region == 'nrth'", "no level 'nrth'"),
+        ("agee < 3", "closest names are 'age'"),
+        ("age", "Randomized"),
+        (np.full(600, 0.3), "Randomized"),
+        (np.ones(5), "one value for each of 600 rows"),
+        (1, "not a regime"),
+    ],
+)
+def test_a_bad_regime_is_refused(people, regime, message):
+    with pytest.raises(ivotr.IvotrError, match=message):
+        ivotr.evaluate("y ~ age + region | a | z", people).value(regime)
+
+
+def test_estimates_subtract_with_their_covariance_and_only_within_a_sample(people):
+    res = ivotr.evaluate("y ~ x1 | a | z", people)
+    same = res.value("all") - res.value("x1 > -5")
+    assert (same.estimate, same.se, same.pvalue) == (0, 0, 1)
+    other_models = ivotr.evaluate("y ~ x1 + x2 | a | z", people)
+    assert (res.ate - other_models.ate).se < res.ate.se / 2
+    with pytest.raises(ivotr.IvotrError, match="different samples"):
+        res.ate - ivotr.evaluate("y ~ x1 | a | z", people[::-1]).ate
