@@ -17,7 +17,7 @@ lint: $(VENV)/.has-lint
 
 # Runs the examples in the README, docs/ and vignettes/, and writes their output back.
 docs: $(VENV)/.has-plot
-	$(BIN)/python vignettes/build.py
+	$(BIN)/python vignettes/rebuild.py
 
 tables: $(VENV)/.has-plot
 	$(BIN)/python -m ivotr.simulation tables --jobs 2 --page docs/paper-tables.md

@@ -4,7 +4,7 @@ import os
 
 import numpy as np
 import pandas as pd
-from hypothesis import HealthCheck, given, settings
+from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
 
 import ivotr
@@ -14,6 +14,7 @@ SEEDED = settings(
     derandomize=True,
     deadline=None,
     database=None,
+    phases=[Phase.generate],  # Shrinking a failure would take minutes.
     suppress_health_check=list(HealthCheck),
 )
 COLUMNS = {

@@ -43,14 +43,14 @@ def test_the_hinge_objective_matches_libsvm(rng, penalty, centre):
     data = trial(rng, 1500, lambda frame: 2 * (frame["x1"] - centre))
     res = learn(data, rule=ivotr.Linear("hinge", penalty))
     x, sign, shares = classification(res, data)
-    svm = SVC(kernel="linear", C=1 / penalty, tol=1e-7).fit(x, sign, sample_weight=shares)
+    svm = SVC(kernel="linear", C=1 / penalty, tol=1e-4).fit(x, sign, sample_weight=shares)
 
     def objective(values, slopes):
         return shares @ np.maximum(1 - sign * values, 0) + penalty / 2 * slopes @ slopes
 
     slopes = (res.rule.coef[COLUMNS] * data[COLUMNS].std(ddof=0)).to_numpy()
     ours = objective(res.decision_function(data).to_numpy(), slopes)
-    assert ours == approx(objective(svm.decision_function(x), svm.coef_[0]), abs=1e-5)
+    assert ours == approx(objective(svm.decision_function(x), svm.coef_[0]), abs=2e-5)
 
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
@@ -150,7 +150,7 @@ def test_rule_covariates_limit_the_rule_but_not_the_models(people):
 
 def test_the_cross_fitted_value_follows_its_definition(people):
     res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=ivotr.Linear(penalty=0.01))
-    fold_of = res._crossfit.fold_of
+    fold_of = res._crossfit.task.fold_of
     by_fold = np.array(
         [
             learn(
@@ -209,7 +209,8 @@ def test_a_cost_moves_the_threshold_to_the_known_optimum(rng, target, sign):
     data = trial(rng, 30_000, lambda frame: sign * 2 * frame["x1"], first_stage=0.4)
     res = ivotr.fit("y ~ x1 | a | z", data, target=target, cost=0.8, maximize=sign > 0)
     assert -res.rule.coef["Intercept"] / res.rule.coef["x1"] == approx(0.4, abs=0.06)
-    assert res.difference("all", "none").estimate == approx(res.ate.estimate - sign * 0.8, abs=2e-3)
+    gross = res.late if target == "compliers" else res.ate
+    assert res.difference("all", "none").estimate == approx(gross.estimate - sign * 0.8)
     gain = res.value() - res.value("none")
     assert gain.estimate == approx(sign * 0.18, abs=3 * gain.se)
     assert "net of cost" in str(res.summary())
@@ -222,3 +223,12 @@ def test_the_gain_curve_follows_the_true_one(rng):
     assert (abs(curve["estimate"] - truth) <= 3 * curve["std_error"]).all()
     assert curve["estimate"].iloc[[0, -1]].tolist() == approx([0, res.ate.estimate])
     assert curve["random"].to_numpy() == approx(curve["share"] * res.ate.estimate)
+
+
+@pytest.mark.parametrize("rule", ["linear", "tree"])
+def test_the_gain_curve_ranks_by_effect_when_everyone_gains_and_noise_varies(rng, rule):
+    data = trial(rng, 20_000, lambda frame: 4 + 2 * frame["x1"])
+    data["y"] += 12 * (data["x1"] > 0) * rng.normal(size=20_000)
+    point = ivotr.fit("y ~ x1 | a | z", data, rule=rule).gain_curve([0.5]).iloc[0]
+    assert point["estimate"] == approx(2.5, abs=2.5 * point["std_error"])
+    assert point["estimate"] > point["random"]

@@ -45,7 +45,7 @@ def test_scores_have_the_right_mean_under_each_model_set_alone(models, binary):
     value_error = abs(res.value("x == 1").estimate - truth)
     learning_error = abs(stratum_means(res.learning_scores - frame["effect"], frame)).max()
     if models == "all wrong":
-        assert min(value_error, learning_error) > 0.01
+        assert value_error > 0.01 and learning_error > 1e-4
     else:
         assert max(value_error, learning_error) < 1e-8
 

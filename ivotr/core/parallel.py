@@ -43,7 +43,7 @@ class Runner:
             from joblib import Parallel, delayed
 
             pool = Parallel(self.n_jobs, prefer=prefer, return_as="generator")
-            results = pool(delayed(_single_threaded)(task, item) for item in items)
+            results = pool(delayed(_in_worker)(task, item) for item in items)
         if self.progress or (self.progress is None and _watched()):
             from tqdm.auto import tqdm
 
@@ -86,6 +86,14 @@ one_blas_thread = cache(_OneBlasThread)
 def _single_threaded(task: Callable[[Any], Result], item: Any) -> Result:
     with one_blas_thread():
         return task(item)
+
+
+def _in_worker(task: Callable[[Any], Result], item: Any) -> Result:
+    from joblib import parallel_config
+
+    # Otherwise a forest would hand its trees back to a Dask cluster that is waiting for it.
+    with parallel_config(backend="threading", n_jobs=1):
+        return _single_threaded(task, item)
 
 
 def _watched() -> bool:

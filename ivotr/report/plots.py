@@ -126,7 +126,9 @@ def gain(ax: Any, table: pd.DataFrame, measure: str) -> Any:
     ax.axhline(0, color=MID, linewidth=0.8, linestyle=":")
     (rule,) = ax.plot(share, table["estimate"], color=INK)
     (random,) = ax.plot(share, table["random"], color=INK, linestyle="--", linewidth=1)
-    _legend(ax, [rule, band, random], ["In the rule's order", "95% pointwise band", "At random"])
+    _legend(
+        ax, [rule, band, random], ["By the rule for each share", "95% pointwise band", "At random"]
+    )
     return _label(ax, "Cross-fitted gain over treating nobody", "Share treated (%)", measure)
 
 

@@ -114,10 +114,10 @@ class Fit(Evaluation):
     def gain_curve(
         self, shares: Sequence[float] | None = None, level: float = 0.95
     ) -> pd.DataFrame:
-        """Estimate the gain over treating nobody, as more are treated in the rule's order.
+        """Estimate the gain over treating nobody, against the share treated.
 
-        Each fold is ranked by the rule learned without it, with ties broken at random. A rule
-        learned with ``budget=`` can do better than the curve at that share.
+        At each share, each fold is decided by a rule of the same kind, learned for that share
+        without the fold. Ties are broken at random. This costs about ten fits.
 
         Parameters
         ----------
@@ -139,7 +139,7 @@ class Fit(Evaluation):
         for share in grid:
             check_number("Each share", share, 0, 1)
         nobody, everyone = (analysis.value(analysis.constant(share)) for share in (0.0, 1.0))
-        ranked = self._folds().top(analysis.study.rule_inputs[1], analysis.rows.weights, grid)
+        ranked = self._folds().at_shares(grid)
         gains = (analysis.value(decisions) - nobody for decisions in ranked)
         estimates, errors = np.array([(gain.estimate, gain.se) for gain in gains]).reshape(-1, 2).T
         random = np.array(grid) * (everyone - nobody).estimate
@@ -217,7 +217,7 @@ class Fit(Evaluation):
             lines = [
                 summaries.verdict(analysis, self._headline),
                 f"The learned rule's figures are cross-fitted: each of {analysis.nuisance.folds} "
-                "folds is decided by a rule learned without it.",
+                "folds is decided by a rule learned without it, so the share treated can differ.",
             ]
         if analysis.goal.method in UNCONFOUNDED and analysis.study.s is not None:
             lines.append(

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ivotr.errors import NotIdentifiedError
 from ivotr.inference.crossfit import Decisions
 from ivotr.nuisance.fitting import UNCONVERGED, Nuisance
 from ivotr.rules.learn import LearnedRule, learn_rule
+from ivotr.rules.path import rules_for_shares
 from ivotr.rules.problem import Decider, Learner, Problem
 from ivotr.scores.learning import Goal, learning_score
 
@@ -36,65 +38,77 @@ class Task:
         basis = self.nuisance.specs[COVARIATES].x
         return learning_score(self.nuisance.scores(), self.goal, basis, self.omega)
 
-    def learn(self, score: Array) -> tuple[LearnedRule, list[Note]]:
-        nuisance = self.nuisance
-        problem = Problem(
-            self.x, score, nuisance.sample.rows, nuisance.seed, self.goal.budget, self.factors
-        )
-        rule = learn_rule(self.learner, problem, nuisance.runner)
-        return rule, model_notes(nuisance) + ([] if rule.converged else [("rule", UNCONVERGED)])
+    def problem(self, score: Array) -> Problem:
+        rows, seed = self.nuisance.sample.rows, self.nuisance.seed
+        return Problem(self.x, score, rows, seed, self.goal.budget, self.factors)
 
-    def without(self, fold: int) -> tuple[Decider, Array, list[Note]]:
-        """Redo everything without one fold. Gives the rule, and its decisions for every row."""
-        rows = self.nuisance.sample.rows
-        train = np.flatnonzero(rows.folds(self.nuisance.folds) != fold)
+    def learn(self, score: Array) -> tuple[LearnedRule, list[Note]]:
+        rule = learn_rule(self.learner, self.problem(score), self.nuisance.runner)
+        return rule, model_notes(self.nuisance) + _rule_notes(rule)
+
+    @property
+    def fold_of(self) -> Array:
+        return self.nuisance.sample.rows.folds(self.nuisance.folds)
+
+    def problem_without(self, fold: int) -> tuple[Problem, list[Note]]:
+        """Refit the models and form the scores without one fold."""
+        train = np.flatnonzero(self.fold_of != fold)
+        nuisance = self.nuisance.take(train)
         omega = None if self.omega is None else self.omega[train]
-        task = replace(
-            self, nuisance=self.nuisance.take(train), x=take_rows(self.x, train), omega=omega
-        )
         try:
-            score, notes = task.score(), []
+            score, notes = replace(self, nuisance=nuisance, omega=omega).score(), []
         except NotIdentifiedError:
             score, notes = np.zeros(len(train)), [("rule", "is not identified, and treats nobody")]
-        rule, more = task.learn(score)
-        return rule.decider, rule.decider.decide(self.x) > 0, notes + more
+        notes += model_notes(nuisance)
+        nuisance.models.clear()  # Frees their arrays before the rule needs its own.
+        return replace(self, nuisance=nuisance, x=take_rows(self.x, train)).problem(score), notes
+
+    def decide_without(self, fold: int) -> tuple[Array, list[Note]]:
+        problem, notes = self.problem_without(fold)
+        rule = learn_rule(self.learner, problem, self.nuisance.runner)
+        return rule.decider.decide(self.x) > 0, notes + _rule_notes(rule)
+
+    def rank_without(self, shares: Sequence[float], fold: int) -> list[Decider]:
+        problem = replace(self.problem_without(fold)[0], budget=None)
+        return rules_for_shares(self.learner, problem, shares)
 
 
 def model_notes(nuisance: Nuisance) -> list[Note]:
     return [(name, note) for name, model in nuisance.models.items() for note in model.notes]
 
 
+def _rule_notes(rule: LearnedRule) -> list[Note]:
+    return [] if rule.converged else [("rule", UNCONVERGED)]
+
+
 @dataclass(frozen=True, eq=False)
 class CrossFit:
-    """Each fold's rule, and the decisions that stand for the learned rule on its own rows."""
+    """The decisions that stand for a learned rule on its own rows, and how they were made."""
 
-    deciders: tuple[Decider, ...]
-    fold_of: Array
+    task: Task
+    runner: Runner
     decisions: Decisions
     notes: list[Note]
 
-    def top(self, x: Array, weights: Array, shares: Iterable[float]) -> Iterator[Decisions]:
-        """For each share, treat that much of each fold, in the order of the fold's rule."""
-        values = [decider.decide(x) for decider in self.deciders]
-        held_out = [
-            (v[self.fold_of == k], weights[self.fold_of == k]) for k, v in enumerate(values)
-        ]
-        for share in shares:
-            by_fold = np.full((len(values), len(x)), float(share))
-            for fold, value in enumerate(values if 0 < share < 1 else []):
-                edge, fraction = top_share(*held_out[fold], share)
-                by_fold[fold] = (value > edge) + fraction * (value == edge)
-            yield _own_fold(by_fold, self.fold_of)
+    def at_shares(self, shares: Sequence[float]) -> Iterator[Decisions]:
+        """For each share, treat that much of each fold, by a rule learned for it without the fold."""
+        task, fold_of = self.task, self.task.fold_of
+        weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
+        rules = self.runner.map(partial(task.rank_without, shares), folds, "Tracing the gain curve")
+        for number, share in enumerate(shares):
+            by_fold = np.full((len(folds), len(fold_of)), float(share))
+            for fold in folds if 0 < share < 1 else ():
+                values, held_out = rules[fold][number].decide(task.x), fold_of == fold
+                edge, fraction = top_share(values[held_out], weights[held_out], share)
+                by_fold[fold] = (values > edge) + fraction * (values == edge)
+            yield _own_fold(by_fold, fold_of)
 
 
 def cross_fit(task: Task, runner: Runner) -> CrossFit:
-    folds = task.nuisance.folds
-    deciders, decided, notes = zip(
-        *runner.map(task.without, range(folds), "Cross-fitting the rule")
-    )
-    fold_of = task.nuisance.sample.rows.folds(folds)
+    folds = range(task.nuisance.folds)
+    decided, notes = zip(*runner.map(task.decide_without, folds, "Cross-fitting the rule"))
     distinct = list(dict.fromkeys(note for fold_notes in notes for note in fold_notes))
-    return CrossFit(deciders, fold_of, _own_fold(np.array(decided), fold_of), distinct)
+    return CrossFit(task, runner, _own_fold(np.array(decided), task.fold_of), distinct)
 
 
 def _own_fold(by_fold: Array, fold_of: Array) -> Decisions:

@@ -21,7 +21,7 @@ def shared_format(estimates: Iterable[Estimate]) -> str:
     """Pick one format for a table, led by its larger errors."""
     listed = list(estimates)
     largest = max((each.se for each in listed), default=0.0)
-    return number_format([largest / 2], [each.estimate for each in listed])
+    return number_format([largest], [each.estimate for each in listed])
 
 
 def interval(low: float, high: float, spec: str) -> str:
@@ -34,7 +34,7 @@ def is_identical(difference: Estimate) -> bool:
 
 def _cells(estimate: Estimate, spec: str) -> list[str]:
     # A small error keeps its own digits, so that it is never shown as 0.
-    own = number_format([estimate.se]) if 0 < estimate.se < 3 * _resolution(spec) else spec
+    own = number_format([estimate.se]) if 0 < estimate.se < 5 * _resolution(spec) else spec
     return [
         write(estimate.estimate, own),
         write(estimate.se, own),

@@ -183,7 +183,10 @@ class _GaussianTrainer:
         rows = self.problem.rows
         order = np.argsort(rows.rank)
         used = order[score[order] != 0]  # libsvm misplaces its indices if a weight is zero.
-        machine = SVC(C=1 / self.objective.penalty, kernel="precomputed", tol=1e-4)
+        machine = SVC(
+            C=1 / self.objective.penalty, kernel="precomputed", tol=1e-4, max_iter=2_000_000
+        )
         shares = case_weights(score, rows.weights)[used]
         machine.fit(self.features[np.ix_(used, used)], score[used] > 0, sample_weight=shares)
+        self.converged = machine.fit_status_ == 0
         return float(machine.intercept_[0]), used[machine.support_], machine.dual_coef_[0]

@@ -52,7 +52,7 @@ class Search:
         self.splits, self.min_leaf, self.cap = splits, min_leaf, cap
         self.gains, self.shares = shares * score, shares
         # A token charge for each split makes the simplest of equally good trees win.
-        self.charge = 1e-12 * np.abs(self.gains).sum()
+        self.charge = 1e-12 * float(np.abs(self.gains).sum())
 
     def best(self, rows: Array, depth: int) -> tuple[Node, float]:
         """Give the best tree for some rows, and its total."""

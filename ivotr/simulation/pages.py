@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 METHOD_NAMES = {"owl": "OWL", "rwl": "RWL", "iw": "IV-IW", "mr": "IV-MR"}
-PAPER_OPTIMUM = {1: 0.998, 2: 0.995, 3: 3.636, 4: 3.630}
 PAPER_CENSUS = {"linear": (0.605, 0.608, 0.612, 0.637), "gaussian": (0.645, 0.638, 0.646, 0.654)}
 
 
@@ -42,7 +41,17 @@ def tables_page(cells: pd.DataFrame, defaults: pd.DataFrame) -> str:
         parts.append(
             f"## n = {n}, strength {strength:g}: {design['replications'].min()} replications"
         )
-        header = ["scenario", "kernel", "method", "value", "paper", "", "accuracy", "paper"]
+        header = [
+            "scenario",
+            "kernel",
+            "method",
+            "raw value",
+            "value",
+            "paper",
+            "",
+            "accuracy",
+            "paper",
+        ]
         parts.append(markdown_table(header, map(_cell_row, design.itertuples())))
     return "\n\n".join(parts) + "\n"
 
@@ -53,18 +62,18 @@ def _cell_row(cell: pd.Series) -> list[str]:
         for name in ("value", "paper_value", "accuracy", "paper_accuracy")
     )
     mark = "" if cell.mark == "level" else cell.mark
-    names = [cell.scenario, cell.rule, METHOD_NAMES[cell.method]]
+    names = [cell.scenario, cell.rule, METHOD_NAMES[cell.method], f"{cell.raw_value:.3f}"]
     return [*names, ours_value, paper_value, mark, ours_accuracy, paper_accuracy]
 
 
 def _regret_table(defaults: pd.DataFrame) -> str:
     rows = []
     for rule, cells in defaults.groupby("rule", sort=False):
-        paper = cells["scenario"].map(PAPER_OPTIMUM) - cells["paper_value"]
+        paper = cells["paper_regret"]
         figures = [f"{ours:.3f} ({theirs:.3f})" for ours, theirs in zip(cells["regret"], paper)]
         rows.append([rule, *figures, f"{np.exp(np.log(cells['regret'] / paper).mean()):.2f}"])
     return markdown_table(
-        ["rule", *(f"scenario {number}" for number in PAPER_OPTIMUM), "ratio"], rows
+        ["rule", *(f"scenario {number}" for number in (1, 2, 3, 4)), "ratio"], rows
     )
 
 

@@ -22,6 +22,7 @@ HINGE_RULES = {"linear": Linear("hinge"), "gaussian": Gaussian("hinge")}
 TEST_ROWS = 10_000
 MAIN_DESIGN = (500, 2.5)
 OTHER_DESIGNS = ((500, 3.0), (500, 2.0), (250, 2.5), (1000, 2.5))
+PAPER_OPTIMUM = {1: 0.998, 2: 0.995, 3: 3.636, 4: 3.630}
 CELL = ["n", "strength", "scenario", "rule", "method"]
 
 
@@ -71,13 +72,19 @@ def beside_the_paper(results: pd.DataFrame) -> pd.DataFrame:
     """Summarise each cell, with the paper's figures and the shortfall that is allowed."""
     cells = results.groupby(CELL, sort=False).agg(
         replications=("value", "size"),
-        value=("value", "mean"),
-        value_sd=("value", "std"),
+        raw_value=("value", "mean"),
+        value_sd=("regret", "std"),
         accuracy=("accuracy", "mean"),
         accuracy_sd=("accuracy", "std"),
         regret=("regret", "mean"),
     )
     table = cells.reset_index().merge(_read("published_results.csv"), on=CELL)
+    # The paper's one test sample has a lower optimum than the population. Comparing raw values
+    # would credit us with that gap.
+    optimum = table["scenario"].map(PAPER_OPTIMUM)
+    table = table.assign(
+        value=optimum - table["regret"], paper_regret=optimum - table["paper_value"]
+    )
     monte_carlo = table["value_sd"] / np.sqrt(table["replications"])
     return table.assign(margin=table["paper_value_sd"] / 3 + 2 * monte_carlo)
 

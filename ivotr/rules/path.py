@@ -1,0 +1,51 @@
+"""Find, for each share treated, the rule that ranks best at that share.
+
+One rule's ranking is not enough. It is fitted to separate rows near its own boundary, and far
+from there it can order them worse than chance. So rules are learned along a range of prices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.parallel import Runner
+from ivotr.rules.problem import Decider, Learner, Problem
+
+MOST_PRICES = 16
+FINEST_GAP = 0.08
+
+
+def rules_for_shares(learner: Learner, problem: Problem, shares: Sequence[float]) -> list[Decider]:
+    trainer = learner._trainer(problem, Runner())
+    rows, score = problem.rows, problem.score
+    treated: dict[float, float] = {}
+    deciders, totals = [], []
+    price: float | None = rows.mean(score)
+    while price is not None and len(deciders) < MOST_PRICES:
+        decider, values = trainer(score - price)
+        treated[price] = rows.mean(values > 0)
+        deciders.append(decider)
+        totals.append(_totals(values, score, rows.weights, shares))
+        price = _next_price(treated, rows.mean(np.abs(score)) / 2)
+    return [deciders[best] for best in np.argmax(totals, axis=0)]
+
+
+def _next_price(treated: dict[float, float], step: float) -> float | None:
+    """Pick the price that should fill the widest gap in the shares treated so far."""
+    prices = sorted(treated)
+    reach = max(step, prices[-1] - prices[0])
+    gaps = {(a + b) / 2: treated[a] - treated[b] for a, b in pairwise(prices)}
+    gaps |= {prices[0] - reach: 1 - treated[prices[0]], prices[-1] + reach: treated[prices[-1]]}
+    price = max(gaps, key=gaps.__getitem__)
+    return price if gaps[price] > FINEST_GAP and price not in treated else None
+
+
+def _totals(values: Array, score: Array, weights: Array, shares: Sequence[float]) -> Array:
+    """Sum the scores of the top shares, with tied rows treated at random."""
+    group = np.unique(-values, return_inverse=True)[1]
+    filled, total = (np.bincount(group + 1, part).cumsum() for part in (weights, weights * score))
+    return np.interp(np.multiply(shares, filled[-1]), filled, total)
