@@ -52,7 +52,11 @@ def standardise(x: Array, centre: Array, spread: Array) -> Array:
 
 def expit(x: Array) -> Array:
     """The logistic function. SciPy's is slower, and costs import time."""
-    return 1.0 / (1.0 + np.exp(-np.maximum(x, -700.0)))
+    result = np.negative(x)
+    with np.errstate(over="ignore"):
+        np.exp(result, out=result)
+    result += 1.0
+    return np.reciprocal(result, out=result)
 
 
 def top_share(values: Array, weights: Array, share: float) -> tuple[float, float]:

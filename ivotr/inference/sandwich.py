@@ -1,12 +1,12 @@
 """Each row's influence on an estimate, from the stacked equations of all parametric models.
 
 The bread is block triangular, so one backward pass through the models applies its inverse.
-No matrix of rows by parameters is ever formed.
+No matrix of rows by all parameters is ever formed.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
@@ -16,13 +16,16 @@ from ivotr.core.tracked import Tracked
 from ivotr.nuisance.model import Equations, Model
 
 
-def add_model_influence(
-    influence: Array, gradients: Mapping[str, Array], models: Mapping[str, Model], rows: Rows
-) -> Array:
-    """Add, in place, what estimating the models does to some statistics, and apply the weights.
+Direct = Callable[[slice], Array]
 
-    `influence` has a column for each statistic. `gradients` holds the derivatives of their
-    weighted sums in each model's coefficients.
+
+def _influence(
+    direct: Direct, gradients: Mapping[str, Array], models: Mapping[str, Model], rows: Rows
+) -> Iterator[Array]:
+    """Yield the weighted influence on some statistics, block by block, one row for each statistic.
+
+    `direct` gives a block's influence with the models held fixed. `gradients` holds the
+    derivatives of the statistics' weighted sums in each model's coefficients.
     """
     pending, terms = dict(gradients), []
     for name in reversed(list(models)):
@@ -33,11 +36,10 @@ def add_model_influence(
             for parent, jacobian in equations.parents.items():
                 pending[parent] = pending.get(parent, 0.0) + jacobian.T @ solved
     for part in blocks(len(rows), max((len(solved) for _, solved in terms), default=1)):
-        block = influence[part].T
+        block = direct(part)
         for equations, solved in terms:
-            block += (solved.T @ equations.x[part].T) * equations.residual[part]
-        block *= rows.weights[part]
-    return influence
+            block = block + (solved.T @ equations.x[part].T) * equations.residual[part]
+        yield block * rows.weights[part]
 
 
 def mean_influence(score: Tracked, models: Mapping[str, Model], rows: Rows) -> Array:
@@ -46,7 +48,8 @@ def mean_influence(score: Tracked, models: Mapping[str, Model], rows: Rows) -> A
         name: (_equations(models, name).x.T @ (rows.weights * partial))[:, None]
         for name, partial in score.partials.items()
     }
-    return add_model_influence(score.value[:, None].copy(), gradients, models, rows)[:, 0]
+    pieces = _influence(lambda part: score.value[None, part], gradients, models, rows)
+    return np.concatenate([block[0] for block in pieces])
 
 
 def projection(
@@ -60,16 +63,22 @@ def projection(
         name: gram(_equations(models, name).x, rows.weights * partial, x)
         for name, partial in residual.partials.items()
     }
-    influence = add_model_influence(x * residual.value[:, None], gradients, models, rows)
-    return coef, inverse @ covariance(influence, rows) @ inverse * len(rows) ** 2
+    pieces = _influence(lambda part: x[part].T * residual.value[part], gradients, models, rows)
+    return coef, inverse @ _joint_covariance(pieces, rows) @ inverse * len(rows) ** 2
 
 
 def coefficient_covariance(names: list[str], models: Mapping[str, Model], rows: Rows) -> Array:
     """Give the joint covariance of some models' coefficients, in the order named."""
     widths = [_equations(models, name).x.shape[1] for name in names]
     picks = np.split(np.eye(sum(widths)) * len(rows), np.cumsum(widths)[:-1])
-    influence = np.zeros((len(rows), sum(widths)), order="F")
-    return covariance(add_model_influence(influence, dict(zip(names, picks)), models, rows), rows)
+    pieces = _influence(lambda _: np.zeros((1, 1)), dict(zip(names, picks)), models, rows)
+    return _joint_covariance(pieces, rows)
+
+
+def _joint_covariance(pieces: Iterator[Array], rows: Rows) -> Array:
+    if rows.clusters is None:
+        return np.asarray(sum(block @ block.T for block in pieces)) / len(rows) ** 2
+    return covariance(np.hstack([block for block in pieces]).T, rows)
 
 
 def covariance(influence: Array, rows: Rows) -> Array:

@@ -170,7 +170,7 @@ class Nuisance:
         weights, start = self.sample.rows.weights, self.starts.get(name)
         start = start if start is not None and len(start) == x.shape[1] else None
         return solve(
-            x, weights * a.value, weights * b.value, link, start, 1e-8 if self.track else 1e-5
+            x, weights * a.value, weights * b.value, link, start, 1e-8 if self.track else 1e-4
         )
 
     def _parametric(

@@ -100,7 +100,15 @@ class Analysis:
             )
 
     def constant(self, share: float) -> Decisions:
-        return Decisions(np.full(len(self.rows), share))
+        return Decisions(np.broadcast_to(share, len(self.rows)))
+
+    def fit_models(self) -> None:
+        """Fit the models that values need, leaving the population's larger scores until later."""
+        if self.has_first_stage and not self.goal.compliers:
+            for key, t in (("delta", None), ("gamma", 0), ("gamma", 1)):
+                self.nuisance.model(key, t)
+        else:
+            self.arms(self.goal.compliers or not self.has_differences)
 
     def arms(self, compliers: bool, estimator: str = "mr") -> Arms:
         """Give the scores of not treating and of treating, before cost."""

@@ -249,7 +249,7 @@ def learn_fit(analysis: Analysis, learner: Learner, omega: Any, estimate_value: 
     if estimate_value:
         check_folds(nuisance)
     # Fitted first, the valuing models serve the learning score too, and start the folds' solvers.
-    analysis.arms(goal.compliers or not analysis.has_differences)
+    analysis.fit_models()
     recipe, x = study.rule_inputs
     factors = {
         column: len(recipe.levels[name])
