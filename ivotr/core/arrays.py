@@ -10,17 +10,22 @@ Array = NDArray[Any]
 
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:
-    """Cut the rows of a matrix into slices of about half a megabyte, and at least 2,048 rows."""
-    size = max(2048, 65_536 // max(columns, 1))
+    """Cut the rows of a matrix into slices of about a megabyte, from 2,048 to 16,384 rows."""
+    size = min(max(2048, 180_000 // max(columns, 1)), 16_384)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
 def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
     """Compute ``x' diag(weights) other``, with ``other = x`` by default."""
+    symmetric = other is None and x.shape[1] > 30 and bool((weights >= 0).all())
     other = x if other is None else other
     total = np.zeros((x.shape[1], other.shape[1]))
     for rows in blocks(*x.shape):
-        total += (x[rows].T * weights[rows]) @ other[rows]
+        if symmetric:  # BLAS then does half the work.
+            scaled = x[rows].T * np.sqrt(weights[rows])
+            total += scaled @ scaled.T
+        else:
+            total += (x[rows].T * weights[rows]) @ other[rows]
     return total
 
 

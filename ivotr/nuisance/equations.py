@@ -18,15 +18,23 @@ SATURATED = 1e-9
 MAX_STEPS = 60
 
 
-def apply_link(link: str, eta: Array) -> tuple[Array, Array]:
-    """Give the mean and its slope at the linear predictor `eta`."""
+def apply_link(link: str, eta: Array) -> Array:
+    """Give the mean at the linear predictor `eta`."""
+    return eta if link == "identity" else np.tanh(eta) if link == "tanh" else expit(eta)
+
+
+def link_slope(link: str, mean: Array) -> Array:
+    """Give the mean's derivative in the linear predictor."""
     if link == "identity":
-        return eta, np.broadcast_to(1.0, eta.shape)
-    if link == "tanh":
-        mean = np.tanh(eta)
-        return mean, 1.0 - mean * mean
-    mean = expit(eta)
-    return mean, mean * (1.0 - mean)
+        return np.broadcast_to(1.0, mean.shape)
+    return 1.0 - mean * mean if link == "tanh" else mean * (1.0 - mean)
+
+
+def fitted_values(x: Array, coef: Array, link: str) -> Array:
+    values = np.empty(len(x))
+    for rows in blocks(*x.shape):
+        values[rows] = apply_link(link, x[rows] @ coef)
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,8 +56,8 @@ def solve(
     x: Array, a: Array, b: Array, link: str, start: Array | None = None, tolerance: float = 1e-8
 ) -> Root:
     target = x.T @ a
-    if np.count_nonzero(b) < 0.8 * len(b):
-        active = np.flatnonzero(b)
+    if (used := b != 0).mean() < 0.8:
+        active = np.flatnonzero(used)
         x, b = take_rows(x, active), b[active]
     if link == "identity" or start is None:
         information = gram(x, b)
@@ -62,8 +70,8 @@ def solve(
     if link == "identity":
         inverse = span @ np.linalg.inv(span.T @ information @ span) @ span.T
         return Root(inverse @ target, inverse, x.shape[1] - span.shape[1])
-    mean, slope = (float(part[0]) for part in apply_link(link, np.zeros(1)))
-    gap, jacobian = target - mean * information[0], slope * information
+    mean = apply_link(link, np.zeros(1))
+    gap, jacobian = target - mean * information[0], link_slope(link, mean) * information
     return _newton(x, b, link, target, span, np.zeros(x.shape[1]), gap, jacobian, tolerance)
 
 
@@ -88,9 +96,9 @@ def _evaluate(x: Array, b: Array, link: str, coef: Array, target: Array) -> tupl
     gap, jacobian = target.copy(), np.zeros((len(coef), len(coef)))
     for rows in blocks(*x.shape):
         part = x[rows]
-        mean, slope = apply_link(link, part @ coef)
+        mean = apply_link(link, part @ coef)
         gap -= (b[rows] * mean) @ part
-        jacobian += (part.T * (b[rows] * slope)) @ part
+        jacobian += (part.T * (b[rows] * link_slope(link, mean))) @ part
     return gap, jacobian
 
 

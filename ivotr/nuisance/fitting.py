@@ -13,7 +13,7 @@ from ivotr.core.parallel import Runner
 from ivotr.core.sample import Sample
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError
-from ivotr.nuisance.equations import Root, apply_link, solve
+from ivotr.nuisance.equations import Root, fitted_values, link_slope, solve
 from ivotr.nuisance.learners import Learned, learn
 from ivotr.nuisance.model import Model, Spec, model_name, stack_equations, take_specs
 from ivotr.scores.values import Scores
@@ -104,7 +104,7 @@ class Nuisance:
         if key == "gamma":
             return self._fit_gamma(name, spec, t)
         y, chosen = self.regression_rows(key, t, s)
-        seen = y[chosen > 0]
+        seen = y if t is None and s is None else y.compress(chosen > 0)
         if len(seen) == 0 or np.ptp(seen) == 0:
             if len(seen) == 0 and key == "treatment":
                 raise DataError("An arm of the instrument has no rows. Use more data or folds.")
@@ -189,10 +189,10 @@ class Nuisance:
             notes.append(
                 "has no information on some term, such as a rare level, and averages there"
             )
-        mean, slope = apply_link(link, x @ root.coef)
+        mean = fitted_values(x, root.coef, link)
         values, equations = Tracked(mean), None
         if self.track:
-            values = Tracked(mean, {name: slope})
+            values = Tracked(mean, {name: link_slope(link, mean)})
             equations = stack_equations(
                 x, a - b * mean, root, self.sample.rows.weights, self.models
             )

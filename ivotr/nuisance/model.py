@@ -9,7 +9,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array, gram, take_rows
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.equations import Root, apply_link
+from ivotr.nuisance.equations import Root, fitted_values
 from ivotr.nuisance.learners import Learned
 
 KEYS = ("instrument", "treatment", "outcome", "delta", "gamma")
@@ -74,7 +74,7 @@ class Model:
     def predict(self, basis: Array, columns: Array) -> Array:
         """Predict new rows, from their basis or their plain columns as the model needs."""
         if self.root is not None:
-            return apply_link(self.link, basis[:, : len(self.root.coef)] @ self.root.coef)[0]
+            return fitted_values(basis[:, : len(self.root.coef)], self.root.coef, self.link)
         if self.learned:
             return np.mean([model.predict(columns) for model in self.learned], axis=0)
         return np.full(len(basis), self.values.value[0])

@@ -12,7 +12,7 @@ import pandas as pd
 from ivotr.core.arrays import Array
 from ivotr.design.basis import Design
 from ivotr.inference.sandwich import coefficient_covariance
-from ivotr.nuisance.equations import apply_link
+from ivotr.nuisance.equations import link_slope
 from ivotr.nuisance.model import model_name
 from ivotr.results.analysis import Analysis
 from ivotr.results.tables import interval_columns, linear_errors
@@ -126,10 +126,11 @@ def predict_effect(analysis: Analysis, frame: pd.DataFrame, level: float) -> pd.
     estimates[complete], gradients = 0.0, {}
     for t, sign in signs.items():
         model = analysis.nuisance.model(key, t)
-        estimates[complete] += sign * model.predict(basis, values)
+        predicted = model.predict(basis, values)
+        estimates[complete] += sign * predicted
         if model.root is not None:
             x = basis[:, : len(model.root.coef)]
-            slope = apply_link(model.link, x @ model.root.coef)[1]
+            slope = link_slope(model.link, predicted)
             gradients[model_name(key, t)] = sign * x * slope[:, None]
     if gradients:
         covariance = coefficient_covariance(

@@ -8,7 +8,7 @@ be warm-started. libsvm is too slow on tall data, and liblinear penalises the in
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,6 +18,7 @@ LOSSES = ("logistic", "hinge")
 SMOOTHING = (1.0, 0.25, 0.05, 1e-2, 2e-3, 4e-4, 8e-5, 1.5e-5)
 ROUGH_STAGES = 2
 MAX_STEPS = 100
+PILOT_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,8 @@ def minimise(
     rough: bool = False,
 ) -> tuple[Array, bool]:
     """Give the coefficients, and whether they converged. `rough` is enough for tuning."""
+    if start is None and len(x) > PILOT_ROWS:
+        start = _pilot(x, score, weights, objective)
     sign, shares = np.sign(score), case_weights(score, weights)
     coef = np.zeros(x.shape[1]) if start is None else start
     if objective.loss == "logistic":
@@ -54,6 +57,15 @@ def minimise(
         tolerance = 1e-8 if tau == SMOOTHING[-1] else 1e-3 * tau
         coef, converged = _newton(x, sign, shares, objective, coef, 1.0, tau, tolerance)
     return coef, converged
+
+
+def _pilot(x: Array, score: Array, weights: Array, objective: Objective) -> Array | None:
+    """Solve on every tenth row, for a start that saves passes over them all."""
+    few = slice(None, None, 10)
+    if not score[few].min() < 0 < score[few].max():
+        return None
+    steadier = replace(objective, penalty=max(objective.penalty, 10 / len(x)))
+    return minimise(np.asfortranarray(x[few]), score[few], weights[few], steadier, rough=True)[0]
 
 
 def _softplus(z: Array) -> tuple[Array, Array]:

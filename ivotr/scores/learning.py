@@ -74,8 +74,9 @@ def _refined_multiply_robust(scores: Scores, basis: Array) -> Array:
     residual = scores.sample.y - scores.assigned_mean(0).value - uptake * effect
     ridge = QuadraticRidge(basis, rows, rows.weights)
     correction = ridge.fit(weight * (residual - ridge.fit(residual)))
-    residual = residual - uptake * correction
-    return effect + correction + weight * (residual - ridge.fit(residual))
+    residual -= uptake * correction
+    residual -= ridge.fit(residual)
+    return effect + correction + weight * residual
 
 
 def _refined_intention_to_treat(scores: Scores, basis: Array) -> Array:
