@@ -1,4 +1,4 @@
-"""The calls that speed.py times. Each takes a frame, and gives a call and a reader of its result."""
+"""What speed.py times. Each case takes a frame, and gives a call and a reader of its result."""
 
 import json
 import sys

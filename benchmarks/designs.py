@@ -62,7 +62,7 @@ def villages(rng, clusters=50, size=40):
 
 
 def nonlinear(rng, n):
-    """The instrument and outcome share a term in x1 squared that GLMs miss. The effect averages 1."""
+    """Instrument and outcome share a term in x1 squared that GLMs miss. The effect averages 1."""
     x = rng.uniform(-1, 1, (3, n))
     bend = 2 * x[0] ** 2 - 2 / 3
     u = rng.integers(0, 2, n)

@@ -132,13 +132,14 @@ def import_time(_):
         return time.perf_counter() - start
 
     ours, base = map(min, zip(*((once("ivotr"), once("pandas, formulaic")) for _ in range(10))))
-    return f"`import ivotr` takes {ours:.2f} s: {ours / base:.2f} times as long as importing pandas and formulaic."
+    return f"`import ivotr` takes {ours / base:.2f} times as long as `import pandas, formulaic`."
 
 
 def machine(_):
     packages = ("numpy", "pandas", "scikit-learn", "statsmodels", "DoubleML", "econml")
     listed = ", ".join(f"{name} {version(name)}" for name in packages)
-    return f"Measured on {os.cpu_count()} {platform.machine()} cores with Python {platform.python_version()}, {listed}."
+    cores = f"{os.cpu_count()} {platform.machine()} cores"
+    return f"Measured on {cores} with Python {platform.python_version()}, {listed}."
 
 
 def main():

@@ -426,3 +426,29 @@ def test_input_past_a_limit_is_refused_under_a_memory_cap():
     assert "C(id)" in lines[0] and "limit of 10,000" in lines[-1]
     with pytest.raises(ivotr.IvotrError, match="limit of 3"):
         ivotr.Tree(depth=4)
+
+
+def test_labels_in_a_comparison_get_the_checks_of_a_factor(people):
+    data = people.assign(
+        code=people["w"].astype(str), smoker=np.where(people["x1"] > 0, "Yes", "No")
+    )
+    res = ivotr.fit("y ~ I(code == '2') + I(smoker == 'Yes') + I('east' == region) | a | z", data)
+    same(
+        res.tidy()["estimate"].to_numpy(),
+        numbers(data, "y ~ I(w == 2) + I(x1 > 0) + I(region == 'east') | a | z")[:, 0],
+    )
+    assert res.predict(data.assign(smoker=data["smoker"].str.lower())).equals(res.predict())
+    with pytest.raises(ivotr.DataError, match="'East'"):
+        res.predict(data.assign(region="East"))
+    with pytest.raises(ivotr.DataError, match="missing value"):
+        ivotr.fit("y ~ x1 | I(region == 'east') | z", data.replace({"region": {"west": "n/a"}}))
+
+
+def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
+    renamed = people.replace({"region": {"east": "zone"}})
+    first, second = (
+        ivotr.fit("ok ~ x1 + region | a | z", people),
+        ivotr.fit("ok ~ region + x1 | a | z", renamed),
+    )
+    assert (first._crossfit.task.fold_of == second._crossfit.task.fold_of).all()
+    assert first.value().estimate == approx(second.value().estimate, abs=first.value().se / 4)

@@ -176,6 +176,8 @@ def test_a_fit_stands_for_cross_fitted_decisions_on_its_own_rows(people):
         )
         with pytest.warns(ivotr.IvotrWarning, match="rows that it was learned from"):
             judge.value(res.rule)
+    half = ivotr.evaluate("y ~ x1 + x2 | a | z", people[300:].reset_index(drop=True))
+    assert half.value(res).estimate == half.value(res._crossfit.decisions.treat[300:]).estimate
     fresh = trial(np.random.default_rng(5), 600, lambda frame: frame["x1"])
     judge = ivotr.evaluate("y ~ x1 + x2 | a | z", fresh)
     assert judge.value(res).estimate == judge.value(res.predict(fresh)).estimate

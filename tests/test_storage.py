@@ -60,7 +60,7 @@ def test_version_one_files_still_open(kind):
 
 
 def test_a_callers_constants_are_saved_with_the_rule(people, tmp_path):
-    knots, cutoff = np.array([30, 45]), 0.1  # noqa: F841
+    knots, cutoff = np.array([30, 45]), 0.1
     res = ivotr.fit("y ~ bs(age, knots=knots) + I(x1 > cutoff) | a | z", people)
     res.rule.save(tmp_path / "rule.json")
     del knots, cutoff

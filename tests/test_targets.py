@@ -99,6 +99,7 @@ def test_an_outside_delta_gives_the_population_rule_and_differences_but_no_level
         ("y ~ x1 | a | z", {"nuisance": {"delta": LogisticRegression()}}, "Pass a regressor"),
         ("y ~ x1 | a | z", {"nuisance": {"instrument": 1.2}}, "between 0 and 1"),
         ("y ~ x1 | a | z", {"nuisance": {"propensity": "~ 1"}}, "unknown key"),
+        ("y ~ x1 | a | z", {"nuisance": {"delta": "x2"}}, "with a tilde"),
         ("y ~ x1 | a | z", {"budget": 30}, "from 0 to 1"),
     ],
 )

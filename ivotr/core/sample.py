@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -75,15 +75,26 @@ class Sample:
 
 
 def shuffle_rows(
-    columns: Iterable[Array], weights: Array, clusters: Array | None, seed: int
+    roles: Sequence[Array],
+    bases: Iterable[Array],
+    weights: Array,
+    clusters: Array | None,
+    seed: int,
 ) -> Rows:
     """Shuffle rows by their content, so that folds do not depend on the order of the frame.
 
-    Rows are sorted on a fixed mixture of the standardised columns, then dealt seeded ranks.
+    Rows are sorted on a fixed mixture of features, then dealt seeded ranks. Covariates enter
+    through leverage and least-squares fits on their orthonormal `bases`, which no change of
+    units, reference level or order of terms can alter.
     """
+    features = [*roles, weights]
+    for basis in bases:
+        features.append(np.einsum("ij,ij->i", basis, basis))
+        features += [basis @ (basis.T @ (weights * role)) for role in roles[:2]]
     key = np.zeros(len(weights))
-    varying = (column for column in (*columns, weights) if np.ptp(column) > 0)
-    for number, column in enumerate(varying):
+    for number, column in enumerate(features):
+        if np.ptp(column) <= 1e-11 * np.abs(column).max():
+            continue
         centred = column - column.mean()
         centred /= np.abs(centred).max()
         # Signing by skewness makes the key the same for a column and its negative.

@@ -6,6 +6,7 @@ On such a basis every solver is well conditioned, and no result depends on covar
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -55,6 +56,7 @@ def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
 def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
     """Pick, in order, the columns that earlier ones do not explain, with their R factor."""
     width = x.shape[1]
+    triangle: Any
     try:
         triangle = np.linalg.cholesky(gram(x, shares)).T
         if (np.diag(triangle) > 1e-2).all():

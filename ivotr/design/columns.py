@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -159,23 +158,23 @@ def as_covariate(column: Column) -> Column:
         if not odd and (len(words) <= 2 or any(not float(word).is_integer() for word in words)):
             return Column(name, pd.Series(column.numbers()), "numbers as text")
         raise _numbers_as_text(name, odd or words, as_categories)
-    if markers:
-        raise DataError(
-            f"Column {name!r} holds {listing(markers)}, which looks like a mark for a missing "
-            f"value. Replace it with NaN, or write C({name}) to keep it as a category."
-        )
-    refuse_case_twins(name, words, f"write C({name})")
+    refuse_unclear_labels(column, f"write C({name})")
     return column
 
 
-def refuse_case_twins(name: str, words: Iterable[str], otherwise: str) -> None:
+def refuse_unclear_labels(column: Column, otherwise: str, wanted: object = None) -> None:
+    """Refuse marks for missing values, other than `wanted`, and labels that differ only in case."""
     seen: dict[str, str] = {}
-    for word in words:
-        twin = seen.setdefault(word.casefold(), word)
-        if twin != word:
+    for word in column.values.cat.categories:
+        if word.casefold() in MISSING_WORDS and word != wanted:
             raise DataError(
-                f"Column {name!r} holds {twin!r} and {word!r}, which differ only in letter case. "
-                f"Make them one with .str.lower(), or {otherwise} to keep them apart."
+                f"Column {column.name!r} holds {word!r}, which looks like a mark for a missing "
+                f"value. Replace it with NaN, or {otherwise} to keep it as a category."
+            )
+        if (twin := seen.setdefault(word.casefold(), word)) != word:
+            raise DataError(
+                f"Column {column.name!r} holds {twin!r} and {word!r}, which differ only in letter "
+                f"case. Make them one with .str.lower(), or {otherwise} to keep them apart."
             )
 
 

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.design.columns import Column
+from ivotr.design.columns import Column, refuse_unclear_labels
 from ivotr.design.transforms import CATEGORY_MAKERS, FUNCTIONS, STORABLE, check_width
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 
@@ -97,7 +97,19 @@ class Expression:
                 found += node.args[:1]
             elif isinstance(node, ast.Attribute) and node.attr in ("str", "isin", "map", "astype"):
                 found.append(node.value)
-        return {node.id for node in found if isinstance(node, ast.Name)}
+        return {node.id for node in found if isinstance(node, ast.Name)} | self.label_tests()
+
+    def label_tests(self) -> set[str]:
+        """Name the columns that are compared with text, as in ``region == "west"``."""
+        found = set()
+        for node in ast.walk(self.tree):
+            if isinstance(node, ast.Compare):
+                values = (getattr(part, "value", None) for part in ast.walk(node))
+                if any(isinstance(value, str) for value in values):
+                    found |= {
+                        s.id for s in (node.left, *node.comparators) if isinstance(s, ast.Name)
+                    }
+        return found
 
     def unstorable(self) -> list[str]:
         """Name each function or construct here that is not on the list for saved rules."""
@@ -216,12 +228,13 @@ class _Evaluator:
 
     def compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         values, other = self.visit(left, dates=True), self.visit(right, dates=True)
-        if isinstance(left, ast.Name) and left.id in self.columns and not self.replay:
-            _check_comparable(self.columns[left.id], other)
+        for side, opposite in ((left, other), (right, values)):
+            if isinstance(side, ast.Name) and side.id in self.columns and not self.replay:
+                _check_comparable(self.columns[side.id], opposite)
         if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
             if not isinstance(op, ast.Eq | ast.NotEq | ast.In | ast.NotIn):
                 raise TypeError("labels have no size; list them, as in x in ['a', 'b']")
-            values = values.astype(object)
+            values = values.astype(object)  # Two categoricals compare only if their levels match.
         return _COMPARISONS[type(op)](values, other)
 
     def call(self, node: ast.Call) -> Any:
@@ -257,7 +270,9 @@ def _check_comparable(column: Column, other: Any) -> None:
                     f"Column {column.name!r} has no level {value!r} in the rows used. Its levels "
                     f"are {listing(column.levels(), 10)}."
                 )
-        elif column.kind == "number" and isinstance(value, str):
+            if column.declared is None:
+                refuse_unclear_labels(column, "make it a categorical", wanted=value)
+        elif column.kind in ("number", "numbers as text") and isinstance(value, str):
             raise DataError(
                 f"Column {column.name!r} holds numbers but is compared with the text {value!r}. "
                 "Remove the quotes."

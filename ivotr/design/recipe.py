@@ -32,7 +32,8 @@ class Recipe:
     """All that is needed to turn a frame into the model columns `names`.
 
     `inputs` maps each column used to its kind. `states` and `levels` are keyed by the text of a
-    variable. With `whole_factors`, a lone factor is one column of level codes, as trees need.
+    variable; `levels` also holds, under its name in backticks, a column's labels that are tested in
+    a comparison. With `whole_factors`, a lone factor is one column of level codes, as trees need.
     `unrepeatable` names the variables whose value in a row depends on the other rows.
     """
 
@@ -86,6 +87,8 @@ class Recipe:
                 f"Column {column.name!r} was of kind {fitted!r} in fitting, but is now "
                 f"{column.kind!r}, with values such as {listing(column.levels()[:3])}. Convert it."
             )
+        if (labels := self.levels.get(f"`{column.name}`")) is not None:
+            return replace(column, values=pd.Series(_with_levels(column, labels, column.name)))
         return column
 
     def _compute(
@@ -196,6 +199,9 @@ def fit_recipe(
     for variable, value in values.items():
         if isinstance(value, Categories):
             recipe.levels[variable.text] = value.levels or value.column.levels()
+    for name in sorted({name for variable in variables for name in variable.label_tests()}):
+        if inputs.get(name) == "text":
+            recipe.levels[f"`{name}`"] = columns[name].levels()
     matrix, names = recipe._encode(values, rows)
     odd = [v.text for v, value in values.items() if not recipe._repeats(v, value, columns)]
     return replace(recipe, names=names, unrepeatable=tuple(odd)), matrix

@@ -14,7 +14,7 @@ import pandas as pd
 from ivotr.core.arrays import Array
 from ivotr.design.basis import Design, make_design
 from ivotr.design.binary import Coding, code_binary, code_outcome
-from ivotr.design.columns import Column, check_finite, refuse_case_twins, tidy
+from ivotr.design.columns import Column, check_finite, refuse_unclear_labels, tidy
 from ivotr.design.frames import aligned, as_frame, get_column
 from ivotr.design.recipe import Recipe, fit_recipe
 from ivotr.design.syntax import Term, expand_terms, one_sided, split_formula
@@ -241,7 +241,7 @@ def _cluster_labels(cluster: Any, frame: pd.DataFrame) -> Column:
 
 def _cluster_codes(column: Column) -> Array:
     if column.kind == "text" and column.declared is None:
-        refuse_case_twins(column.name, column.values.cat.categories, "make it a categorical")
+        refuse_unclear_labels(column, "make it a categorical")
     codes, labels = pd.factorize(column.values)
     if len(labels) < 2:
         raise DataError(f"{column.name!r} has one cluster, and standard errors need many more.")
@@ -287,8 +287,9 @@ def _known_values(key: str, column: Column) -> Array:
     else:
         bad, allowed = (np.abs(values) > 1) | (values == 0), "from -1 to 1, and not 0"
     if bad.any():
+        found = listing(np.unique(values[bad]).tolist(), 3)
         raise DataError(
-            f"{column.name} must be {allowed}, but is {listing(np.unique(values[bad]).tolist(), 3)} "
+            f"{column.name} must be {allowed}, but is {found} "
             f"in {count(int(bad.sum()))}. Correct those values."
         )
     return values

@@ -5,6 +5,7 @@ from __future__ import annotations
 import builtins
 import copy
 import importlib
+import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sized
 from types import ModuleType
@@ -76,9 +77,14 @@ def _usable(name: str, value: Any, called: bool, rows: int) -> bool:
     if name in (*CATEGORY_MAKERS, "I") or value is FUNCTIONS.get(name, NotImplemented):
         return False
     if called:
-        return callable(value)
+        # `from math import log` is meant for single numbers, not for this column.
+        return callable(value) and not (name in FUNCTIONS and value is getattr(math, name, None))
     # One value per row would stand in for a column, and be misaligned on new rows.
-    if isinstance(value, Sized) and not isinstance(value, str | dict) and getattr(value, "ndim", 1):
+    if (
+        isinstance(value, Sized)
+        and not isinstance(value, str | dict)
+        and getattr(value, "ndim", 1) > 0
+    ):
         return len(value) != rows and not isinstance(value, pd.DataFrame)
     return True
 

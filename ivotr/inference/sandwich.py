@@ -15,7 +15,6 @@ from ivotr.core.sample import Rows
 from ivotr.core.tracked import Tracked
 from ivotr.nuisance.model import Equations, Model
 
-
 Direct = Callable[[slice], Array]
 
 
@@ -78,7 +77,7 @@ def coefficient_covariance(names: list[str], models: Mapping[str, Model], rows: 
 def _joint_covariance(pieces: Iterator[Array], rows: Rows) -> Array:
     if rows.clusters is None:
         return np.asarray(sum(block @ block.T for block in pieces)) / len(rows) ** 2
-    return covariance(np.hstack([block for block in pieces]).T, rows)
+    return covariance(np.hstack(list(pieces)).T, rows)
 
 
 def covariance(influence: Array, rows: Rows) -> Array:

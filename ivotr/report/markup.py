@@ -10,7 +10,7 @@ _LATEX = {
     **{char: f"\\{char}" for char in "&%$#_{}"},
     **{char: f"{{{char}}}" for char in "[]*"},  # Else read as an argument of \\ or \item.
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -21,7 +21,10 @@ _LATEX = {
     "\u2264": r"$\le$",
     "\u2265": r"$\ge$",
 }
-_GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi chi psi omega"
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi chi "
+    "psi omega"
+)
 _LATEX |= {
     unicodedata.lookup(f"GREEK SMALL LETTER {name}"): f"$\\{name}$" for name in _GREEK.split()
 }
@@ -103,7 +106,7 @@ def _latex_table(table: Table) -> str:
 
 def _latex(text: str) -> str:
     escaped = "".join(_LATEX.get(char, char) for char in _one_line(text))
-    escaped = re.sub(r"(?<![\w\-}])-(?=\d)|(?<= )-(?= )", "$-$", escaped)
+    escaped = re.sub(r"(?<![\w\-])-(?=\d)|(?<= )-(?= )", "$-$", escaped)
     return re.sub(r"-(?=-)", "-{}", escaped)
 
 

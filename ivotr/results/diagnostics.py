@@ -151,7 +151,7 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
         )
     if rows.clusters is not None and rows.units < FEW_CLUSTERS:
         yield Finding(
-            f"There are only {rows.units} clusters, and with fewer than {FEW_CLUSTERS} the intervals "
+            f"There are only {rows.units} clusters, and below {FEW_CLUSTERS} the intervals "
             "are too narrow. Read them with caution, or cluster at a finer level if that is valid."
         )
 
@@ -196,7 +196,7 @@ def delta_findings(analysis: Analysis) -> Iterator[Finding]:
         if table["mean"] * stage.estimate < 0 and stage.f_statistic > WEAK_F:
             yield Finding(
                 "The known delta has the opposite sign to the first stage in the data, so "
-                "population figures are unreliable. Check which level of the instrument it refers to."
+                "population figures are unreliable. Check which level it refers to."
             )
 
 

@@ -228,9 +228,8 @@ class Evaluation:
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Give the summary's values and differences, with broom's columns."""
         headline = self._headline
-        prefix = "Assignment: " if headline.assigned else ""
         estimates = headline.values | headline.differences
-        return tidy_estimates({prefix + name: each for name, each in estimates.items()}, level)
+        return tidy_estimates({headline.label(name): e for name, e in estimates.items()}, level)
 
     def glance(self) -> pd.DataFrame:
         """Describe the analysis in one row. Figures that do not apply are left out."""

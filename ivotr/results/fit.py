@@ -172,7 +172,7 @@ class Fit(Evaluation):
         return super()._decisions(self if regime is None else regime)
 
     def _decisions_on(self, study: Study) -> Decisions:
-        """Stand for the cross-fitted decisions on the rule's own rows, and for the rule elsewhere."""
+        """Give cross-fitted decisions on the rule's own rows, and the rule's elsewhere."""
         if study is self._analysis.study:
             return self._folds().decisions
         positions = regimes.shared_rows(self._analysis.study, study)
@@ -292,7 +292,7 @@ def _check_learnable(analysis: Analysis) -> None:
     if not analysis.has_differences and not goal.compliers:
         raise NotIdentifiedError(
             "The population's rule is not identified, because treatment was not recorded. Pass "
-            "target='compliers', or the instrument's effect on treatment as nuisance={'delta': ...}."
+            "target='compliers', or the first stage from outside as nuisance={'delta': ...}."
         )
     if goal.cost:
         analysis.require_differences("A rule with a cost")

@@ -31,6 +31,12 @@ class Headline:
     gross: dict[str, Estimate]
     assigned: bool
 
+    def label(self, name: str) -> str:
+        """Word a row so that an assignment's value cannot pass for a treatment's."""
+        if not self.assigned:
+            return name
+        return name.replace("Treat", "Encourage").replace("treat", "encourage")
+
 
 def fixed_regimes(analysis: Analysis, learned: Decisions | None) -> dict[str, Decisions]:
     regimes = {ALL: analysis.constant(1.0), NONE: analysis.constant(0.0)}

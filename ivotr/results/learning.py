@@ -91,7 +91,7 @@ class CrossFit:
     notes: list[Note]
 
     def at_shares(self, shares: Sequence[float]) -> Iterator[Decisions]:
-        """For each share, treat that much of each fold, by a rule learned for it without the fold."""
+        """Treat each share of each fold, by a rule learned for that share without the fold."""
         task, fold_of = self.task, self.task.fold_of
         weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
         rules = self.runner.map(partial(task.rank_without, shares), folds, "Tracing the gain curve")

@@ -21,7 +21,7 @@ def facts(analysis: Analysis) -> list[str]:
     details += [] if rows.clusters is None else [count(rows.units, "cluster")]
     lines = [
         f"Formula: {study.formula}",
-        f"Rows: {len(rows):,}" + f" ({', '.join(details)})" * bool(details),
+        f"Rows: {len(rows):,}" + f" ({'; '.join(details)})" * bool(details),
     ]
     if study.treatment is None:
         assert study.instrument is not None
@@ -69,8 +69,8 @@ def valid_instrument(analysis: Analysis) -> str:
     assert study.instrument is not None
     through = study.treatment.name if study.treatment else "treatment"
     return (
-        f"All figures assume that {study.instrument.name} is as good as random given the covariates "
-        f"and affects {study.outcome_name} only through {through}"
+        f"All figures assume that {study.instrument.name} is as good as random given the "
+        f"covariates and affects {study.outcome_name} only through {through}"
     )
 
 
@@ -80,8 +80,8 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         yield f"Lower {outcome} is better, so a negative difference is a gain."
     if goal.cost:
         yield (
-            f"Values are net of cost: {goal.cost:g} for each treated person, in units of {outcome}, "
-            f"is {'subtracted' if goal.maximize else 'added'}."
+            f"Values are net of cost: {goal.cost:g} for each treated person, in units of "
+            f"{outcome}, is {'subtracted' if goal.maximize else 'added'}."
         )
     if goal.budget is not None:
         yield f"The budget lets the rule treat at most {100 * goal.budget:g}% of rows."

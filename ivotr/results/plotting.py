@@ -76,12 +76,10 @@ def _as_factor(study: Study, name: str) -> bool:
 
 
 def plot_values(analysis: Analysis, headline: Headline, ax: Any) -> Any:
-    measure = measure_name(analysis) + (" if encouraged by the regime" if headline.assigned else "")
-    if not headline.values:
-        return plots.intervals(
-            plots.axes(ax), tidy_estimates(headline.differences), f"{measure}: difference"
-        )
-    return plots.intervals(plots.axes(ax), tidy_estimates(headline.values), measure)
+    estimates = headline.values or headline.differences
+    table = tidy_estimates({headline.label(name): each for name, each in estimates.items()})
+    measure = measure_name(analysis) + ("" if headline.values else ": difference")
+    return plots.intervals(plots.axes(ax), table, measure)
 
 
 def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Any) -> Any:

@@ -100,6 +100,11 @@ def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict
         if is_estimator(choice) or (isinstance(choice, str) and choice in PRESETS):
             estimators[key] = choice
         elif isinstance(choice, str):
+            if "~" not in choice:
+                raise IvotrError(
+                    f"nuisance[{key!r}] is {choice!r}. Write a formula with a tilde, as in "
+                    f"'~ {choice}'; a preset, {listing(PRESETS)}; or known values, as a Series."
+                )
             formulas[key] = choice
         elif key in ("instrument", "delta") and (
             isinstance(choice, Real) or hasattr(choice, "__len__")
@@ -157,10 +162,8 @@ def _nuisance(study: Study, estimators: dict[str, Any], options: Options) -> Nui
         x = design.values if key in estimators else design.basis
         specs[key] = Spec(x, estimators.get(key), study.known.get(key))
     roles = [part for part in (study.y, study.t, study.s) if part is not None]
-    columns = (
-        column for design in dict.fromkeys(study.designs.values()) for column in design.values.T
-    )
-    rows = shuffle_rows([*roles, *columns], study.weights, study.clusters, options.seed)
+    bases = (design.basis for design in dict.fromkeys(study.designs.values()))
+    rows = shuffle_rows(roles, bases, study.weights, study.clusters, options.seed)
     sample = Sample(study.y, study.t, study.s, study.binary, rows)
     nuisance = Nuisance(
         sample, specs, options.delta_floor, options.folds, options.seed, options.runner
@@ -187,5 +190,5 @@ def _require_overlap(study: Study, nuisance: Nuisance) -> None:
     if model.kind != "known" and certain.mean() > 0.9 and certain[minority].mean() > 0.9:
         raise NotIdentifiedError(
             f"The covariates determine the {role} {coding.name!r} in {certain.sum():,} of "
-            f"{count(len(certain))}, so nothing is identified. Remove the covariates that define it."
+            f"{count(len(certain))}, so nothing is identified. Remove those that define it."
         )

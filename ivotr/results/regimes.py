@@ -122,6 +122,8 @@ def shared_rows(learned_on: Study, study: Study) -> Array:
         found = positions >= 0
         if found.any() and np.array_equal(old_hashes[positions[found]], hashes[found]):
             return positions
+    if (known := pd.Index(old_hashes)).is_unique and len(np.unique(learned_on.y)) > len(known) / 2:
+        return known.get_indexer(hashes)  # A continuous outcome tells rows apart.
     old_order, order = np.argsort(old_hashes), np.argsort(hashes)
     if np.array_equal(old_hashes[old_order], hashes[order]):
         new[order] = old_order

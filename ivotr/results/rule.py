@@ -100,7 +100,9 @@ class Rule:
             made_by = record.settings.get("classifier", "Gaussian-kernel")
             condition = f"a {made_by} score of {', '.join(record.recipe.inputs)} is positive"
         if 0 < record.share < 1:
-            return [f"Rule: {treatment.says()} if {condition} {share}"]
+            nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
+            lead = f"treat almost {nearly}. " if nearly else ""
+            return [f"Rule: {lead}{treatment.says()} if {condition} {share}"]
         who = "all" if record.share else "none"
         lines = [
             f"Rule: treat {who} ({treatment.says(int(record.share))} in every row of the data)"

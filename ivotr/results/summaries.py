@@ -49,22 +49,22 @@ def _resolution(spec: str) -> float:
 def value_tables(analysis: Analysis, headline: Headline) -> Iterator[Table]:
     spec = shared_format([*headline.values.values(), *headline.differences.values()])
     if headline.values:
-        heading = f"{measure_name(analysis)} under"
-        if headline.assigned:
-            heading = f"{measure_name(analysis)} if encouraged by"
         rows = [
-            [n, percent(headline.shares[n]), *_cells(v, spec)] for n, v in headline.values.items()
+            [headline.label(name), percent(headline.shares[name]), *_cells(value, spec)]
+            for name, value in headline.values.items()
         ]
-        yield Table(
-            [heading, "Offered" if headline.assigned else "Treated", *ESTIMATE_COLUMNS], rows
-        )
+        share = "Encouraged" if headline.assigned else "Treated"
+        yield Table([f"{measure_name(analysis)} under", share, *ESTIMATE_COLUMNS], rows)
     rows = [
-        [name, "identical", "", "", ""]
-        if is_identical(d)
-        else [name, *_cells(d, spec), p_value(d.pvalue)]
-        for name, d in headline.differences.items()
+        [headline.label(n), *_difference_cells(d, spec)] for n, d in headline.differences.items()
     ]
     yield Table(["Difference", *ESTIMATE_COLUMNS, "Pr(>|z|)"], rows)
+
+
+def _difference_cells(difference: Estimate, spec: str) -> list[str]:
+    if is_identical(difference):
+        return ["identical", "", "", ""]
+    return [*_cells(difference, spec), p_value(difference.pvalue)]
 
 
 def is_weak(analysis: Analysis) -> bool:
@@ -104,7 +104,8 @@ def verdict(analysis: Analysis, headline: Headline) -> str:
     rivals = {b: headline.differences[name] for name, (a, b) in CONTRASTS.items() if a == LEARNED}
     if goal.budget is not None and goal.budget < 1:
         del rivals[ALL]
-    words = {NONE: "treating none", ALL: "treating all"}
+    verb = "encouraging" if headline.assigned else "treating"
+    words = {NONE: f"{verb} none", ALL: f"{verb} all"}
     unbeaten = [
         words[n] for n, d in rivals.items() if (d.ci_low if goal.maximize else -d.ci_high) <= 0
     ]
@@ -113,4 +114,4 @@ def verdict(analysis: Analysis, headline: Headline) -> str:
             "The data do not show that the rule beats treating everyone alike: it is not clearly "
             f"better than {' or '.join(unbeaten)}."
         )
-    return f"The rule does better than {' and '.join(words[name] for name in rivals)}, at the 5% level."
+    return f"The rule does better than {' and '.join(map(words.__getitem__, rivals))} (p < 0.05)."

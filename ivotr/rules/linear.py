@@ -81,7 +81,7 @@ class _LinearTrainer:
         self.converged = True
 
     def penalties(self, problem: Problem) -> list[float]:
-        """List the candidates. They shrink with the sample, so a subsample's choice carries over."""
+        """List the candidates. They scale with the rows, so a subsample's choice carries over."""
         rows = problem.rows
         if not self.learner.l1_ratio or not problem.score.any():
             return [strength / len(rows) for strength in RIDGE_STRENGTHS]

@@ -23,7 +23,8 @@ def rules_for_shares(learner: Learner, problem: Problem, shares: Sequence[float]
     trainer = learner._trainer(problem, Runner())
     rows, score = problem.rows, problem.score
     treated: dict[float, float] = {}
-    deciders, totals = [], []
+    deciders: list[Decider] = []
+    totals = []
     price: float | None = rows.mean(score)
     while price is not None and len(deciders) < MOST_PRICES:
         decider, values = trainer(score - price)

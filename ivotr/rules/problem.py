@@ -47,7 +47,7 @@ class Decider(ABC):
 
     @abstractmethod
     def trimmed(self, values: Array, problem: Problem) -> tuple[Decider, Array]:
-        """Cut the rule back to the budget. `values` are its training values, as are those returned."""
+        """Cut the rule back to the budget. Takes and gives its values on the training rows."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -61,7 +61,7 @@ class CellScores:
 
     def __init__(self, scores: Scores) -> None:
         self.fitted = np.empty((2, 2, 2, len(scores.t)))
-        self.scores = {}
+        self.scores: dict[tuple[int, ...], Tracked] = {}
         for y, t, s in CELLS:
             fitted = cell(y, t, scores.fitted("treatment", s=s), scores.fitted("outcome", t, s))
             seen = ((scores.sample.y == y) & (scores.t == t)).astype(float)
