@@ -452,3 +452,14 @@ def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
     )
     assert (first._crossfit.task.fold_of == second._crossfit.task.fold_of).all()
     assert first.value().estimate == approx(second.value().estimate, abs=first.value().se / 4)
+
+
+def test_near_misses_for_a_table_get_their_own_remedy(people):
+    rule = ivotr.fit("y ~ x1 | a | z", people, estimate_value=False).rule
+    for new, remedy in (
+        (people.iloc[0], "double brackets"),
+        (pl.LazyFrame({"x1": [0.0]}), "collect"),
+        (np.zeros((2, 1)), "Name its columns"),
+    ):
+        with pytest.raises(ivotr.DataError, match=remedy):
+            rule.predict(new)

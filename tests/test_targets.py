@@ -11,6 +11,7 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
+from sklearn.tree import DecisionTreeClassifier
 
 import ivotr
 
@@ -145,9 +146,18 @@ def test_any_estimator_serves_any_model(rng, key, weights):
     data = designs.strata(rng, 3000).assign(w=rng.uniform(1, 2, 3000))
     for estimator in (
         make_pipeline(PolynomialFeatures(), LinearRegression()),
-        KNeighborsRegressor(40),
+        KNeighborsRegressor(200),
     ):
         res = ivotr.evaluate("y ~ g*x | a | z", data, nuisance={key: estimator}, weights=weights)
         value = res.value("x == 1")
         assert value.estimate == approx(designs.STRATA_VALUE, abs=3 * value.se)
         assert value.se < 0.25
+
+
+@pytest.mark.parametrize("method", ["owl", "rwl"])
+def test_an_overfitted_treatment_model_gives_a_baseline_bounded_weights(rng, method):
+    data = trial(rng, 1000, lambda f: f["x1"])
+    overfitted = {"treatment": DecisionTreeClassifier(min_samples_leaf=3)}
+    with pytest.warns(ivotr.OverlapWarning, match="weights of up to 100"):
+        res = ivotr.fit("y ~ x1 + x2 | a | z", data, method=method, nuisance=overfitted)
+    assert res.learning_scores.abs().max() <= 100 * np.ptp(data["y"])

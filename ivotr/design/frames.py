@@ -11,6 +11,11 @@ from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+_REMEDIES = {
+    "Series": "Keep it a frame with double brackets: data.iloc[[0]] for a row, data[['age']]",
+    "LazyFrame": "Call .collect() first",
+    "ndarray": "Name its columns, with pandas.DataFrame(array, columns=...)",
+}
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -25,9 +30,11 @@ def as_frame(data: Any) -> pd.DataFrame:
         except ImportError:  # polars converts through pyarrow, which it does not require.
             frame = _from_columns(data.to_dict(as_series=False))
     else:
+        kind = type(data).__name__
+        remedy = _REMEDIES.get(kind, "Read a file first, for example with pandas.read_csv")
         raise DataError(
             "data must be a pandas or polars frame, an Arrow table or a dict of columns, not "
-            f"{type(data).__name__}. Read a file first, for example with pandas.read_csv."
+            f"{kind}. {remedy}."
         )
     frame.columns = [str(name) for name in frame.columns]
     return frame

@@ -160,8 +160,10 @@ def _rewrite(formula: str) -> str:
 
 def _single(text: str, role: str, columns: Collection[str]) -> Expression:
     algebra, variables = _with_placeholders(text, columns, [])
+    if not variables:
+        raise FormulaError(f"The {role} must be one variable, not {text!r}. Name its column.")
     if algebra.strip("() ") not in variables:
-        found = listing(variable.text for variable in variables.values()) or "no variable"
+        found = listing(variable.text for variable in variables.values())
         raise FormulaError(
             f"The {role} must be one variable, but {text!r} has {found} with other terms or "
             f"operators. Name one column, in backticks if it has spaces, or compute one with "

@@ -43,7 +43,11 @@ class Nuisance:
     def scores(self, fold: int | None = None) -> Scores:
         """Give the score formulas; with `fold`, on the learners trained without that fold."""
         floor = 0.0 if self.specs["delta"].known is not None else self.delta_floor
-        return Scores(self.sample, partial(self._values, fold), floor)
+        scores = Scores(self.sample, partial(self._values, fold), floor)
+        if self.specs["treatment"].estimator is None:
+            return scores
+        # A learner can give no chance at all to the treatment that a held-out row received.
+        return replace(scores, least_chance=LEARNED_CHANCE_LIMIT)
 
     def untracked(self) -> Nuisance:
         """Give the same models without their derivatives, for quicker arithmetic."""

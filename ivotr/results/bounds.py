@@ -240,11 +240,12 @@ def require_boundable(analysis: Analysis) -> None:
             "Bounds need the treatment, which was not recorded. Name it in the formula."
         )
     if not study.binary:
-        values = np.unique(study.y)
+        values, name = np.unique(study.y), study.outcome_name
+        inner = name[1:] if name.startswith("I(") else name
         raise DataError(
-            f"Bounds need a binary outcome, but {study.outcome_name!r} has the values "
-            f"{listing(values.tolist())}. Write a condition such as "
-            f"I({study.outcome_name} > {values[(len(values) - 1) // 2]:g})."
+            f"Bounds need a binary outcome, but {name!r} has the values "
+            f"{listing(float(f'{value:.6g}') for value in values)}. Write a condition such as "
+            f"I({inner} > {values[(len(values) - 1) // 2]:g})."
         )
 
 

@@ -156,6 +156,19 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
         )
 
 
+def baseline_findings(analysis: Analysis) -> Iterator[Finding]:
+    """Find extreme weights in a rule that ignores the confounding that its instrument handles."""
+    scores = analysis.scores
+    chance = np.abs(scores.signed_chance().value)
+    if unlikely := int((chance < EXTREME_CHANCE).sum()):
+        yield Finding(
+            f"The treatment received has a modelled chance below {EXTREME_CHANCE} in "
+            f"{count(unlikely)}, which sway the rule with weights of up to "
+            f"{1 / max(chance.min(), scores.least_chance):,.0f}. Simplify nuisance['treatment'].",
+            OverlapWarning,
+        )
+
+
 def first_stage_findings(analysis: Analysis) -> Iterator[Finding]:
     stage, instrument = analysis.first_stage, analysis.study.instrument
     assert instrument is not None

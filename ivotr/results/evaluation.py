@@ -24,6 +24,7 @@ from ivotr.results.learning import model_notes
 from ivotr.results.models import NuisanceModel, predict_effect
 from ivotr.results.regimes import decisions_of
 from ivotr.results.tables import linear_errors, tidy_estimates, tidy_frame
+from ivotr.scores.learning import UNCONFOUNDED
 
 
 class Evaluation:
@@ -300,6 +301,8 @@ class Evaluation:
         analysis, values = self._analysis, self._headline.gross
         found = list(diagnostics.first_stage_findings(analysis)) if analysis.has_first_stage else []
         found += diagnostics.design_findings(analysis)
+        if analysis.has_first_stage and analysis.goal.method in UNCONFOUNDED:
+            found += diagnostics.baseline_findings(analysis)
         if "delta" in analysis.nuisance.models:
             found += diagnostics.delta_findings(analysis)
         return [*found, *diagnostics.value_findings(analysis, values)]

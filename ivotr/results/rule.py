@@ -98,7 +98,7 @@ class Rule:
             condition = linear_condition(decider, record.recipe.names, record.digits)
         elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
             made_by = record.settings.get("classifier", "Gaussian-kernel")
-            condition = f"a {made_by} score of {', '.join(record.recipe.inputs)} is positive"
+            condition = f"the {made_by} score of {', '.join(record.recipe.inputs)} is positive"
         if 0 < record.share < 1:
             nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
             lead = f"treat almost {nearly}. " if nearly else ""

@@ -37,10 +37,10 @@ class Linear:
     Examples
     --------
     >>> trial = ivotr.simulation.paper_scenario(2, n=2000)
-    >>> rule = ivotr.Linear(l1_ratio=1.0)
+    >>> rule = ivotr.Linear(penalty=0.05, l1_ratio=1.0)
     >>> coef = ivotr.fit("y ~ x1+x2+x3+x4+x5 | a | z", trial, rule=rule).rule.coef
-    >>> list(coef.index[coef < 0])
-    ['x1', 'x2']
+    >>> list(coef.index[coef != 0])
+    ['Intercept', 'x1', 'x2']
     """
 
     loss: str = "logistic"

@@ -31,6 +31,7 @@ class Scores:
     sample: Sample
     fitted: Fitted
     delta_floor: float
+    least_chance: float = 1 - CERTAIN
 
     @property
     def t(self) -> Array:
@@ -46,8 +47,8 @@ class Scores:
     def r(self) -> Tracked:
         """S/pi - (1 - S)/(1 - pi). It is 0 in rows with no counterpart in the other arm."""
         pi = self.fitted("instrument")
-        signed_chance = pi + (self.s - 1.0)
-        return signed_chance.reciprocal().replaced(np.abs(signed_chance.value) > CERTAIN, 0.0)
+        signed = pi + (self.s - 1.0)
+        return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
 
     def response(self, t: int) -> Array:
         """R_1 = TY and R_0 = -(1 - T)Y."""
@@ -136,15 +137,16 @@ class Scores:
             return self.r * self.sample.y
         return self._instrument_effect(self.sample.y, *map(self.assigned_mean, (0, 1)))
 
-    def treatment_weight(self) -> Tracked:
-        """A / f(A | L, Z), with A = +1 or -1: the weight that assumes no confounding."""
+    def signed_chance(self) -> Tracked:
+        """A f(A | L, Z), with A = +1 or -1."""
         if self.sample.s is None:
-            chance = self.fitted("treatment")
-        else:
-            chance = blend(self.s, *(self.fitted("treatment", s=s) for s in (0, 1)))
-        # A learner can give no chance at all to a treatment that a held-out row received.
-        signed = chance + (self.t - 1.0)
-        return signed.replaced(np.abs(signed.value) < 1e-6, (2 * self.t - 1) * 1e-6).reciprocal()
+            return self.fitted("treatment") + (self.t - 1.0)
+        return blend(self.s, *(self.fitted("treatment", s=s) for s in (0, 1))) + (self.t - 1.0)
+
+    def treatment_weight(self) -> Tracked:
+        """A / f(A | L, Z): the weight that assumes no confounding."""
+        signed, least = self.signed_chance(), self.least_chance
+        return signed.replaced(np.abs(signed.value) < least, (2 * self.t - 1) * least).reciprocal()
 
     def unconfounded(self, estimator: str) -> Arms:
         """The usual augmented, or plain, inverse-weighted scores for a study with no instrument."""
