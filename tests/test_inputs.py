@@ -115,7 +115,10 @@ def test_missing_rows_are_dropped_once_for_all_parts(people, twin):
     holes = people.copy()
     for row, column in enumerate(["ok", "x1", "region", "a", "z", "x2", "w", "home", "age"]):
         holes[column] = holes[column].where(holes.index != row)
-    data = pl.from_pandas(holes, nan_to_null=False) if twin == "polars NaN" else TWINS[twin](holes)
+    if twin == "polars NaN":
+        data = pl.from_pandas(holes).with_columns(pl.col(pl.Float64).fill_null(np.nan))
+    else:
+        data = TWINS[twin](holes)
     formula = "ok ~ x1 + scale(age) + region | a | z"
     options = {"nuisance": {"delta": "~ x2"}, "weights": "w", "cluster": "home"}
     same(numbers(data, formula, **options), numbers(people[9:], formula, **options))
@@ -336,7 +339,7 @@ def test_numbers_read_as_text_are_named(people, stray, column):
     ("change", "message"),
     [
         (lambda f: f.assign(x1=f["x1"].where(f.index > 1, np.inf)), "'x1' is infinite .* 2 rows"),
-        (lambda f: f.assign(ok=f["ok"].where(f.index > 0, -np.inf)), "'ok' is infinite .* 1 row"),
+        (lambda f: f.assign(ok=np.where(f.index > 0, f["ok"], -np.inf)), "'ok' is infinite .* 1 row"),
         (lambda f: f.assign(w=f["w"].where(f.index > 2, -1)), "'w' are negative in 3 rows"),
         (lambda f: f.assign(w=0), "No rows are left"),
         (lambda f: f.assign(age=np.nan), "No rows are left.*'age' in 600"),

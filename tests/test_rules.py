@@ -59,6 +59,8 @@ def test_logistic_rules_match_scikit_learn(rng, l1_ratio):
     res = learn(data, rule=ivotr.Linear(penalty=0.03, l1_ratio=l1_ratio))
     x, sign, shares = classification(res, data)
     peer = LogisticRegression(C=1 / 0.03, l1_ratio=l1_ratio, solver="saga", tol=1e-9, max_iter=5000)
+    if peer.get_params().get("penalty") == "l2":  # Before 1.8, l1_ratio alone is ignored.
+        peer.set_params(penalty="elasticnet")
     peer.fit(x, sign, sample_weight=shares)
     assert res.decision_function().to_numpy() == approx(peer.decision_function(x), abs=1e-4)
 
