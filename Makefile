@@ -23,7 +23,7 @@ tables: $(VENV)/.has-plot
 	$(BIN)/python -m ivotr.simulation tables --jobs 2 --page docs/paper-tables.md
 
 census: $(VENV)/.has-plot
-	$(BIN)/python -m ivotr.simulation census --jobs 2 $(if $(CENSUS),--file $(CENSUS))
+	$(BIN)/python -m ivotr.simulation census --jobs 2 $(if $(CENSUS),--file $(CENSUS) --page docs/paper-tables.md)
 
 studies: $(VENV)/.has-plot
 	$(BIN)/python benchmarks/studies.py --jobs 2 $(if $(CENSUS),--census $(CENSUS))

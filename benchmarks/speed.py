@@ -20,11 +20,12 @@ from ivotr.simulation.pages import markdown_table, replace_block
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 MILLION = 1_000_000
+KEEP_MEMORY = {"GLIBC_TUNABLES": "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=100000000000"}
 
 
-def measure(case, repeats=3, **data):
+def measure(case, repeats=3, settings=None, **data):
     command = [sys.executable, cases.__file__, case, json.dumps(data), str(repeats)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+    output = subprocess.check_output(command, text=True, env=os.environ | (settings or {}))
     return json.loads(output.splitlines()[-1])
 
 
@@ -100,20 +101,21 @@ def rule_solvers(_):
 
 def scaling(_):
     rows = []
-    for case, small in (
-        ("linear", 100_000),
-        ("gaussian", 100_000),
-        ("tree", 100_000),
-        ("linear", MILLION),
+    for case, small, settings in (
+        ("linear", 100_000, None),
+        ("gaussian", 100_000, None),
+        ("tree", 100_000, None),
+        ("linear", MILLION, None),
+        ("linear", MILLION, KEEP_MEMORY),
     ):
-        few, many = measure(case, 2, rows=small), measure(case, 1, rows=10 * small)
+        few, many = (measure(case, 2, settings, rows=size) for size in (small, 10 * small))
         figures = [
             f"{many['seconds']:.1f}",
             ratio(many, few),
             f"{many['peak']:,.0f}",
             ratio(many, few, "peak"),
         ]
-        rows.append([case, f"{10 * small:,}", *figures])
+        rows.append([case + ", keeping freed memory" * bool(settings), f"{10 * small:,}", *figures])
     header = [
         "rule",
         "rows",

@@ -339,7 +339,10 @@ def test_numbers_read_as_text_are_named(people, stray, column):
     ("change", "message"),
     [
         (lambda f: f.assign(x1=f["x1"].where(f.index > 1, np.inf)), "'x1' is infinite .* 2 rows"),
-        (lambda f: f.assign(ok=np.where(f.index > 0, f["ok"], -np.inf)), "'ok' is infinite .* 1 row"),
+        (
+            lambda f: f.assign(ok=np.where(f.index > 0, f["ok"], -np.inf)),
+            "'ok' is infinite .* 1 row",
+        ),
         (lambda f: f.assign(w=f["w"].where(f.index > 2, -1)), "'w' are negative in 3 rows"),
         (lambda f: f.assign(w=0), "No rows are left"),
         (lambda f: f.assign(age=np.nan), "No rows are left.*'age' in 600"),
