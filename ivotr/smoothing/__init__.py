@@ -1,0 +1,1 @@
+"""Regressions that shrink each term by the evidence for it. Arrays only."""
