@@ -5,6 +5,7 @@ On such a basis every solver is well conditioned, and no result depends on covar
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +13,20 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
+from ivotr.design.bends import Bend
 from ivotr.design.recipe import Recipe, keep_columns
+from ivotr.design.terms import group_terms, with_curves
+from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A model matrix without intercept (`values`), and a `basis` that spans it and a constant."""
+    """A model matrix without intercept (`values`), and a `basis` that spans it and a constant.
+
+    The spline terms of any `bends` follow the recipe's own columns.
+    """
 
     recipe: Recipe
     values: Array
@@ -27,6 +34,15 @@ class Design:
     centre: Array
     rotation: Array
     aliased: tuple[str, ...]
+    terms: Terms
+    bends: tuple[Bend, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        names = list(self.recipe.names)
+        for bend in self.bends:
+            names += [f"bend({names[bend.column]})[{k + 1}]" for k in range(bend.width)]
+        return names
 
     @property
     def to_units(self) -> Array:
@@ -36,25 +52,58 @@ class Design:
         return result
 
     def basis_of(self, values: Array) -> Array:
+        """Put new rows, as the recipe gives them, on the basis."""
+        values = np.hstack([values, *(bend.terms(values) for bend in self.bends)])
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
 
 
 def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
     centre, spread = moments(values, weights)
     basis = standardise(values, centre, spread)
-    kept, triangle = _independent(basis[:, 1:], weights / weights.sum())
+    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
     aliased = tuple(name for number, name in enumerate(recipe.names) if number not in kept)
+    terms = group_terms(coordinates, recipe.sources)
     recipe, values = keep_columns(recipe, values, kept)
     if aliased:
         basis = np.asfortranarray(basis[:, [0, *(number + 1 for number in kept)]])
-    whitening = solve_triangular(triangle, np.eye(len(kept))) if kept else np.eye(0)
+    whitening = _whiten(basis, coordinates[:, kept])
+    rotation = whitening / spread[kept, None]
+    return Design(recipe, values, basis, centre[kept], rotation, aliased, terms)
+
+
+def bent_design(design: Design, bends: Sequence[Bend], weights: Array) -> Design:
+    """Add spline terms to a design. A bend that other columns already span is left out."""
+    parts = [design.values, *(bend.terms(design.values) for bend in bends)]
+    values = np.vstack([part.T for part in parts]).T
+    centre, spread = moments(values, weights)
+    basis = standardise(values, centre, spread)
+    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
+    plain = design.values.shape[1]
+    owners = [number for number, bend in enumerate(bends) for _ in range(bend.width)]
+    if spanned := {owners[k - plain] for k in range(plain, values.shape[1]) if k not in kept}:
+        return bent_design(design, [b for k, b in enumerate(bends) if k not in spanned], weights)
+    rotation = _whiten(basis, coordinates) / spread[:, None]
+    sources = [design.recipe.sources[bends[owner].column] for owner in owners]
+    terms = with_curves(design.terms, coordinates[:, plain:], sources)
+    return Design(
+        design.recipe, values, basis, centre, rotation, design.aliased, terms, tuple(bends)
+    )
+
+
+def _whiten(basis: Array, triangle: Array) -> Array:
+    """Make standardised columns orthonormal in place, and give the matrix that did so."""
+    width = len(triangle)
+    whitening = solve_triangular(triangle, np.eye(width)) if width else np.eye(0)
     for rows in blocks(*basis.shape):
         basis[rows, 1:] = (whitening.T @ basis[rows, 1:].T).T
-    return Design(recipe, values, basis, centre[kept], whitening / spread[kept, None], aliased)
+    return whitening
 
 
 def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
-    """Pick, in order, the columns that earlier ones do not explain, with their R factor."""
+    """Pick, in order, the columns that earlier ones do not explain.
+
+    Also gives every column's coordinates on the orthonormal basis of those picked.
+    """
     width = x.shape[1]
     triangle: Any
     try:
@@ -78,4 +127,4 @@ def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
         if (size := np.linalg.norm(column)) > ALIASED:
             span[:, len(kept)] = column / size
             kept.append(number)
-    return kept, np.triu(span[:, : len(kept)].T @ triangle[:, kept])
+    return kept, span[:, : len(kept)].T @ triangle

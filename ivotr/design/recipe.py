@@ -24,6 +24,7 @@ from ivotr.design.variables import Scope, judged, read_columns
 from ivotr.errors import DataError, FormulaError, count, listing
 
 Variable = Categories | dict[Any, Array] | Array
+_KEY = re.compile("\ue000(\\d+)\ue001")
 _KNOWN_WORDS = {word for pair in KNOWN_PAIRS for word in pair}
 
 
@@ -34,7 +35,8 @@ class Recipe:
     `inputs` maps each column used to its kind. `states` and `levels` are keyed by the text of a
     variable; `levels` also holds, under its name in backticks, a column's labels that are tested in
     a comparison. With `whole_factors`, a lone factor is one column of level codes, as trees need.
-    `unrepeatable` names the variables whose value in a row depends on the other rows.
+    `unrepeatable` names the variables whose value in a row depends on the other rows. `sources`
+    has, for each model column, the columns of the data that it is made from.
     """
 
     terms: tuple[Term, ...]
@@ -45,6 +47,7 @@ class Recipe:
     whole_factors: bool
     names: tuple[str, ...] = ()
     unrepeatable: tuple[str, ...] = ()
+    sources: tuple[frozenset[str], ...] = ()
 
     @property
     def variables(self) -> list[Expression]:
@@ -61,7 +64,8 @@ class Recipe:
             return np.empty((0, len(self.names))), complete
         columns = {name: self._as_fitted(column.take(complete)) for name, column in columns.items()}
         values = {variable: self._compute(variable, columns, True) for variable in self.variables}
-        matrix, names = self._encode(values, int(complete.sum()))
+        matrix, made_from = self._encode(values, int(complete.sum()))
+        names = tuple(made_from)
         if names != self.names:
             if not set(self.names) <= set(names):
                 raise DataError(
@@ -116,7 +120,8 @@ class Recipe:
 
     def _encode(
         self, values: dict[Expression, Variable], rows: int
-    ) -> tuple[Array, tuple[str, ...]]:
+    ) -> tuple[Array, dict[str, list[Expression]]]:
+        """Give the model matrix, and each column's name with the variables in it."""
         # Private-use characters keep the user's names out of formulaic's own quoting rules.
         keys = {variable: f"\ue000{number}\ue001" for number, variable in enumerate(values)}
         whole = {term[0] for term in self.terms if len(term) == 1 and self.whole_factors}
@@ -143,18 +148,20 @@ class Recipe:
             raise FormulaError(
                 f"Cannot encode the factors ({error}). Check their contrasts."
             ) from error
-        labels = [variable.text for variable in values]
+        variables = list(values)
         parts = {variable.text: codes for variable, codes in coded.items()}
+        made_from = {variable.text: [variable] for variable in coded}
         for key, part in list(built.items())[1:]:
-            name = re.sub("\ue000(\\d+)\ue001", lambda match: labels[int(match[1])], key)
+            name = _KEY.sub(lambda match: variables[int(match[1])].text, key)
             while name in parts or name == "Intercept":
                 name = f"`{name}`"
             parts[name] = part
+            made_from[name] = [variables[int(number)] for number in _KEY.findall(key)]
         matrix = np.empty((rows, len(parts)), order="F")
         for number, (name, part) in enumerate(parts.items()):
             matrix[:, number] = part
             check_finite(matrix[:, number], name)
-        return matrix, tuple(parts)
+        return matrix, made_from
 
     def _repeats(
         self, variable: Expression, value: Variable, columns: Mapping[str, Column]
@@ -202,16 +209,21 @@ def fit_recipe(
     for name in sorted({name for variable in variables for name in variable.label_tests()}):
         if inputs.get(name) == "text":
             recipe.levels[f"`{name}`"] = columns[name].levels()
-    matrix, names = recipe._encode(values, rows)
+    matrix, made_from = recipe._encode(values, rows)
+    sources = tuple(
+        frozenset(name for variable in made for name in variable.names()[0] if name in inputs)
+        for made in made_from.values()
+    )
     odd = [v.text for v, value in values.items() if not recipe._repeats(v, value, columns)]
-    return replace(recipe, names=names, unrepeatable=tuple(odd)), matrix
+    return replace(recipe, names=tuple(made_from), unrepeatable=tuple(odd), sources=sources), matrix
 
 
 def keep_columns(recipe: Recipe, matrix: Array, kept: list[int]) -> tuple[Recipe, Array]:
     if len(kept) == len(recipe.names):
         return recipe, matrix
     names = tuple(recipe.names[number] for number in kept)
-    return replace(recipe, names=names), np.asfortranarray(matrix[:, kept])
+    sources = tuple(recipe.sources[number] for number in kept)
+    return replace(recipe, names=names, sources=sources), np.asfortranarray(matrix[:, kept])
 
 
 def _unpacked(value: Any, text: str, rows: int) -> Any:

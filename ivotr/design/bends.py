@@ -1,0 +1,50 @@
+"""Spline terms that let a default model bend in a continuous covariate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+
+KNOT_QUANTILES = (0.05, 0.275, 0.5, 0.725, 0.95)
+FEWEST_VALUES = 7
+
+
+@dataclass(frozen=True, eq=False)
+class Bend:
+    """The curved part of a natural cubic spline in one model column."""
+
+    column: int
+    knots: Array
+
+    @property
+    def width(self) -> int:
+        return len(self.knots) - 2
+
+    def terms(self, values: Array) -> Array:
+        """Give the spline's terms beyond the line. They are straight past the end knots."""
+        first, last = self.knots[0], self.knots[-1]
+        x, knots = (
+            (part - first) / (last - first) for part in (values[:, self.column], self.knots)
+        )
+        inside = np.minimum(x, 1.0)
+
+        def rise(knot: float) -> Array:
+            past = np.maximum(inside - knot, 0.0)
+            return past * past * past / (1 - knot) + 3 * (1 - knot) * (x - inside)
+
+        final = rise(knots[-2])
+        return np.array([rise(knot) - final for knot in knots[:-2]]).T
+
+
+def possible_bend(values: Array, column: int) -> Bend | None:
+    """Place knots in a column, if it has enough distinct values to bend."""
+    ordered = np.sort(values[:, column])
+    if np.count_nonzero(np.diff(ordered)) + 1 < FEWEST_VALUES:
+        return None
+    # Both neighbours are averaged, so that the knots of -x mirror those of x.
+    places = np.multiply(KNOT_QUANTILES, len(ordered) - 1)
+    knots = np.unique(ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)])
+    return Bend(column, knots / 2) if len(knots) >= 3 else None

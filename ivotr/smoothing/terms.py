@@ -1,0 +1,68 @@
+"""The terms of a model, as directions on its orthonormal basis."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array, gram
+from ivotr.core.sample import Rows
+from ivotr.smoothing.evidence import Evidence, weigh_terms
+
+LEAST_NOISE = 0.7  # Of the average term's. A rare level's own residuals can all be small by luck.
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """``basis[:, 1:] @ directions`` are the terms' columns, orthonormal within each term.
+
+    `owner` numbers each column's term, and `sources` names each term's columns in the data.
+    """
+
+    directions: Array
+    owner: Array
+    sources: tuple[frozenset[str], ...]
+
+
+def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tuple[Array, ...]:
+    """Give the information, the score and the score's covariance, for the slopes of `x`.
+
+    `residual` is from a fit of the intercept, the first column. The covariance is robust, so that
+    weights, clusters and uneven noise all count against a term's evidence.
+    """
+    information = gram(x, rows.weights * curvature)
+    centring = np.eye(x.shape[1])[1:]
+    centring[:, 0] = -information[0, 1:] / information[0, 0]
+    weighted = rows.weights * residual
+    if rows.clusters is None:
+        variance = gram(x, weighted**2)
+    else:
+        sums = rows.by_unit(x * weighted[:, None])
+        variance = sums.T @ sums
+    return (
+        centring @ information @ centring.T,
+        centring @ (x.T @ weighted),
+        centring @ variance @ centring.T,
+    )
+
+
+def term_noise(variances: Array, information: Array, owner: Array) -> Array:
+    """Give each column its term's ratio of the score's variance to its information."""
+    average = variances.sum() / max(information.sum(), 1e-300)
+    own = np.bincount(owner, variances) / np.maximum(np.bincount(owner, information), 1e-300)
+    return np.maximum(own, LEAST_NOISE * average)[owner]
+
+
+def penalty_matrix(x: Array, terms: Terms, curvature: Array, residual: Array, rows: Rows) -> Array:
+    """Give Lambda on the basis `x`, with nothing on the intercept."""
+    information, score, variance = evidence_of(x, curvature, residual, rows)
+    directions = terms.directions
+    information = directions.T @ information @ directions
+    variances = np.einsum("ij,ij->j", directions, variance @ directions)
+    noise = term_noise(variances, np.diag(information), terms.owner)
+    penalty = weigh_terms(Evidence(information, directions.T @ score, noise, terms.owner)).penalty
+    vectors, sizes, _ = np.linalg.svd(directions / np.sqrt(penalty), full_matrices=False)
+    result = np.zeros((x.shape[1], x.shape[1]))
+    result[1:, 1:] = (vectors / np.maximum(sizes**2, 1e-4 / penalty.max())) @ vectors.T
+    return result
