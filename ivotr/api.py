@@ -28,6 +28,8 @@ def evaluate(
     *,
     target: str = "population",
     nuisance: Mapping[str, Any] | str | None = None,
+    adaptive: bool = True,
+    family: Any = None,
     treated: Any = None,
     encouraged: Any = None,
     weights: Any = None,
@@ -53,6 +55,11 @@ def evaluate(
         Models for ``"instrument"``, ``"treatment"``, ``"outcome"``, ``"delta"`` and ``"gamma"``.
         Each is a one-sided formula, a preset or a scikit-learn estimator; the instrument's
         probability and delta may also be known values. The default is the formula's covariates.
+    adaptive : bool
+        Default models shrink and bend as the data demand, and a rule weighs each covariate by
+        its evidence. False fits them as the formula reads, as the paper does.
+    family : statsmodels family, optional
+        For the outcome's regressions, such as ``Poisson()`` for counts.
     treated, encouraged : label, optional
         The level of the treatment, and of the instrument, that counts as 1.
     weights, cluster : column name or values, optional
@@ -81,7 +88,17 @@ def evaluate(
     check_choice("target", target, TARGETS)
     runner = Runner(n_jobs, progress)
     options = Options(
-        nuisance, treated, encouraged, weights, cluster, delta_floor, folds, seed, runner
+        nuisance,
+        treated,
+        encouraged,
+        weights,
+        cluster,
+        delta_floor,
+        folds,
+        seed,
+        runner,
+        adaptive,
+        family,
     )
     with one_blas_thread():
         analysis = Analysis(*prepare(formula, data, options), Goal(compliers=target == "compliers"))
@@ -105,6 +122,8 @@ def fit(
     estimate_value: bool = True,
     target: str = "population",
     nuisance: Mapping[str, Any] | str | None = None,
+    adaptive: bool = True,
+    family: Any = None,
     treated: Any = None,
     encouraged: Any = None,
     weights: Any = None,
@@ -138,7 +157,7 @@ def fit(
         For ``"maximin"``: the weight, from 0 to 1, on the effect's lower bound against its upper.
     estimate_value : bool
         False skips cross-fitting the rule, which is most of the work.
-    target, nuisance, treated, encouraged, weights, cluster
+    target, nuisance, adaptive, family, treated, encouraged, weights, cluster
         As for `evaluate`.
     delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
@@ -168,7 +187,17 @@ def fit(
     learner, runner = as_learner(rule), Runner(n_jobs, progress)
     goal = Goal(method, target == "compliers", bool(maximize), float(cost), budget)
     options = Options(
-        nuisance, treated, encouraged, weights, cluster, delta_floor, folds, seed, runner
+        nuisance,
+        treated,
+        encouraged,
+        weights,
+        cluster,
+        delta_floor,
+        folds,
+        seed,
+        runner,
+        adaptive,
+        family,
     )
     with one_blas_thread():
         prepared = prepare(formula, data, options, rule_covariates, isinstance(learner, Tree))
@@ -186,6 +215,8 @@ def bounds(
     data: Any,
     *,
     nuisance: Mapping[str, Any] | str | None = None,
+    adaptive: bool = True,
+    family: Any = None,
     treated: Any = None,
     encouraged: Any = None,
     weights: Any = None,
@@ -199,7 +230,9 @@ def bounds(
 
     Parameters
     ----------
-    formula, data, treated, encouraged, weights, cluster, folds, seed, n_jobs, progress
+    formula, data, adaptive, family, treated, encouraged, weights, cluster
+        As for `evaluate`.
+    folds, seed, n_jobs, progress
         As for `evaluate`.
     nuisance : dict or {"forest", "boosting"}, optional
         As for `evaluate`, without ``"delta"`` and ``"gamma"``.
@@ -218,7 +251,17 @@ def bounds(
         if isinstance(nuisance, Mapping) and key in nuisance:
             raise IvotrError(f"Bounds do not use nuisance[{key!r}]. Leave it out.")
     options = Options(
-        nuisance, treated, encouraged, weights, cluster, 0.0, folds, seed, Runner(n_jobs, progress)
+        nuisance,
+        treated,
+        encouraged,
+        weights,
+        cluster,
+        0.0,
+        folds,
+        seed,
+        Runner(n_jobs, progress),
+        adaptive,
+        family,
     )
     with one_blas_thread():
         analysis = Analysis(*prepare(formula, data, options), Goal())

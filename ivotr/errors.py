@@ -61,6 +61,12 @@ def listing(values: Iterable[object], most: int = 5) -> str:
     return shown + (f" and {len(items) - most:,} more" if len(items) > most else "")
 
 
+def joined(words: Iterable[str], last: str = "and") -> str:
+    """Write "a, b and c"."""
+    *others, final = words
+    return f"{', '.join(others)} {last} {final}" if others else final
+
+
 def count(number: int, noun: str = "row") -> str:
     """Write "1 row" or "1,200 rows"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

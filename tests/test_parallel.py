@@ -110,9 +110,7 @@ def test_the_main_job_imports_no_heavy_library():
     loaded = subprocess.run(
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
-    assert not {"statsmodels", "sklearn", "joblib", "matplotlib", "tqdm", "scipy.stats"} & set(
-        loaded
-    )
+    assert not {"sklearn", "joblib", "matplotlib", "tqdm"} & set(loaded)
 
 
 @pytest.mark.parametrize(("scenario", "optimum"), [(1, 0.998), (2, 0.995), (3, 3.636), (4, 3.630)])

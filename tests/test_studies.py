@@ -44,6 +44,7 @@ def test_zero_weights_are_dropped_rows_and_the_scale_does_not_matter(people, opt
 @pytest.mark.parametrize("method", ["iw", "owl", "rwl", "maximin"])
 def test_whole_weights_equal_repeated_rows(people, method):
     options = {"method": method, "rule": ivotr.Linear(penalty=0.02), "estimate_value": False}
+    options["adaptive"] = False  # Repeated rows are more evidence, and so are shrunk less.
     weighted = ivotr.fit("ok ~ x1 + age | a | z", people, weights="w", **options)
     repeated = ivotr.fit(
         "ok ~ x1 + age | a | z", people.loc[people.index.repeat(people["w"])], **options

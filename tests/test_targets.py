@@ -113,7 +113,8 @@ def test_what_cannot_be_done_is_refused_with_the_reason(people, formula, options
 def test_presets_remove_a_bias_that_glms_leave(rng, preset):
     data = designs.nonlinear(rng, 4000)
     default, flexible = (
-        ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, nuisance=n) for n in (None, preset)
+        ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, nuisance=n, adaptive=False)
+        for n in (None, preset)
     )
     assert default.ate.ci_low > 1.5
     assert flexible.ate.estimate == approx(1, abs=3 * flexible.ate.se)

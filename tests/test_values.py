@@ -106,7 +106,7 @@ def test_saturated_models_equal_the_stratum_closed_form(rng, one_sided_stratum):
             cell.assign(top=cell["y"] * follows, bottom=follows).groupby("z").mean().diff().iloc[1]
         )
         expected += len(cell) / len(data) * arms["top"] / arms["bottom"]
-    res = ivotr.evaluate("y ~ g*x | a | z", data)
+    res = ivotr.evaluate("y ~ g*x | a | z", data, adaptive=False)
     robust, weighted = res.value("x == 1"), res.value("x == 1", "iw")
     assert [robust.estimate, weighted.estimate] == approx([expected] * 2, abs=1e-7)
     assert robust.se == approx(weighted.se, rel=1e-5)
@@ -125,7 +125,9 @@ STATISTICS = {
 def test_influence_is_the_derivative_in_a_rows_weight(people, outcome):
     def run(weights):
         formula = f"{outcome} ~ x1 + x2 | a | z"
-        res = ivotr.evaluate(formula, people, weights=weights, nuisance={"delta": "~ x2"})
+        res = ivotr.evaluate(
+            formula, people, weights=weights, nuisance={"delta": "~ x2"}, adaptive=False
+        )
         bound = ivotr.bounds("ok ~ x1 | a | z", people, weights=weights).ate.lower
         return [*(statistic(res) for statistic in STATISTICS.values()), bound]
 
@@ -145,7 +147,9 @@ def test_errors_of_effects_and_modifiers_match_the_infinitesimal_jackknife(peopl
     data = people.head(90)
 
     def run(weights):
-        res = ivotr.evaluate("y ~ x1 | a | z", data, weights=weights, target=target, delta_floor=0)
+        res = ivotr.evaluate(
+            "y ~ x1 | a | z", data, weights=weights, target=target, delta_floor=0, adaptive=False
+        )
         return pd.concat([res.effect_modifiers(), res.effect({"x1": [0.5]})])
 
     base = run(np.ones(90))

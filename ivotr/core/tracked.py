@@ -7,6 +7,7 @@ derivatives from the result.
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -15,10 +16,10 @@ from ivotr.core.arrays import Array
 
 @dataclass(frozen=True, eq=False)
 class Tracked:
-    """One value per row, and its derivative in each named model's linear predictor."""
+    """One value per row, and its derivative in each model's linear predictor."""
 
     value: Array
-    partials: dict[str, Array] = field(default_factory=dict)
+    partials: dict[Any, Array] = field(default_factory=dict)
 
     __array_ufunc__ = None  # Makes `array * tracked` come to __rmul__.
 
@@ -57,7 +58,7 @@ class Tracked:
             return self
         return Tracked(np.where(where, value, self.value), self._scaled(~where))
 
-    def _scaled(self, factor: Array | float) -> dict[str, Array]:
+    def _scaled(self, factor: Array | float) -> dict[Any, Array]:
         return {name: partial * factor for name, partial in self.partials.items()}
 
 
@@ -73,6 +74,6 @@ def blend(share: Array, if_zero: Tracked, if_one: Tracked) -> Tracked:
     return if_one * share + if_zero * (1.0 - share)
 
 
-def _summed(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+def _summed(first: dict[Any, Array], second: dict[Any, Array]) -> dict[Any, Array]:
     shared = {name: first[name] + second[name] for name in first if name in second}
     return {**first, **second, **shared}

@@ -13,13 +13,13 @@ import numpy as np
 from ivotr.core.arrays import Array, blocks, gram
 from ivotr.core.sample import Rows
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.model import Equations, Model
+from ivotr.nuisance.model import Equations, Key, Model
 
 Direct = Callable[[slice], Array]
 
 
 def _influence(
-    direct: Direct, gradients: Mapping[str, Array], models: Mapping[str, Model], rows: Rows
+    direct: Direct, gradients: Mapping[Key, Array], models: Mapping[Key, Model], rows: Rows
 ) -> Iterator[Array]:
     """Yield the weighted influence on some statistics, block by block, one row for each statistic.
 
@@ -27,13 +27,13 @@ def _influence(
     derivatives of the statistics' weighted sums in each model's coefficients.
     """
     pending, terms = dict(gradients), []
-    for name in reversed(list(models)):
-        if name in pending:
-            equations = _equations(models, name)
-            solved = equations.inverse.T @ pending.pop(name)
-            terms.append((equations, solved))
-            for parent, jacobian in equations.parents.items():
-                pending[parent] = pending.get(parent, 0.0) + jacobian.T @ solved
+    for key in reversed(list(models)):
+        if key in pending:
+            equations = _equations(models, key)
+            gradient = pending.pop(key)
+            terms.append((equations, equations.inverse.T @ gradient))
+            for parent, derivative in equations.parents.items():
+                pending[parent] = pending.get(parent, 0.0) + derivative.T @ gradient
     for part in blocks(len(rows), max((len(solved) for _, solved in terms), default=1)):
         block = direct(part)
         for equations, solved in terms:
@@ -41,36 +41,36 @@ def _influence(
         yield block * rows.weights[part]
 
 
-def mean_influence(score: Tracked, models: Mapping[str, Model], rows: Rows) -> Array:
+def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> Array:
     """Give the influence on the weighted mean of a score, which must be centred already."""
     gradients = {
-        name: (_equations(models, name).x.T @ (rows.weights * partial))[:, None]
-        for name, partial in score.partials.items()
+        key: (_equations(models, key).x.T @ (rows.weights * partial))[:, None]
+        for key, partial in score.partials.items()
     }
     pieces = _influence(lambda part: score.value[None, part], gradients, models, rows)
     return np.concatenate([block[0] for block in pieces])
 
 
 def projection(
-    x: Array, a: Tracked, b: Tracked | None, models: Mapping[str, Model], rows: Rows
+    x: Array, a: Tracked, b: Tracked | None, models: Mapping[Key, Model], rows: Rows
 ) -> tuple[Array, Array]:
     """Solve ``sum w x (a - b x'beta) = 0``, and give beta with its covariance. None is b = 1."""
     inverse = np.linalg.pinv(gram(x, rows.weights * (1.0 if b is None else b.value)), 1e-9, True)
     coef = inverse @ (x.T @ (rows.weights * a.value))
     residual = a - (x @ coef if b is None else b * (x @ coef))
     gradients = {
-        name: gram(_equations(models, name).x, rows.weights * partial, x)
-        for name, partial in residual.partials.items()
+        key: gram(_equations(models, key).x, rows.weights * partial, x)
+        for key, partial in residual.partials.items()
     }
     pieces = _influence(lambda part: x[part].T * residual.value[part], gradients, models, rows)
     return coef, inverse @ _joint_covariance(pieces, rows) @ inverse * len(rows) ** 2
 
 
-def coefficient_covariance(names: list[str], models: Mapping[str, Model], rows: Rows) -> Array:
+def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], rows: Rows) -> Array:
     """Give the joint covariance of some models' coefficients, in the order named."""
-    widths = [_equations(models, name).x.shape[1] for name in names]
+    widths = [_equations(models, key).x.shape[1] for key in keys]
     picks = np.split(np.eye(sum(widths)) * len(rows), np.cumsum(widths)[:-1])
-    pieces = _influence(lambda _: np.zeros((1, 1)), dict(zip(names, picks)), models, rows)
+    pieces = _influence(lambda _: np.zeros((1, 1)), dict(zip(keys, picks)), models, rows)
     return _joint_covariance(pieces, rows)
 
 
@@ -87,7 +87,7 @@ def covariance(influence: Array, rows: Rows) -> Array:
     return sums.T @ sums * (correction / len(rows) ** 2)
 
 
-def _equations(models: Mapping[str, Model], name: str) -> Equations:
-    equations = models[name].equations
+def _equations(models: Mapping[Key, Model], key: Key) -> Equations:
+    equations = models[key].equations
     assert equations is not None
     return equations

@@ -7,7 +7,7 @@ docs/performance.md). Its first column must be the intercept.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -43,6 +43,7 @@ class Root:
 
     The inverse leaves out two kinds of direction, which are counted: those that the rows say
     nothing about (`uninformed`), and those that ran off to a link's limit (`separated`).
+    `pull` is the solution's derivative in the coefficients that it was shrunk toward.
     """
 
     coef: Array
@@ -50,32 +51,89 @@ class Root:
     uninformed: int
     separated: int = 0
     converged: bool = True
+    pull: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class _System:
+    """``target - sum x b h(offset + x'beta) - penalty (beta - centre) = 0``."""
+
+    x: Array
+    b: Array
+    link: str
+    target: Array
+    offset: Array | None = None
+    penalty: Array | None = None
+    centre: Array | None = None
+
+    def at(self, coef: Array) -> tuple[Array, Array]:
+        """Give the equations' values, and their negative Jacobian."""
+        gap, jacobian = self.target.copy(), np.zeros((len(coef), len(coef)))
+        for rows in blocks(*self.x.shape):
+            part, b = self.x[rows], self.b[rows]
+            predictor = part @ coef
+            if self.offset is not None:
+                predictor += self.offset[rows]
+            mean = apply_link(self.link, predictor)
+            gap -= (b * mean) @ part
+            jacobian += (part.T * (b * link_slope(self.link, mean))) @ part
+        if self.penalty is None:
+            return gap, jacobian
+        return gap - self.penalty @ (coef - self.centre), jacobian + self.penalty
 
 
 def solve(
     x: Array, a: Array, b: Array, link: str, start: Array | None = None, tolerance: float = 1e-8
 ) -> Root:
+    """Solve the plain equations. `start` is used only where the root is plainly unique."""
     target = x.T @ a
     if (used := b != 0).mean() < 0.8:
         active = np.flatnonzero(used)
         x, b = take_rows(x, active), b[active]
-    if link == "identity" or start is None:
-        information = gram(x, b)
-    else:
-        gap, jacobian = _evaluate(x, b, link, start, target)
+    system = _System(x, b, link, target)
+    if link != "identity" and start is not None:
+        gap, jacobian = system.at(start)
         if np.linalg.eigvalsh(jacobian)[0] > 1e-5 * jacobian[0, 0] > 0:
-            return _newton(x, b, link, target, np.eye(len(start)), start, gap, jacobian, tolerance)
-        information = gram(x, b)
-    span = _informed(information, np.abs(b).sum())
+            return _newton(system, np.eye(len(start)), start, (gap, jacobian), tolerance)
+    information = gram(x, b)
+    span = informed_span(information, np.abs(b).sum())
     if link == "identity":
         inverse = span @ np.linalg.inv(span.T @ information @ span) @ span.T
         return Root(inverse @ target, inverse, x.shape[1] - span.shape[1])
     mean = apply_link(link, np.zeros(1))
-    gap, jacobian = target - mean * information[0], link_slope(link, mean) * information
-    return _newton(x, b, link, target, span, np.zeros(x.shape[1]), gap, jacobian, tolerance)
+    at_zero = target - mean * information[0], link_slope(link, mean) * information
+    return _newton(system, span, np.zeros(x.shape[1]), at_zero, tolerance)
 
 
-def _informed(information: Array, mass: float) -> Array:
+def solve_level(x: Array, a: Array, b: Array, link: str, centre: Array) -> Root:
+    """Solve for the intercept alone, with the slopes held at those of `centre`."""
+    offset = x @ centre if centre.any() else None
+    system, start = _System(x[:, :1], b, link, np.array([a.sum()]), offset), np.zeros(1)
+    level = _newton(system, np.eye(1), start, system.at(start), 1e-8)
+    coef = centre.copy()
+    coef[0] += level.coef[0]
+    slope = link_slope(link, fitted_values(x, coef, link))
+    return level_root(level, coef, x.T @ (b * slope))
+
+
+def level_root(level: Root, coef: Array, first_row: Array) -> Root:
+    """Write a root in the intercept alone on the whole basis, given the Jacobian's first row."""
+    inverse, pull = np.zeros((len(coef), len(coef))), np.eye(len(coef))
+    inverse[0, 0] = level.inverse[0, 0]
+    pull[0] -= inverse[0, 0] * first_row
+    return Root(coef, inverse, 0, level.separated, level.converged, pull)
+
+
+def solve_shrunk(
+    x: Array, a: Array, b: Array, link: str, penalty: Array, start: Array, tolerance: float = 1e-8
+) -> Root:
+    """Solve ``sum x (a - b h(x'beta)) = penalty (beta - start)``."""
+    system = _System(x, b, link, x.T @ a, None, penalty, start)
+    root = _newton(system, np.eye(len(start)), start, system.at(start), tolerance)
+    return replace(root, pull=root.inverse @ penalty)
+
+
+def informed_span(information: Array, mass: float) -> Array:
     """Span the intercept and the slopes that the rows inform.
 
     A level with no rows here then takes the average of the others, whatever the coding.
@@ -92,28 +150,12 @@ def _informed(information: Array, mass: float) -> Array:
     return span
 
 
-def _evaluate(x: Array, b: Array, link: str, coef: Array, target: Array) -> tuple[Array, Array]:
-    gap, jacobian = target.copy(), np.zeros((len(coef), len(coef)))
-    for rows in blocks(*x.shape):
-        part = x[rows]
-        mean = apply_link(link, part @ coef)
-        gap -= (b[rows] * mean) @ part
-        jacobian += (part.T * (b[rows] * link_slope(link, mean))) @ part
-    return gap, jacobian
-
-
 def _newton(
-    x: Array,
-    b: Array,
-    link: str,
-    target: Array,
-    span: Array,
-    coef: Array,
-    gap: Array,
-    jacobian: Array,
-    tolerance: float,
+    system: _System, span: Array, coef: Array, first: tuple[Array, Array], tolerance: float
 ) -> Root:
-    mass, converged = np.abs(b).sum(), False
+    """Search from `coef` within `span`. `first` is the system's value and Jacobian there."""
+    gap, jacobian = first
+    mass, converged = np.abs(system.b).sum(), False
     for _ in range(MAX_STEPS):
         values, vectors = np.linalg.eigh(span.T @ jacobian @ span)
         live = np.abs(values) > SATURATED * mass
@@ -121,14 +163,14 @@ def _newton(
         inverse = (directions / values[live]) @ directions.T
         step = inverse @ gap
         size = np.linalg.norm(step)
-        if size < tolerance:
+        if size < tolerance or system.link == "identity":
             coef, converged = coef + step, True
             break
         # The basis is orthonormal, so this bounds the typical change in the linear predictor.
         step *= min(1.0, max(2.0, 0.5 * np.linalg.norm(coef)) / size)
         distance = np.linalg.norm(directions.T @ gap)
         for _ in range(12):
-            new_gap, new_jacobian = _evaluate(x, b, link, coef + step, target)
+            new_gap, new_jacobian = system.at(coef + step)
             if np.linalg.norm(directions.T @ new_gap) < distance:
                 break
             step /= 2

@@ -9,6 +9,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.estimators import fit_copy, is_classifier, one_openmp_thread, weight_argument
+from ivotr.nuisance.model import Fallback
 
 PRESETS = ("forest", "boosting")
 FEWEST_ROWS = 20
@@ -21,7 +22,7 @@ class Learned:
     estimator: Any
     mean: float
     probability: bool
-    note: str = ""
+    fallback: Fallback | None = None
 
     def predict(self, x: Array) -> Array:
         if self.estimator is None or len(x) == 0:
@@ -41,7 +42,7 @@ def learn(
     if np.ptp(y) == 0 or x.shape[1] == 0:
         return Learned(None, float(y[0]) if np.ptp(y) == 0 else mean, probability)
     if len(y) < FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 5):
-        return Learned(None, mean, probability, "has too few rows to learn from, and is a mean")
+        return Learned(None, mean, probability, Fallback.PLAIN_MEAN)
     if isinstance(estimator, str):
         estimator = _preset(estimator, len(y), probability)
     if np.ptp(weights) <= 1e-12 * weights.max():
@@ -50,8 +51,8 @@ def learn(
         return Learned(fit_copy(estimator, x, y, weights, seed), mean, probability)
     steps = (np.arange(len(y)) + 0.5) / len(y)
     drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)
-    note = "takes no sample weights, so its rows were resampled in proportion to their weights"
-    return Learned(fit_copy(estimator, x[drawn], y[drawn], None, seed), mean, probability, note)
+    fitted = fit_copy(estimator, x[drawn], y[drawn], None, seed)
+    return Learned(fitted, mean, probability, Fallback.RESAMPLED)
 
 
 def _preset(name: str, rows: int, probability: bool) -> Any:

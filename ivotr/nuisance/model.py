@@ -3,29 +3,66 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from enum import Enum, auto
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ivotr.core.arrays import Array, gram, take_rows
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.equations import Root, fitted_values
-from ivotr.nuisance.learners import Learned
+from ivotr.design.basis import Design
+from ivotr.nuisance.equations import Root, fitted_values, link_slope
+from ivotr.smoothing.terms import Terms
 
-KEYS = ("instrument", "treatment", "outcome", "delta", "gamma")
+ROLES = ("instrument", "treatment", "outcome", "delta", "gamma")
 
 
-def model_name(key: str, t: int | None = None, s: int | None = None) -> str:
-    return key + {None: "", 0: "_untreated", 1: "_treated"}[t] + ("_encouraged" if s else "")
+class Key(NamedTuple):
+    """One model: its role, and the treatment and the instrument's arm that it is for."""
+
+    role: str
+    treated: int | None = None
+    encouraged: int | None = None
+
+    @property
+    def name(self) -> str:
+        """The name that users look it up by."""
+        words = [self.role]
+        if self.treated is not None:
+            words.append("treated" if self.treated else "untreated")
+        if self.encouraged:
+            words.append("encouraged")
+        return "_".join(words)
+
+
+class Fallback(Enum):
+    """Something that a model or rule did in place of what was asked."""
+
+    UNCONVERGED = auto()
+    SEPARATED = auto()
+    UNINFORMED = auto()
+    PLAIN_MEAN = auto()
+    POOLED_SLOPES = auto()
+    IDENTITY_LINK = auto()
+    RESAMPLED = auto()
+    CLIPPED = auto()
+    UNIDENTIFIED = auto()
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A parametric model on the basis `x`, an `estimator` on the columns `x`, or `known` values."""
+    """A parametric model on the basis `x`, an `estimator` on the columns `x`, or `known` values.
+
+    A model with `terms` adapts to the data. `family` is a statsmodels family. `design` is kept
+    only for the full sample.
+    """
 
     x: Array
     estimator: Any = None
     known: Array | None = None
+    terms: Terms | None = None
+    family: Any = None
+    design: Design | None = None
 
 
 def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
@@ -33,10 +70,13 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
     shared = {id(spec.x): spec.x for spec in specs.values()}
     taken = {key: take_rows(x, positions) for key, x in shared.items()}
     return {
-        key: replace(
-            spec, x=taken[id(spec.x)], known=None if spec.known is None else spec.known[positions]
+        role: replace(
+            spec,
+            x=taken[id(spec.x)],
+            known=None if spec.known is None else spec.known[positions],
+            design=None,
         )
-        for key, spec in specs.items()
+        for role, spec in specs.items()
     }
 
 
@@ -44,40 +84,52 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
 class Equations:
     """A parametric model's part of the stacked sandwich.
 
-    Its equations are ``sum w x residual = 0``. `parents` holds their derivatives in the
-    coefficients of the models that they were built from.
+    Its equations are ``sum w x residual = 0``, less any penalty. `parents` holds the derivatives
+    of its coefficients in those of the models that it was built from.
     """
 
     x: Array
     residual: Array
     inverse: Array
-    parents: dict[str, Array]
+    parents: dict[Key, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
     """A fitted model. `kind` is "glm", "g-estimation", "learner", "known" or "constant".
 
-    `by_fold` has each fold's learner's predictions for all rows, where later learners need them.
+    `results` is the statsmodels fit that gave its coefficients. `by_fold` has each fold's learner's
+    predictions for all rows, where later learners need them.
     """
 
     kind: str
     values: Tracked
-    notes: tuple[str, ...] = ()
+    fallbacks: tuple[Fallback, ...] = ()
     link: str = ""
     root: Root | None = None
     equations: Equations | None = None
-    learned: tuple[Learned, ...] = ()
+    family: Any = None
+    results: Any = None
+    learned: tuple[Any, ...] = ()
     by_fold: list[Array] = field(default_factory=list)
-    simplified: bool = False
 
     def predict(self, basis: Array, columns: Array) -> Array:
         """Predict new rows, from their basis or their plain columns as the model needs."""
         if self.root is not None:
-            return fitted_values(basis[:, : len(self.root.coef)], self.root.coef, self.link)
+            return mean_and_slope(basis, self.root.coef, self.link, self.family)[0]
         if self.learned:
             return np.mean([model.predict(columns) for model in self.learned], axis=0)
         return np.full(len(basis), self.values.value[0])
+
+
+def mean_and_slope(x: Array, coef: Array, link: str, family: Any = None) -> tuple[Array, Array]:
+    """Give a parametric model's means, and their derivatives in its linear predictor."""
+    x = x[:, : len(coef)]
+    if family is None:
+        mean = fitted_values(x, coef, link)
+        return mean, link_slope(link, mean)
+    predictor = x @ coef
+    return family.link.inverse(predictor), family.link.inverse_deriv(predictor)
 
 
 def stack_equations(
@@ -85,12 +137,18 @@ def stack_equations(
     unexplained: Tracked,
     root: Root,
     weights: Array,
-    models: dict[str, Model],
+    models: dict[Key, Model],
+    anchor: Key | None = None,
 ) -> Equations:
-    """Record a solved model's equations. `unexplained` tracks its parents, not the model itself."""
+    """Record a solved model's equations. `unexplained` tracks its parents, not the model itself.
+
+    `anchor` is the model whose coefficients this one was shrunk toward.
+    """
     parents = {}
-    for name, partial in unexplained.partials.items():
-        parent = models[name].equations
+    for key, partial in unexplained.partials.items():
+        parent = models[key].equations
         assert parent is not None
-        parents[name] = gram(x, weights * partial, parent.x)
+        parents[key] = root.inverse @ gram(x, weights * partial, parent.x)
+    if anchor is not None and root.pull is not None and models[anchor].equations is not None:
+        parents[anchor] = parents.get(anchor, 0.0) + root.pull
     return Equations(x, unexplained.value, root.inverse, parents)

@@ -19,6 +19,7 @@ from ivotr.inference.estimate import ROUNDING, Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
 from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.model import Key
 from ivotr.scores.learning import Goal
 from ivotr.scores.values import Arms, Scores
 
@@ -105,8 +106,8 @@ class Analysis:
     def fit_models(self) -> None:
         """Fit the models that values need, leaving the population's larger scores until later."""
         if self.has_first_stage and not self.goal.compliers:
-            for key, t in (("delta", None), ("gamma", 0), ("gamma", 1)):
-                self.nuisance.model(key, t)
+            for key in (Key("delta"), Key("gamma", 0), Key("gamma", 1)):
+                self.nuisance.model(key)
         else:
             self.arms(self.goal.compliers or not self.has_differences)
 

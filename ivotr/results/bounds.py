@@ -17,6 +17,7 @@ from ivotr.design.frames import as_frame
 from ivotr.errors import DataError, listing
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, two_sided_p, z_statistic
+from ivotr.nuisance.model import Key
 from ivotr.report import plots
 from ivotr.report.document import Document, Table
 from ivotr.report.summary import Summary
@@ -25,7 +26,7 @@ from ivotr.results.analysis import Analysis
 from ivotr.results.diagnostics import Finding
 from ivotr.results.headline import fixed_regimes, measure_name
 from ivotr.results.learning import model_notes
-from ivotr.results.models import predict_model
+from ivotr.results.models import predict_steady
 from ivotr.results.regimes import decisions_of
 from ivotr.results.summaries import interval, shared_format
 from ivotr.results.tables import tidy_estimates
@@ -108,9 +109,11 @@ class Bounds:
         """
         analysis = self._analysis
         frame = analysis.study.used_frame if new is None else as_frame(new)
-        treated = [Tracked(predict_model(analysis, frame, "treatment", None, s)) for s in (0, 1)]
+        treated = [
+            Tracked(predict_steady(analysis, frame, Key("treatment", None, s))) for s in (0, 1)
+        ]
         outcome = {
-            (t, s): Tracked(predict_model(analysis, frame, "outcome", t, s))
+            (t, s): Tracked(predict_steady(analysis, frame, Key("outcome", t, s)))
             for t, s in product((0, 1), repeat=2)
         }
         cells = np.array([cell(y, t, treated[s], outcome[t, s]).value for y, t, s in CELLS])
@@ -229,7 +232,7 @@ class Bounds:
             found.append(
                 Finding("A lower bound is above its upper bound: read them as one point.", None)
             )
-        return found + notes.fallbacks(model_notes(self._analysis.nuisance))
+        return found + notes.fallbacks(self._analysis, model_notes(self._analysis.nuisance))
 
 
 def require_boundable(analysis: Analysis) -> None:

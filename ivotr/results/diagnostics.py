@@ -13,6 +13,7 @@ from ivotr.core.numbers import percent
 from ivotr.design.binary import Coding
 from ivotr.errors import IvotrWarning, OverlapWarning, WeakInstrumentWarning, count, warn
 from ivotr.inference.estimate import Estimate
+from ivotr.nuisance.model import Key
 from ivotr.results.analysis import Analysis
 from ivotr.scores.values import ZERO
 
@@ -44,7 +45,7 @@ def assigned(analysis: Analysis) -> tuple[Coding, Array, Array]:
     if values is None:
         key, coding, values = "treatment", study.treatment, study.t
     assert coding is not None and values is not None
-    return coding, values, analysis.nuisance.model(key).values.value
+    return coding, values, analysis.nuisance.model(Key(key)).values.value
 
 
 def _inverse_chance(values: Array, chance: Array) -> Array:
@@ -74,7 +75,7 @@ def overlap_table(analysis: Analysis) -> pd.DataFrame:
 
 
 def delta_table(analysis: Analysis) -> pd.DataFrame:
-    delta = analysis.nuisance.model("delta").values.value
+    delta = analysis.nuisance.model(Key("delta")).values.value
     mean = analysis.rows.mean(delta)
     figures = {
         "min": delta.min(),

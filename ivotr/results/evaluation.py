@@ -14,6 +14,7 @@ from ivotr.errors import IvotrError
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
+from ivotr.nuisance.model import Key
 from ivotr.report.document import Document, Table
 from ivotr.report.summary import Summary
 from ivotr.results import diagnostics, notes, plotting, summaries
@@ -206,7 +207,7 @@ class Evaluation:
     def nuisance(self) -> dict[str, NuisanceModel]:
         """The models fitted so far, by name. See docs/api.md for the names."""
         return {
-            name: NuisanceModel(self._analysis, name) for name in self._analysis.nuisance.models
+            key.name: NuisanceModel(self._analysis, key) for key in self._analysis.nuisance.models
         }
 
     def diagnostics(self) -> dict[str, pd.DataFrame]:
@@ -220,7 +221,7 @@ class Evaluation:
             "balance": diagnostics.balance_table(analysis),
             "influence": diagnostics.influence_table(analysis, values),
         }
-        if "delta" in analysis.nuisance.models:
+        if Key("delta") in analysis.nuisance.models:
             tables["delta"] = diagnostics.delta_table(analysis)
         if analysis.study.binary and analysis.has_levels:
             tables["range"] = diagnostics.range_table(values)
@@ -303,12 +304,12 @@ class Evaluation:
         found += diagnostics.design_findings(analysis)
         if analysis.has_first_stage and analysis.goal.method in UNCONFOUNDED:
             found += diagnostics.baseline_findings(analysis)
-        if "delta" in analysis.nuisance.models:
+        if Key("delta") in analysis.nuisance.models:
             found += diagnostics.delta_findings(analysis)
         return [*found, *diagnostics.value_findings(analysis, values)]
 
     def _fallbacks(self) -> list[Finding]:
-        return notes.fallbacks(model_notes(self._analysis.nuisance))
+        return notes.fallbacks(self._analysis, model_notes(self._analysis.nuisance))
 
     def _all_findings(self) -> list[Finding]:
         return [*self._findings, *self._fallbacks()]

@@ -191,7 +191,9 @@ class Fit(Evaluation):
 
     def _fallbacks(self) -> list[Finding]:
         everywhere = [*model_notes(self._analysis.nuisance), *self._rule_notes]
-        return notes.fallbacks(everywhere, self._crossfit.notes if self._crossfit else ())
+        return notes.fallbacks(
+            self._analysis, everywhere, self._crossfit.notes if self._crossfit else ()
+        )
 
     def _all_findings(self) -> list[Finding]:
         return super()._all_findings() + (self._bounds._violations() if self._bounds else [])

@@ -14,13 +14,15 @@ from ivotr.core.parallel import Runner
 from ivotr.design.study import COVARIATES
 from ivotr.errors import NotIdentifiedError
 from ivotr.inference.crossfit import Decisions
-from ivotr.nuisance.fitting import UNCONVERGED, Nuisance
+from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.model import Fallback, Key
 from ivotr.rules.learn import LearnedRule, learn_rule
 from ivotr.rules.path import rules_for_shares
 from ivotr.rules.problem import Decider, Learner, Problem
 from ivotr.scores.learning import Goal, learning_score
 
-Note = tuple[str, str]  # A model's name, and a fallback that it took.
+Note = tuple[Key, Fallback]  # A model, and a fallback that it took.
+RULE = Key("rule")
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,7 @@ class Task:
         try:
             score, notes = replace(self, nuisance=nuisance, omega=omega).score(), []
         except NotIdentifiedError:
-            score, notes = np.zeros(len(train)), [("rule", "is not identified, and treats nobody")]
+            score, notes = np.zeros(len(train)), [(RULE, Fallback.UNIDENTIFIED)]
         notes += model_notes(nuisance)
         nuisance.models.clear()  # Frees their arrays before the rule needs its own.
         return replace(self, nuisance=nuisance, x=take_rows(self.x, train)).problem(score), notes
@@ -74,11 +76,11 @@ class Task:
 
 
 def model_notes(nuisance: Nuisance) -> list[Note]:
-    return [(name, note) for name, model in nuisance.models.items() for note in model.notes]
+    return [(key, each) for key, model in nuisance.models.items() for each in model.fallbacks]
 
 
 def _rule_notes(rule: LearnedRule) -> list[Note]:
-    return [] if rule.converged else [("rule", UNCONVERGED)]
+    return [] if rule.converged else [(RULE, Fallback.UNCONVERGED)]
 
 
 @dataclass(frozen=True, eq=False)

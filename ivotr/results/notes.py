@@ -6,11 +6,24 @@ import math
 from collections.abc import Iterable, Iterator
 
 from ivotr.core.numbers import number_format, write
-from ivotr.errors import ConvergenceWarning, count, listing
-from ivotr.nuisance.fitting import UNCONVERGED
+from ivotr.errors import ConvergenceWarning, count, joined, listing
+from ivotr.nuisance.model import Fallback, Key
 from ivotr.results.analysis import Analysis
 from ivotr.results.diagnostics import Finding
 from ivotr.results.learning import Note
+
+FALLBACKS = {
+    Fallback.UNCONVERGED: "did not converge",
+    Fallback.SEPARATED: "predicts some rows with certainty",
+    Fallback.UNINFORMED: "knows nothing of some term, such as a rare level, and averages there",
+    Fallback.PLAIN_MEAN: "has too few rows for its terms, and is a plain mean",
+    Fallback.POOLED_SLOPES: "has few rows or events, and borrows its slopes from all rows",
+    Fallback.IDENTITY_LINK: "has no root with a bounded link, and uses the identity link",
+    Fallback.RESAMPLED: "takes no sample weights, so its rows were resampled by their weights",
+    Fallback.CLIPPED: "was kept within 0.01 and 0.99",
+    Fallback.UNIDENTIFIED: "is not identified, and treats nobody",
+}
+_ROUTINE = (Fallback.SEPARATED, Fallback.POOLED_SLOPES, Fallback.IDENTITY_LINK)
 
 
 def facts(analysis: Analysis) -> list[str]:
@@ -95,6 +108,10 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
         yield f"{study.treatment.says()} counts as treated; pass treated= to change that."
     if study.added_terms:
         yield f"The models also adjust for {listing(study.added_terms)}, which the rule uses."
+    design = analysis.nuisance.specs["pooled"].design
+    if design is not None and design.bends:
+        bent = joined(design.recipe.names[bend.column] for bend in design.bends)
+        yield f"The default models bend in {bent}, where straight lines clearly do not fit."
     if aliased := dict.fromkeys(
         name for design in study.designs.values() for name in design.aliased
     ):
@@ -108,21 +125,56 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def fallbacks(notes: Iterable[Note], in_folds: Iterable[Note] = ()) -> list[Finding]:
-    """Report each fallback once, with the models that took it."""
+def fallbacks(
+    analysis: Analysis, notes: Iterable[Note], in_folds: Iterable[Note] = ()
+) -> list[Finding]:
+    """Report each fallback once, with what the models that took it are models of."""
     everywhere = dict.fromkeys(notes)
-    grouped: dict[tuple[str, str], list[str]] = {}
-    for name, note in everywhere:
-        grouped.setdefault(("The", note), []).append(name)
-    for name, note in in_folds:
-        if (name, note) not in everywhere:
-            grouped.setdefault(("In some folds, the", note), []).append(name)
-    findings = []
-    for (opening, note), names in grouped.items():
-        message = f"{opening} model for {' and '.join(names)} {note}."
-        if note == UNCONVERGED:
-            remedy = " Its figures may be off. Use fewer terms, or transform extreme covariates."
-            findings.append(Finding(message + remedy, ConvergenceWarning))
-        else:
-            findings.append(Finding(message, None))
-    return findings
+    grouped: dict[Fallback, list[Key]] = {}
+    for key, fallback in everywhere:
+        grouped.setdefault(fallback, []).append(key)
+    findings = [_fallback(analysis, "The", keys, each) for each, keys in grouped.items()]
+    only_in_folds: dict[Fallback, list[Key]] = {}
+    for key, fallback in in_folds:
+        # A fold has fewer rows, so its models often simplify. That alters no figure's meaning.
+        if (key, fallback) not in everywhere and fallback not in _ROUTINE:
+            only_in_folds.setdefault(fallback, []).append(key)
+    return findings + [
+        _fallback(analysis, "In some folds, the", keys, each)
+        for each, keys in only_in_folds.items()
+    ]
+
+
+def _fallback(analysis: Analysis, opening: str, keys: list[Key], fallback: Fallback) -> Finding:
+    subjects = joined(dict.fromkeys(_subject(analysis, key, keys) for key in keys))
+    message = f"{opening} model of {subjects} {FALLBACKS[fallback]}."
+    if fallback is Fallback.UNCONVERGED:
+        remedy = "Its figures may be off. Use fewer terms, or transform extreme covariates."
+        return Finding(f"{message} {remedy}", ConvergenceWarning)
+    return Finding(message, None)
+
+
+def _subject(analysis: Analysis, key: Key, together: list[Key]) -> str:
+    """Say what a model predicts, in the user's own names."""
+    study = analysis.study
+    treatment = study.treatment.name if study.treatment else "treatment"
+    instrument = study.instrument.name if study.instrument else "the instrument"
+    if key.role == "rule":
+        return "whom to treat"
+    if key.role == "delta":
+        return f"how far {instrument} moves {treatment}"
+    if key.role == "gamma":
+        if study.treatment is None or key.treated is None:
+            return f"the effect on {study.outcome_name}"
+        return f"{study.outcome_name} under {study.treatment.says(key.treated)}"
+    name = {"instrument": instrument, "treatment": treatment}.get(key.role, study.outcome_name)
+    alike = [other for other in together if _predicts(other) == _predicts(key)]
+    if len(alike) > 1:
+        return f"{name} in {len(alike)} groups"
+    levels = ((study.treatment, key.treated), (study.instrument, key.encouraged))
+    where = [coding.says(level) for coding, level in levels if coding and level is not None]
+    return f"{name} where {' and '.join(where)}" if where else name
+
+
+def _predicts(key: Key) -> str:
+    return key.role if key.role in ("instrument", "treatment", "delta", "gamma", "rule") else "y"

@@ -10,14 +10,17 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.estimators import is_classifier, is_estimator
-from ivotr.core.options import check_integer, check_number
+from ivotr.core.options import check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Sample, shuffle_rows
+from ivotr.design.basis import Design, bent_design
 from ivotr.design.study import COVARIATES, RULE, Study, build_study
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
+from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.learners import PRESETS
-from ivotr.nuisance.model import KEYS, Spec
+from ivotr.nuisance.model import ROLES, Key, Spec
 from ivotr.scores.values import CERTAIN, ZERO
 
 
@@ -34,8 +37,11 @@ class Options:
     folds: int
     seed: int
     runner: Runner
+    adaptive: bool
+    family: Any
 
     def __post_init__(self) -> None:
+        check_flag("adaptive", self.adaptive)
         check_number("delta_floor", self.delta_floor, 0, 1)
         check_integer("folds", self.folds, 2)
         check_integer("seed", self.seed, 0)
@@ -64,6 +70,10 @@ def prepare(
         _refuse_unused(study, [*formulas, *estimators, *known])
     for key, estimator in estimators.items():
         _check_estimator(key, estimator, study.binary)
+    if options.family is not None:
+        if "outcome" in estimators:
+            raise IvotrError("family= is for GLMs, but the outcome's model is a learner. Drop one.")
+        check_family(options.family, study.y, study.outcome_name)
     if study.t is None or study.s is None or options.encouraged is not None:
         _require_orientation(study)
         return study, _nuisance(study, estimators, options)
@@ -87,16 +97,16 @@ def check_folds(nuisance: Nuisance) -> None:
 def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
     """Sort the `nuisance` argument into formulas, estimators and known values."""
     if isinstance(nuisance, str) and nuisance in PRESETS:
-        return {}, dict.fromkeys(KEYS, nuisance), {}
+        return {}, dict.fromkeys(ROLES, nuisance), {}
     if nuisance is not None and not isinstance(nuisance, Mapping):
         raise IvotrError(
-            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(KEYS)}, not "
+            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(ROLES)}, not "
             f"{nuisance!r}."
         )
     formulas, estimators, known = {}, {}, {}
     for key, choice in (nuisance or {}).items():
-        if key not in KEYS:
-            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(KEYS)}.")
+        if key not in ROLES:
+            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(ROLES)}.")
         if is_estimator(choice) or (isinstance(choice, str) and choice in PRESETS):
             estimators[key] = choice
         elif isinstance(choice, str):
@@ -156,25 +166,63 @@ def _least_squares_first_stage(study: Study) -> float:
 
 
 def _nuisance(study: Study, estimators: dict[str, Any], options: Options) -> Nuisance:
-    specs = {COVARIATES: Spec(study.covariates.basis)}
-    for key in KEYS:
-        design = study.designs.get(key, study.covariates)
-        x = design.values if key in estimators else design.basis
-        specs[key] = Spec(x, estimators.get(key), study.known.get(key))
     roles = [part for part in (study.y, study.t, study.s) if part is not None]
     bases = (design.basis for design in dict.fromkeys(study.designs.values()))
     rows = shuffle_rows(roles, bases, study.weights, study.clusters, options.seed)
     sample = Sample(study.y, study.t, study.s, study.binary, rows)
+    specs = _specs(study, sample, estimators, options)
     nuisance = Nuisance(
-        sample, specs, options.delta_floor, options.folds, options.seed, options.runner
+        sample, specs, options.delta_floor, options.folds, options.seed, options.runner, study.index
     )
     if estimators:
         check_folds(nuisance)
     _require_overlap(study, nuisance)
     if study.t is not None and study.s is not None:
         for arm in (0, 1):
-            nuisance.model("treatment", s=arm)
+            nuisance.model(Key("treatment", None, arm))
     return nuisance
+
+
+def _specs(
+    study: Study, sample: Sample, estimators: dict[str, Any], options: Options
+) -> dict[str, Spec]:
+    given = {*study.designs, *estimators, *study.known}
+    adapting = [role for role in ROLES if options.adaptive and role not in given]
+    assigned = "treatment" if study.s is None else "instrument"
+    bent = _bent(study, sample, [role for role in (assigned, "outcome") if role in adapting])
+    specs = {
+        COVARIATES: Spec(study.covariates.basis),
+        "pooled": Spec(bent.basis, design=bent),
+    }
+    for role in ROLES:
+        design = study.designs.get(role, study.covariates)
+        if role in adapting and role in (assigned, "outcome", "gamma"):
+            design = bent
+        specs[role] = Spec(
+            design.values if role in estimators else design.basis,
+            estimators.get(role),
+            study.known.get(role),
+            design.terms if role in adapting else None,
+            options.family if role == "outcome" else None,
+            design,
+        )
+    return specs
+
+
+def _bent(study: Study, sample: Sample, roles: list[str]) -> Design:
+    """Bend the covariates where the regression of any of `roles` demands it."""
+    design, tests = study.covariates, []
+    if not design.recipe.names:
+        return design
+    cells = [part for part in (sample.t, sample.s) if part is not None]
+    for role in roles:
+        if role == "outcome":
+            both = [cells[0] * cells[1]] if len(cells) == 2 else []
+            tests.append(Curvature(design, sample.y, cells + both, sample.rows))
+        else:
+            tests.append(Curvature(design, cells[-1], [], sample.rows))
+    bends = choose_bends(design, tests, sample.rows) if tests else []
+    return bent_design(design, bends, study.weights) if bends else design
 
 
 def _require_overlap(study: Study, nuisance: Nuisance) -> None:
@@ -182,7 +230,7 @@ def _require_overlap(study: Study, nuisance: Nuisance) -> None:
         ("treatment", study.treatment) if study.s is None else ("instrument", study.instrument)
     )
     assert coding is not None
-    model = nuisance.model(role)
+    model = nuisance.model(Key(role))
     chance, observed = model.values.value, study.t if study.s is None else study.s
     edge = 0.99 if model.kind == "learner" else CERTAIN  # Learners are held within 1% and 99%.
     certain = np.where(observed == 1, chance, 1 - chance) >= edge

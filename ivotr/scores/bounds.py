@@ -57,7 +57,10 @@ def cell(y: int, t: int, treated: Tracked, outcome: Tracked) -> Tracked:
 
 
 class CellScores:
-    """Fitted cells, and doubly robust scores for sums of them."""
+    """Fitted cells, and doubly robust scores for sums of them.
+
+    The steadier models pick the sum that binds. Noisy ones would pick whichever is too tight.
+    """
 
     def __init__(self, scores: Scores) -> None:
         self.fitted = np.empty((2, 2, 2, len(scores.t)))
@@ -65,7 +68,8 @@ class CellScores:
         for y, t, s in CELLS:
             fitted = cell(y, t, scores.fitted("treatment", s=s), scores.fitted("outcome", t, s))
             seen = ((scores.sample.y == y) & (scores.t == t)).astype(float)
-            self.fitted[y, t, s] = fitted.value
+            steady = cell(y, t, scores.steady("treatment", s=s), scores.steady("outcome", t, s))
+            self.fitted[y, t, s] = steady.value
             self.scores[y, t, s] = fitted + scores.arm_weight(s) * (seen - fitted)
 
     def _most(self, y: int, t: int) -> Bound:

@@ -21,15 +21,19 @@ ZERO = 1e-7  # Separated models reach 0 only to about this precision.
 class Fitted(Protocol):
     """Gives a nuisance model's predictions, for treatment `t` and instrument arm `s`."""
 
-    def __call__(self, key: str, t: int | None = None, s: int | None = None) -> Tracked: ...
+    def __call__(self, role: str, t: int | None = None, s: int | None = None) -> Tracked: ...
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
-    """The formulas that combine a sample with fitted models. Models are fitted as they are read."""
+    """The formulas that combine a sample with fitted models. Models are fitted as they are read.
+
+    `steady` gives the regressions with less noise, for choices that noise would bias.
+    """
 
     sample: Sample
     fitted: Fitted
+    steady: Fitted
     delta_floor: float
     least_chance: float = 1 - CERTAIN
 

@@ -1,0 +1,142 @@
+"""Fit a regression as a statsmodels GLM. The only module that calls statsmodels."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array, gram
+from ivotr.design.basis import Design
+from ivotr.errors import DataError, IvotrError, count
+from ivotr.nuisance.equations import Root, informed_span
+
+AGREEMENT = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The rows of one GLM: those with positive `weights`. `offset` is on the link's scale."""
+
+    name: str
+    y: Array
+    weights: Array
+    family: Any
+    offset: Array | None = None
+
+
+def default_family(link: str) -> Any:
+    from statsmodels.genmod import families
+
+    return families.Binomial() if link == "logit" else families.Gaussian()
+
+
+def check_family(family: Any, y: Array, outcome: str) -> None:
+    """Refuse what is not a statsmodels family, and outcomes that the family cannot have."""
+    from statsmodels.genmod import families
+
+    if not isinstance(family, families.Family):
+        raise IvotrError(
+            f"family must be a statsmodels family, such as sm.families.Poisson(), not {family!r}."
+        )
+    if isinstance(family, families.Gaussian):
+        return
+    if isinstance(family, families.Binomial):
+        bad, allowed = (y < 0) | (y > 1), "from 0 to 1"
+    elif isinstance(family, families.Gamma | families.InverseGaussian):
+        bad, allowed = y <= 0, "above 0"
+    else:
+        bad, allowed = y < 0, "of 0 or more"
+    if bad.any():
+        raise DataError(
+            f"The {type(family).__name__} family needs outcomes {allowed}, but {outcome!r} is not "
+            f"in {count(int(bad.sum()))} (found {y[bad][0]:g}). Choose another family."
+        )
+
+
+def fit_in_units(
+    regression: Regression,
+    design: Design,
+    start: Array,
+    index: pd.Index,
+    clusters: Array | None,
+    iterate: bool = True,
+) -> Any:
+    """Give statsmodels' results on the covariates in their own units, with robust errors.
+
+    `start` is on the basis. Where the root is not unique, pass ``iterate=False``: statsmodels
+    would run on under separation, and report that it had converged.
+    """
+    width, used = len(start), np.flatnonzero(regression.weights > 0)
+    values = np.column_stack([np.ones(len(used)), design.values[used, : width - 1]])
+    x = pd.DataFrame(values, index[used], ["Intercept", *design.names][:width])
+    y = pd.Series(regression.y[used], x.index, name=regression.name)
+    errors: dict[str, Any] = {"cov_type": "HC0"}
+    if clusters is not None and np.ptp(clusters[used]) > 0 and len(used) > width:
+        errors = {"cov_type": "cluster", "cov_kwds": {"groups": clusters[used]}}
+    coef = design.to_units[:width, :width] @ start
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Separation is in the notes, and weights are meant.
+        model = _model(regression, y, x, used)
+        try:
+            return _newton(model, coef, 25 if iterate else 0, errors)
+        except np.linalg.LinAlgError:  # Some term is constant in these rows.
+            return model.fit(coef, maxiter=1)
+
+
+def adopt(results: Any, design: Design, root: Root) -> Root:
+    """Take statsmodels' coefficients, unless extreme units have cost them digits."""
+    width = len(root.coef)
+    params = results.params.to_numpy()
+    slopes = np.linalg.solve(design.rotation[: width - 1, : width - 1], params[1:])
+    coef = np.append(params[0] + design.centre[: width - 1] @ params[1:], slopes)
+    agrees = np.linalg.norm(coef - root.coef) <= AGREEMENT * np.linalg.norm(root.coef)
+    return replace(root, coef=coef) if agrees else root
+
+
+def solve_family(regression: Regression, x: Array) -> tuple[Root, Array, Array]:
+    """Fit a user's family on the basis `x`.
+
+    Also gives each row's factor in the score, and its weighted factor in the negative Jacobian.
+    """
+    used = np.flatnonzero(regression.weights > 0)
+    span = informed_span(gram(x, regression.weights), regression.weights.sum())
+    residual, curvature = np.zeros((2, len(x)))
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        model = _model(regression, regression.y[used], x[used] @ span, used)
+        try:
+            fitted = model.fit(maxiter=100, tol=1e-9, tol_criterion="params", rtol=1e-9)
+        except (ValueError, np.linalg.LinAlgError) as error:
+            raise DataError(
+                f"The {type(regression.family).__name__} family could not be fitted ({error}). "
+                "Try a log link, or leave family out."
+            ) from error
+        residual[used] = model.score_factor(fitted.params, scale=1.0) / regression.weights[used]
+        curvature[used] = model.hessian_factor(fitted.params, scale=1.0, observed=True)
+    if not (np.isfinite(residual).all() and np.isfinite(curvature).all()):
+        raise DataError(
+            f"The {type(regression.family).__name__} family gave impossible means. Try a log link, "
+            "or leave family out."
+        )
+    inverse = span @ np.linalg.pinv(span.T @ gram(x, curvature) @ span, 1e-9, True) @ span.T
+    deviances = fitted.fit_history["deviance"]
+    settled = abs(deviances[-1] - deviances[-2]) <= 1e-8 * (1 + abs(deviances[-1]))
+    separated = int(settled and not fitted.converged)
+    root = Root(span @ fitted.params, inverse, x.shape[1] - span.shape[1], separated, settled)
+    return root, residual, curvature
+
+
+def _model(regression: Regression, y: Any, x: Any, used: Array) -> Any:
+    from statsmodels.genmod.generalized_linear_model import GLM
+
+    offset = None if regression.offset is None else regression.offset[used]
+    weights = regression.weights[used]
+    return GLM(y, x, regression.family, offset=offset, var_weights=weights, hasconst=True)
+
+
+def _newton(model: Any, start: Array, steps: int, errors: dict[str, Any]) -> Any:
+    return model.fit(start, steps, method="newton", max_start_irls=0, disp=False, **errors)

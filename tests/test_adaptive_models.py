@@ -1,0 +1,94 @@
+"""Default models that shrink and bend."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import nonlinear, trial
+from pytest import approx
+
+import ivotr
+from ivotr.nuisance import shrinking
+
+
+def wide(rng, n=1500, covariates=25, first_stage=0.25):
+    return trial(rng, n, lambda frame: 1.0, first_stage, covariates).drop(columns="effect")
+
+
+def test_many_covariates_cost_the_population_little_more_than_the_compliers(rng):
+    res = ivotr.evaluate("y ~ . | a | z", data := wide(rng))
+    assert res.ate.se < 1.2 * res.late.se
+    assert res.ate.estimate == approx(1, abs=3 * res.ate.se)
+    assert ivotr.evaluate("y ~ . | a | z", data, adaptive=False).ate.se > 2 * res.late.se
+
+
+def test_a_written_model_is_fitted_as_written(rng):
+    data = nonlinear(rng, 3000)
+    written = dict.fromkeys(("instrument", "treatment", "outcome", "delta", "gamma"), "~ x1+x2+x3")
+    first, second = (
+        ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, **options)
+        for options in ({"nuisance": written}, {"adaptive": False})
+    )
+    assert (first.ate.estimate, first.ate.se) == approx((second.ate.estimate, second.ate.se))
+    assert "bend" not in str(first.summary())
+
+
+def test_models_bend_where_they_must_and_say_so(rng):
+    res = ivotr.evaluate("y ~ x1+x2+x3 | a | z", nonlinear(rng, 4000))
+    assert res.late.estimate == approx(1, abs=3 * res.late.se)
+    assert "The default models bend in x1" in str(res.summary())
+    assert "bend(x1)[3]" in res.nuisance["instrument"].coef
+    new = nonlinear(rng, 2000)
+    assert np.corrcoef(res.effect(new)["estimate"], np.sin(3 * new["x3"]))[0, 1] > 0.8
+    assert "bend" not in str(ivotr.evaluate("y ~ . | a | z", wide(rng)).summary())
+
+
+@pytest.mark.parametrize("outcome", ["y", "ok"])
+def test_no_coding_or_order_changes_a_figure(people, outcome):
+    data = people.assign(y=people["y"] + 4 * people["x2"] ** 2)
+    data = data.join(pd.get_dummies(data["home"] % 3, prefix="h", dtype=float))
+
+    def figures(terms, frame):
+        res = ivotr.evaluate(f"{outcome} ~ {terms} | a | z", frame, weights="w")
+        return [res.ate.estimate, res.ate.se, *res.effect(frame.loc[[3, 4]])["estimate"]]
+
+    other = data.assign(
+        region=data["region"].replace("east", "zeast"), x1=32 - 1.8 * data["x1"], x2=-data["x2"]
+    )
+    assert figures("h_2 + x2 + h_1 + x1*region + h_0 + age", other[::-1]) == approx(
+        figures("age + region*x1 + x2 + h_0 + h_1 + h_2", data), rel=1e-6
+    )
+
+
+@pytest.mark.parametrize("outcome", ["y", "ok"])
+def test_influence_is_the_derivative_at_a_fixed_penalty(rng, monkeypatch, outcome):
+    def fixed(x, *_):
+        return 0.5 * (x - x.mean(axis=0)).T @ (x - x.mean(axis=0))
+
+    monkeypatch.setattr(shrinking, "penalty_matrix", fixed)
+    data = wide(rng, 400, 8, 0.6).assign(ok=lambda frame: 1 * (frame["y"] > 1.5))
+    terms = " + ".join(data.filter(like="x"))
+
+    def run(weights):
+        res = ivotr.evaluate(f"{outcome} ~ {terms} | a | z", data, weights=weights)
+        assert "borrows its slopes" in " ".join(str(res.summary()).split())
+        return [res.value("x1 > 0"), res.late]
+
+    for row in (1, 2, 3):
+        shift = 1e-5 * (np.eye(400)[row] - np.eye(400)[0])
+        for base, up, down in zip(run(np.ones(400)), run(1 + shift), run(1 - shift)):
+            slope = (up.estimate - down.estimate) / 2e-5 * 400
+            assert slope == approx(base.influence[row] - base.influence[0], rel=1e-3)
+
+
+def test_bounds_keep_their_order_with_many_covariates(rng):
+    crossed = {True: 0, False: 0}
+    for _ in range(8):
+        data = wide(rng, 1000, 30).assign(y=lambda frame: 1 * (frame["y"] > 1.5))
+        data["a"] = np.where(rng.random(1000) < 0.85, data["z"], data["a"])
+        for adaptive in crossed:
+            res = ivotr.bounds("y ~ . | a | z", data, adaptive=adaptive)
+            rows = res.effect()
+            crossed[adaptive] += (rows["lower"] > rows["upper"] + 1e-9).sum()
+            if adaptive:
+                assert res.ate.upper.estimate - res.ate.lower.estimate > 0.04
+    assert crossed[True] <= crossed[False] / 10
