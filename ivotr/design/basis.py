@@ -51,6 +51,13 @@ class Design:
         result[0, 1:], result[1:, 1:] = -self.centre @ self.rotation, self.rotation
         return result
 
+    @property
+    def loadings(self) -> Array:
+        """The matrix that turns centred model columns into the terms' own, with exact zeros."""
+        loadings = self.rotation @ self.terms.directions
+        spread = np.linalg.norm(np.linalg.inv(self.rotation), axis=0)
+        return np.where(np.abs(loadings * spread[:, None]) < 1e-8, 0.0, loadings)
+
     def basis_of(self, values: Array) -> Array:
         """Put new rows, as the recipe gives them, on the basis."""
         values = np.hstack([values, *(bend.terms(values) for bend in self.bends)])

@@ -13,14 +13,18 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 
-ROUNDS = 10
-CHANCES = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.7, 0.95])
-SLABS = np.geomspace(0.5, 1e6, 14)  # Prior variances, over a coefficient's sampling variance.
+ROUNDS = 6
+CHANCES = np.array([0.012, 0.04, 0.12, 0.3, 0.6, 0.92])
+SLABS = np.array([0.5, 1.5, 4.5, 14, 45, 200, 2e3, 4e4, 1e6])  # In sampling variances.
 LEAST_KEPT = 1e-3
 # A slab is a mixture of its neighbours, so that one huge term does not hide the moderate ones.
 _STEPS = np.abs(np.subtract.outer(np.arange(len(SLABS)), np.arange(len(SLABS))))
 _MIXTURE = 0.3**_STEPS / (0.3**_STEPS).sum(axis=0)
-_SLAB_PRIOR = np.log(1 / np.sqrt(1 + np.arange(len(SLABS))))
+# The grid of priors pairs every chance with every slab.
+_SLAB_OF = np.tile(np.eye(len(SLABS)), len(CHANCES))
+_CHANCE_BY_SLAB = _SLAB_OF * np.repeat(CHANCES, len(SLABS))
+_GRID_ABSENT = 1 - np.repeat(CHANCES, len(SLABS))
+_GRID_PRIOR = -0.5 * np.log1p(np.arange(len(SLABS))) @ _SLAB_OF
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,7 @@ class Shrinkage:
     chance: Array
 
 
-def weigh_terms(evidence: Evidence, prior: Prior | None = None) -> Shrinkage:
+def weigh_terms(evidence: Evidence, prior: Prior | None = None, rounds: int = ROUNDS) -> Shrinkage:
     """Settle all the penalties together, so that the order of the terms does not matter."""
     owner = evidence.owner
     sizes = np.bincount(owner)
@@ -67,38 +71,41 @@ def weigh_terms(evidence: Evidence, prior: Prior | None = None) -> Shrinkage:
     alone = by_term(np.diag(evidence.information))
     alone = np.maximum(alone, 1e-9 * alone.max() + 1e-300)
     noise = np.maximum(by_term(evidence.noise), 1e-300)
-    penalty = alone.copy()
-    for _ in range(ROUNDS):
-        covariance = np.linalg.inv(evidence.information + np.diag(penalty[owner]))
-        variance = by_term(np.diag(covariance))
+    members = (prior.family == np.unique(prior.family)[:, None]).astype(float)
+    penalty, system = alone.copy(), evidence.information.copy()
+    diagonal = np.diag(evidence.information)
+    for _ in range(rounds):
+        np.fill_diagonal(system, diagonal + penalty[owner])
+        covariance = np.linalg.inv(system)
+        variance = by_term(covariance.diagonal())
         # What the rows say of each term, with its own penalty left out.
         precision = np.maximum(1 / variance - penalty, 1e-6 * alone)
         chi_square = sizes * by_term((covariance @ evidence.score) ** 2)
         chi_square = chi_square / (variance**2 * precision * noise)
-        kept, chance = _posterior(np.minimum(chi_square, 1e12), sizes, precision / alone, prior)
-        kept = np.clip(kept, LEAST_KEPT * precision / alone, 1 - 1e-9)
-        penalty = penalty**0.35 * (precision * (1 / kept - 1)) ** 0.65
-    coef = np.linalg.solve(evidence.information + np.diag(penalty[owner]), evidence.score)
-    return Shrinkage(penalty[owner], coef, chance)
+        share = precision / alone
+        kept, chance = _posterior(np.minimum(chi_square, 1e12), sizes, share, prior.odds, members)
+        kept = np.minimum(np.maximum(kept, LEAST_KEPT * share), 1 - 1e-9)
+        penalty = penalty**0.25 * (precision * (1 / kept - 1)) ** 0.75
+    np.fill_diagonal(system, diagonal + penalty[owner])
+    return Shrinkage(penalty[owner], np.linalg.solve(system, evidence.score), chance)
 
 
-def _posterior(chi_square: Array, sizes: Array, share: Array, prior: Prior) -> tuple[Array, Array]:
+def _posterior(
+    chi_square: Array, sizes: Array, share: Array, odds: Array, members: Array
+) -> tuple[Array, Array]:
     """Give the fraction of each term's estimate that is kept, and the chance that it matters."""
-    spread = np.outer(share, SLABS)
+    spread = share[:, None] * SLABS
     fraction = spread / (1 + spread)
     log_factor = (chi_square[:, None] * fraction - sizes[:, None] * np.log1p(spread)) / 2
-    log_factor += prior.odds[:, None]
+    log_factor += odds[:, None]
     top = np.maximum(log_factor.max(axis=1, keepdims=True), 0.0)
     factor = np.exp(np.maximum(log_factor - top, -300.0))
     mixed = factor @ _MIXTURE
     kept_if_in = (factor * fraction) @ _MIXTURE / mixed
-    # Indexed by term, chance and slab.
-    inside = CHANCES[:, None] * mixed[:, None, :]
-    either = inside + (1 - CHANCES[:, None]) * np.exp(-np.minimum(top, 300.0))[:, :, None]
-    members = prior.family == np.unique(prior.family)[:, None]
-    log_belief = (members @ np.log(either).reshape(len(sizes), -1)).reshape(-1, *either.shape[1:])
-    log_belief += _SLAB_PRIOR
-    belief = np.exp(log_belief - log_belief.max(axis=(1, 2), keepdims=True))
-    belief /= belief.sum(axis=(1, 2), keepdims=True)
-    matters = (inside / either * belief[members.argmax(axis=0)]).sum(axis=1)
+    inside = mixed @ _CHANCE_BY_SLAB
+    either = inside + np.exp(-np.minimum(top, 300.0)) * _GRID_ABSENT
+    log_belief = members @ np.log(either) + _GRID_PRIOR
+    belief = np.exp(log_belief - log_belief.max(axis=1, keepdims=True))
+    belief /= belief.sum(axis=1, keepdims=True)
+    matters = (inside / either * (members.T @ belief)) @ _SLAB_OF.T
     return (matters * kept_if_in).sum(axis=1), matters.sum(axis=1)

@@ -1,0 +1,171 @@
+"""The candidate terms of a smooth regression: lines, curves, and surfaces in a few covariates.
+
+A curve or surface is a Gaussian kernel, less what simpler terms span. Its principal components are
+split into tiers from smooth to rough, and each tier is a term. So the evidence sets the smoothness,
+and no bandwidth is tuned.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivotr.core.arrays import Array, blocks, gram, take_rows
+from ivotr.core.sample import Rows
+from ivotr.smoothing.terms import Terms
+
+BANDWIDTH = 1.0  # In robust standard deviations, for one covariate.
+CURVE_QUANTILES = np.array([0.01, 0.08, 0.25, 0.5, 0.75, 0.92, 0.99])
+CURVE_TIERS = (1, 1, 2)
+SURFACE_TIERS = (1, 2, 4, 8, 16, 32, 64)
+MOST_CURVES = 60
+SHAPING_ROWS = 2_000
+LINE, CURVE, SURFACE = 0, 1, 1 + len(CURVE_TIERS)  # The first family of each kind.
+
+
+def gaussian_kernel(first: Array, second: Array) -> Array:
+    """``exp(-|x - x'|**2 / 2)``, for each row x of `first` and x' of `second`."""
+    exponent = first @ second.T
+    exponent -= 0.5 * (first**2).sum(axis=1)[:, None]
+    exponent -= 0.5 * (second**2).sum(axis=1)
+    return np.exp(np.clip(exponent, -80.0, 0.0, out=exponent), out=exponent)
+
+
+@dataclass(frozen=True, eq=False)
+class Kernel:
+    """The features ``kernel(x[:, inputs] / scale, landmarks) @ mix - x[:, simpler] @ spanned``."""
+
+    inputs: Array
+    scale: Array
+    landmarks: Array
+    mix: Array
+    simpler: Array
+    spanned: Array
+
+    def fill(self, x: Array, out: Array) -> None:
+        for rows in blocks(len(x), len(self.landmarks)):
+            part = x[rows].T
+            near = gaussian_kernel(self.landmarks, part[self.inputs].T / self.scale)
+            out[rows] = (self.mix.T @ near - self.spanned.T @ part[self.simpler]).T
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The columns `x`: an intercept, the design's own terms, and then each of the `kernels`.
+
+    `owner` numbers the term of each column after the first. Each term has a `family`, its log
+    `odds` of mattering, and the design's terms that it is a function of (`inputs`). `scale` is the
+    spread of the bulk of each of the design's columns.
+    """
+
+    x: Array
+    owner: Array
+    family: Array
+    odds: Array
+    inputs: tuple[frozenset[int], ...]
+    scale: Array
+    kernels: tuple[Kernel, ...] = ()
+
+    @property
+    def lines(self) -> int:
+        """The number of columns that are the design's own."""
+        return len(self.scale)
+
+    def take(self, positions: Array) -> Features:
+        return replace(self, x=take_rows(self.x, positions))
+
+    def columns_of(self, terms: Sequence[int] | Array) -> Array:
+        return 1 + np.flatnonzero(np.isin(self.owner, terms))
+
+
+def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
+    """Give the design's terms, and a curve in each that is one continuous column."""
+    x = np.ones((len(basis), 1 + len(terms.owner)), order="F")
+    x[:, 1:] = (terms.directions.T @ basis[:, 1:].T).T
+    count, few = len(terms.sources), take_rows(x, rows.sample(5 * SHAPING_ROWS))
+    inputs = tuple(frozenset([term]) for term in range(count))
+    odds = np.array([1.0 - len(source) for source in terms.sources])
+    features = Features(x, terms.owner, np.full(count, LINE), odds, inputs, np.ones(x.shape[1] - 1))
+    landmarks = {}
+    for term in np.flatnonzero(np.bincount(terms.owner) == 1).tolist():
+        column = features.columns_of([term])[0]
+        marks = np.unique(np.quantile(few[:, column], CURVE_QUANTILES).round(9))
+        if len(marks) > 2 and len(np.unique(few[:, column].round(9))) > 2:
+            features.scale[column - 1] = (marks[-2] - marks[1]) / 2.8 if len(marks) > 5 else 1.0
+            if len(terms.sources[term]) == 1:
+                landmarks[int(term)] = marks[:, None]
+    if len(landmarks) > MOST_CURVES:
+        return features
+    tiers = CURVE_TIERS[
+        : 1 + (len(rows) >= 30 * len(landmarks)) + (len(rows) >= 150 * len(landmarks))
+    ]
+    shapes = [_Shape(frozenset([t]), marks, tiers, CURVE, -1.0) for t, marks in landmarks.items()]
+    return _extended(features, shapes, rows)
+
+
+def with_surfaces(features: Features, wanted: dict[frozenset[int], float], rows: Rows) -> Features:
+    """Add a surface in each set of terms, which has the given log odds."""
+    pool = rows.sample(SHAPING_ROWS)
+    drawn = take_rows(features.x, pool[np.argsort(rows.rank[pool])][:400])
+    shapes = []
+    for terms, odds in wanted.items():
+        count = int(np.clip(np.log2(len(rows)) / 2 - 2.4 + (len(terms) > 2), 2, len(SURFACE_TIERS)))
+        tiers = SURFACE_TIERS[:count]
+        landmarks = drawn[: 24 + 2 * sum(tiers), features.columns_of(sorted(terms))]
+        shapes.append(_Shape(terms, landmarks, tiers, SURFACE, odds))
+    return _extended(features, shapes, rows)
+
+
+@dataclass(frozen=True, eq=False)
+class _Shape:
+    terms: frozenset[int]
+    landmarks: Array
+    tiers: tuple[int, ...]
+    family: int
+    odds: float
+
+
+def _extended(features: Features, shapes: Sequence[_Shape], rows: Rows) -> Features:
+    pool = rows.sample(SHAPING_ROWS)
+    few, shares = take_rows(features.x, pool), rows.weights[pool] / rows.weights[pool].sum()
+    owner, family, odds = [*features.owner], [*features.family], [*features.odds]
+    inputs, kernels = [*features.inputs], []
+    for shape in shapes:
+        kernel = _kernel(features, shape, few, shares)
+        if kernel.mix.size:
+            kernels.append(kernel)
+            tier_of = np.repeat(np.arange(len(shape.tiers)), shape.tiers)[: kernel.mix.shape[1]]
+            owner += list(len(family) + tier_of)
+            for tier in range(tier_of[-1] + 1):
+                family.append(shape.family + tier)
+                odds.append(shape.odds - 0.5 * tier)
+                inputs.append(shape.terms)
+    if not kernels:
+        return features
+    x, start = np.empty((len(features.x), 1 + len(owner)), order="F"), features.x.shape[1]
+    x[:, :start] = features.x
+    for kernel in kernels:
+        kernel.fill(features.x, x[:, start : start + kernel.mix.shape[1]])
+        start += kernel.mix.shape[1]
+    described = np.array(owner), np.array(family), np.array(odds), tuple(inputs)
+    return Features(x, *described, features.scale, (*features.kernels, *kernels))
+
+
+def _kernel(features: Features, shape: _Shape, few: Array, shares: Array) -> Kernel:
+    """Find the leading principal components of a kernel, beyond the simpler terms."""
+    inputs = features.columns_of(sorted(shape.terms))
+    within = [term for term, uses in enumerate(features.inputs) if uses <= shape.terms]
+    simpler = np.append(0, features.columns_of(within))
+    scale = features.scale[inputs - 1] * BANDWIDTH * np.sqrt(max(len(inputs) / 1.5, 1.0))
+    landmarks = shape.landmarks / scale
+    sizes, vectors = np.linalg.eigh(gaussian_kernel(landmarks, landmarks))
+    whitening = vectors[:, sizes > 1e-7] / np.sqrt(sizes[sizes > 1e-7])
+    whitened = gaussian_kernel(few[:, inputs] / scale, landmarks) @ whitening
+    known = few[:, simpler]
+    spanned = np.linalg.pinv(gram(known, shares), 1e-9, True) @ gram(known, shares, whitened)
+    variances, vectors = np.linalg.eigh(gram(whitened - known @ spanned, shares))
+    leading = np.flatnonzero(variances > 1e-6)[::-1][: sum(shape.tiers)]
+    components = vectors[:, leading] / np.sqrt(variances[leading])
+    return Kernel(inputs, scale, landmarks, whitening @ components, simpler, spanned @ components)
