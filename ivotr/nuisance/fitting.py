@@ -53,7 +53,9 @@ class Nuisance:
     def scores(self, fold: int | None = None) -> Scores:
         """Give the score formulas; with `fold`, on the learners trained without that fold."""
         floor = 0.0 if self.specs["delta"].known is not None else self.delta_floor
-        scores = Scores(self.sample, partial(self._values, fold), self._steady_values, floor)
+        steady = floor > 0 and self.specs["delta"].terms is not None and self.sample.t is not None
+        fitted = partial(self._values, fold)
+        scores = Scores(self.sample, fitted, self._steady_values, floor, steady_delta=steady)
         if self.specs["treatment"].estimator is None:
             return scores
         # A learner can give no chance at all to the treatment that a held-out row received.

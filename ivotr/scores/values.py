@@ -15,6 +15,10 @@ from ivotr.errors import NotIdentifiedError, count
 
 Arms = tuple[Tracked, Tracked]
 CERTAIN = 1 - 1e-6
+# A row's delta has some three times the error of the average, and three such errors is the least
+# that can be divided by.
+STEADY_ERRORS = 9.0
+MOST_STEADIED = 0.75
 ZERO = 1e-7  # Separated models reach 0 only to about this precision.
 
 
@@ -28,7 +32,8 @@ class Fitted(Protocol):
 class Scores:
     """The formulas that combine a sample with fitted models. Models are fitted as they are read.
 
-    `steady` gives the regressions with less noise, for choices that noise would bias.
+    `steady` gives the regressions with less noise, for choices that noise would bias. With
+    `steady_delta`, delta is kept out of the range where its own error is most of it.
     """
 
     sample: Sample
@@ -36,6 +41,7 @@ class Scores:
     steady: Fitted
     delta_floor: float
     least_chance: float = 1 - CERTAIN
+    steady_delta: bool = False
 
     @property
     def t(self) -> Array:
@@ -82,10 +88,24 @@ class Scores:
         return self.delta_floor * self.sample.rows.mean(np.abs(self.fitted("delta").value))
 
     @cached_property
+    def steady_floor(self) -> float:
+        """The least size of a default delta that is not mostly noise. More rows lower it."""
+        if not self.steady_delta:
+            return 0.0
+        rows, delta = self.sample.rows, self.fitted("delta").value
+        misses = rows.by_unit(rows.weights * self.r.value * (self.uptake.value - self.s * delta))
+        error = float(np.linalg.norm(misses)) / len(rows)
+        return min(STEADY_ERRORS * error, MOST_STEADIED * abs(rows.mean(delta)))
+
+    @cached_property
     def delta(self) -> Tracked:
         """Delta, kept away from 0."""
         delta = self.fitted("delta")
-        delta = delta.replaced(self.floored, np.where(delta.value < -ZERO, -1, 1) * self._floor)
+        if (least := self.steady_floor) > self._floor:
+            usual = np.sign(self.sample.rows.mean(delta.value))
+            delta = delta.replaced(np.abs(delta.value) < least, usual * least)
+        else:
+            delta = delta.replaced(self.floored, np.where(delta.value < -ZERO, -1, 1) * self._floor)
         if zeros := int((np.abs(delta.value) < ZERO).sum()):
             raise NotIdentifiedError(
                 f"The instrument moves nobody in {count(zeros)}, where nothing is identified. Use "
