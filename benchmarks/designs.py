@@ -70,3 +70,55 @@ def nonlinear(rng, n):
     a = (rng.random(n) < 0.1 + 0.2 * u + z * (0.55 + 0.1 * np.cos(3 * x[1]))).astype(int)
     y = 1.5 * bend + np.sin(3 * x[1]) + u + a * (1 + np.sin(3 * x[2])) + rng.normal(size=n)
     return pd.DataFrame({"y": y, "a": a, "z": z, "x1": x[0], "x2": x[1], "x3": x[2]})
+
+
+def one_set_right(rng, n, models):
+    """Models that are linear in x1, x2 and g are right only for the named set.
+
+    The others miss the product of x1 and x2, which no bend in one covariate supplies.
+    """
+    (x1, x2), (g, u) = rng.uniform(-1, 1, (2, n)), rng.integers(0, 2, (2, n))
+    product = x1 * x2
+    offered = 0.5 * x1 - 0.4 * x2 + 0.4 * g + (2 * product if models == "M3" else 0)
+    z = (rng.random(n) < 1 / (1 + np.exp(-offered))).astype(int)
+    moved = {
+        "M1": np.tanh(0.45 + 0.15 * x1 - 0.1 * g),
+        "M2": 0.42 + 0.2 * product + 0.05 * x1,
+        "M3": 0.55 - 0.25 * g,
+    }[models]
+    unprompted = 0.06 + 0.05 * g + 0.15 * u + (0 if models == "M3" else 0.05 * product)
+    a = (rng.random(n) < unprompted + z * moved).astype(int)
+    base, effect = 1 + x1 + 0.5 * x2 + g, 1 + x1 - g
+    if models == "M1":
+        base, effect = base + 2 * product, effect + 2 * product
+    y = base + 2 * (u - 0.5) + a * effect + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "z": z, "x1": x1, "x2": x2, "g": g})
+
+
+ONE_SET_VALUE = 1.5 + 0.5 * (1 + 0.5 - 0.5)  # Of treating x1 > 0.
+SHAPES = {
+    "none": lambda f: 0.4 + 0 * f["x1"],
+    "one covariate": lambda f: 0.2 + 1.2 * f["x1"],
+    "ten covariates": lambda f: 0.2 + 0.4 * f.iloc[:, :10] @ np.resize([1, -1], 10),
+    "curve": lambda f: 0.9 - 2.4 * f["x1"] ** 2,
+    "corner": lambda f: np.where((f["x1"] > -0.3) & (f["x2"] > -0.2), 0.9, -0.7),
+    "product": lambda f: 0.1 + 2.2 * f["x1"] * f["x2"],
+}
+
+
+def outside_the_class(rng, n):
+    """The best boundary is a parabola, and compliance runs from 0.2 to 0.6."""
+
+    def effect(frame):
+        return 2 * frame["x1"] + 3 * frame["x2"] ** 2 - 1.2 + frame["x2"]
+
+    return trial(rng, n, effect, lambda f: 0.2 + 0.4 * (f["x2"] > 0.3), covariates=3)
+
+
+def best_linear_total(frame):
+    """The most that any line in x1 and x2 wins, by trying 720 directions and every cut."""
+    totals = []
+    for angle in np.linspace(0, 2 * np.pi, 720, endpoint=False):
+        order = np.argsort(np.cos(angle) * frame["x1"] + np.sin(angle) * frame["x2"]).to_numpy()
+        totals.append(frame["effect"].to_numpy()[order].cumsum().max() / len(frame))
+    return max(totals)

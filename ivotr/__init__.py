@@ -31,6 +31,7 @@ from ivotr.results.evaluation import Evaluation
 from ivotr.results.fit import Fit
 from ivotr.results.regimes import Randomized
 from ivotr.results.rule import Rule, load_rule
+from ivotr.results.stability import Stability
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.tree import Tree
@@ -54,6 +55,7 @@ __all__ = [
     "OverlapWarning",
     "Randomized",
     "Rule",
+    "Stability",
     "Summary",
     "Tree",
     "WeakInstrumentWarning",

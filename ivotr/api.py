@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from ivotr.core.options import check_choice, check_flag, check_number
+from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner, one_blas_thread
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.results.analysis import Analysis
@@ -120,6 +120,7 @@ def fit(
     budget: float | None = None,
     omega: Any = None,
     estimate_value: bool = True,
+    repeats: int | None = None,
     target: str = "population",
     nuisance: Mapping[str, Any] | str | None = None,
     adaptive: bool = True,
@@ -157,6 +158,9 @@ def fit(
         For ``"maximin"``: the weight, from 0 to 1, on the effect's lower bound against its upper.
     estimate_value : bool
         False skips cross-fitting the rule, which is most of the work.
+    repeats : int, optional
+        How many splits into folds the rule's value is averaged over. By default, a small study
+        gets as many as make that value steady.
     target, nuisance, adaptive, family, treated, encouraged, weights, cluster
         As for `evaluate`.
     delta_floor, folds, seed, n_jobs, progress
@@ -178,6 +182,10 @@ def fit(
     check_flag("maximize", maximize)
     check_flag("estimate_value", estimate_value)
     check_number("cost", cost)
+    if repeats is not None:
+        check_integer("repeats", repeats, 1)
+        if not estimate_value:
+            raise IvotrError("repeats has no use with estimate_value=False. Leave one out.")
     if budget is not None:
         check_number("budget, a share of the rows,", budget, 0, 1)
     if omega is not None and method != "maximin":
@@ -205,7 +213,7 @@ def fit(
         if method in BOUNDED:
             require_boundable(analysis)
         _require_target(analysis)
-        result = learn_fit(analysis, learner, omega, estimate_value)
+        result = learn_fit(analysis, learner, omega, estimate_value, repeats, adaptive)
         give_warnings(result._all_findings())
     return result
 

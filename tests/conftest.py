@@ -3,6 +3,8 @@ import matplotlib
 import numpy as np
 import pytest
 
+from ivotr.results import learning
+
 matplotlib.use("Agg")
 
 
@@ -23,3 +25,10 @@ def people():
         home=rng.integers(0, 80, 600),
         ok=(frame["y"] > 1).astype(int),
     )
+
+
+@pytest.fixture(autouse=True)
+def few_repeats(request, monkeypatch):
+    """Keep the suite quick. A test marked `default_repeats` gets the real number of splits."""
+    if not request.node.get_closest_marker("default_repeats"):
+        monkeypatch.setattr(learning, "MOST_REPEATS", 1)

@@ -94,6 +94,7 @@ def test_rules_under_bounds_find_the_known_optimum(method, omega, cost, maximize
         weights="w",
         rule=ivotr.Tree(1, 1),
         estimate_value=False,
+        adaptive=False,  # These few rows stand for a whole population.
         **options,
     )
     learned = (res.learning_scores * data["w"].to_numpy()).groupby(data["g"].to_numpy()).sum() / 4

@@ -151,12 +151,15 @@ def test_rule_covariates_limit_the_rule_but_not_the_models(people):
 
 
 def test_the_cross_fitted_value_follows_its_definition(people):
-    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=ivotr.Linear(penalty=0.01))
-    fold_of = res._crossfit.task.fold_of
+    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=ivotr.Linear(penalty=0.01), adaptive=False)
+    fold_of = res._crossfit.task.fold_of()
     by_fold = np.array(
         [
             learn(
-                people[fold_of != k], "y ~ x1 + x2 | a | z", rule=ivotr.Linear(penalty=0.01)
+                people[fold_of != k],
+                "y ~ x1 + x2 | a | z",
+                rule=ivotr.Linear(penalty=0.01),
+                adaptive=False,
             ).predict(people)
             for k in range(5)
         ]

@@ -91,7 +91,7 @@ def test_saving_refuses_other_code_by_name(people, saved, terms, rule, name):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: "[1, 2]", "not a saved ivotr rule"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer ivotr"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer ivotr"),
         (lambda text: text.replace('"slopes"', '"slope"'), "damaged"),
         (lambda text: text.replace('"digits": ', '"digits": 1'), "checksum"),
         (lambda text: text.replace("log(age)", "print(age)"), "'print'"),

@@ -31,3 +31,9 @@ def percent(share: float) -> str:
 
 def p_value(p: float) -> str:
     return "<0.001" if p < 0.001 else f"{p:.3f}"
+
+
+def significant(value: float, digits: int) -> str:
+    """Round to some significant digits, with an exponent only for extreme sizes."""
+    text = f"{value:.{digits}g}"
+    return f"{float(text):.0f}" if "e+" in text and abs(value) < 1e9 else text

@@ -42,9 +42,13 @@ class Rows:
             return np.bincount(self.clusters, values)
         return np.column_stack([self.by_unit(column) for column in values.T])
 
-    def folds(self, count: int) -> Array:
-        """Give each row's fold. Clusters stay whole."""
-        return self.lot % count
+    def folds(self, count: int, split: int = 0) -> Array:
+        """Give each row's fold, in one of many random splits. Clusters stay whole."""
+        if split == 0:
+            return self.lot % count
+        return (
+            np.random.default_rng(split).permutation(self.units).astype(np.int32)[self.lot] % count
+        )
 
     def sample(self, most: int) -> Array:
         """Give the positions of a random subsample: all rows, if there are few enough."""

@@ -53,6 +53,12 @@ class Recipe:
     def variables(self) -> list[Expression]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
 
+    @property
+    def wording(self) -> list[str]:
+        """Every name and label that the user could meet in a report."""
+        labels = [str(label) for levels in self.levels.values() for label in levels]
+        return [*self.inputs, *(variable.text for variable in self.variables), *self.names, *labels]
+
     def apply(self, frame: pd.DataFrame) -> tuple[Array, Array]:
         """Give the model matrix of the complete rows, and the mask of those rows."""
         self.check_repeatable()

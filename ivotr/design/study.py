@@ -74,6 +74,10 @@ class Study:
         return self.designs[COVARIATES]
 
     @property
+    def rule_design(self) -> Design:
+        return self.designs.get(RULE, self.covariates)
+
+    @property
     def adjusted_columns(self) -> set[str]:
         return {name for design in self.designs.values() for name in design.recipe.inputs}
 
@@ -150,8 +154,6 @@ def build_study(
     )
     by_terms: dict[tuple[Term, ...], Design] = {}
     rule_terms = terms.get(RULE, terms[COVARIATES])
-    if whole_factors:
-        terms.pop(RULE, None)
     for group in dict.fromkeys(terms.values()):
         by_terms[group] = make_design(*fit_recipe(group, columns, scope, rows), w)
     if whole_factors:

@@ -21,12 +21,14 @@ Spread = dict[Any, sparse.csc_array]
 class Decisions:
     """Each row's probability of treatment under a regime.
 
-    For a learned rule, `by_fold` maps its split into folds to every fold's rule's decisions, of
-    shape (folds, rows).
+    For a learned rule, `by_fold` maps each split into folds to every fold's rule's decisions, of
+    shape (folds, rows). `treat` averages the splits. `reported` has the decisions of the rule
+    learned from all rows, where its departure from `treat` is to count as noise too.
     """
 
     treat: Array
     by_fold: dict[Any, Array] = field(default_factory=dict)
+    reported: Array | None = None
 
 
 def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
@@ -35,14 +37,23 @@ def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
     Only rows on which the rules disagree are stored.
     """
     spread = {}
+    contribution = rows.weights * effect / len(rows)
     for split, by_fold in decisions.by_fold.items():
         unsettled = np.flatnonzero((by_fold != by_fold[0]).any(axis=0))
         deviations = by_fold[:, unsettled] - by_fold[:, unsettled].mean(axis=0)
-        deviations *= rows.weights[unsettled] * effect[unsettled] / len(rows)
-        units = unsettled if rows.clusters is None else rows.clusters[unsettled]
-        places = np.tile(units, len(by_fold)), np.repeat(np.arange(len(by_fold)), len(units))
-        spread[split] = sparse.csc_array((deviations.ravel(), places), (rows.units, len(by_fold)))
+        deviations *= contribution[unsettled] / np.sqrt(len(decisions.by_fold))
+        spread[split] = _by_unit(deviations, unsettled, rows)
+    if decisions.reported is not None:
+        unsettled = np.flatnonzero(decisions.reported != decisions.treat)
+        deviations = ((decisions.reported - decisions.treat) * contribution)[None, unsettled]
+        spread["reported", next(iter(decisions.by_fold))] = _by_unit(deviations, unsettled, rows)
     return spread
+
+
+def _by_unit(deviations: Array, positions: Array, rows: Rows) -> sparse.csc_array:
+    units, rules = positions if rows.clusters is None else rows.clusters[positions], len(deviations)
+    places = np.tile(units, rules), np.repeat(np.arange(rules), len(units))
+    return sparse.csc_array((deviations.ravel(), places), (rows.units, rules))
 
 
 def subtract_spreads(first: Spread, second: Spread) -> Spread:

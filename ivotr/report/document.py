@@ -13,10 +13,11 @@ class Table:
 
 @dataclass(frozen=True)
 class Document:
-    """`rule` holds lines whose leading spaces show a tree's levels."""
+    """`rule` holds lines whose leading spaces show a tree's levels. `names` are kept whole."""
 
     title: str
     facts: list[str]
     rule: list[str]
     tables: list[Table]
     notes: list[str]
+    names: tuple[str, ...] = ()

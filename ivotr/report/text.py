@@ -1,31 +1,48 @@
 """A report as plain text."""
 
-import textwrap
+import re
+from collections.abc import Sequence
 
 from ivotr.report.document import Document, Table
 
 WIDTH = 88
 GAP = 3
 NARROWEST_NAMES = 20
+LONG_NAME = 30  # One table's longer names do not widen the others.
 
 
 def as_text(document: Document) -> str:
-    heading = [line for fact in (document.title, *document.facts) for line in wrapped(fact)]
-    notes = [line for note in document.notes for line in wrapped(f"- {note}")]
+    def lines_of(texts: Sequence[str]) -> list[str]:
+        return [line for text in texts for line in wrapped(text, document.names)]
+
     tables = [part for table in document.tables for part in _fitting(table)]
     names = max((len(row[0]) for table in tables for row in (table.header, *table.rows)), default=0)
+    notes = lines_of([f"- {note}" for note in document.notes])
     sections = [
-        heading,
-        [line for text in document.rule for line in wrapped(text)],
+        lines_of([document.title, *document.facts]),
+        lines_of(document.rule),
         *(_table(table, names) for table in tables),
         ["Notes", *notes] if notes else [],
     ]
     return "\n\n".join("\n".join(lines) for lines in sections if lines)
 
 
-def wrapped(text: str) -> list[str]:
-    indent = " " * (len(text) - len(text.lstrip(" ")) + 2)
-    return textwrap.wrap(text, WIDTH, subsequent_indent=indent, break_on_hyphens=False)
+def wrapped(text: str, names: Sequence[str] = (), width: int = WIDTH) -> list[str]:
+    """Break text after a space or a plus, and within one of `names` only if no line can hold it."""
+    body = text.lstrip(" ")
+    line = text[: len(text) - len(body)]
+    indent, lines = line + "  ", []
+    whole = [re.escape(name) for name in sorted(names, key=len, reverse=True) if name in body]
+    piece = "|".join([*whole, r"[^\s+]"])
+    for word in re.findall(rf"(?:{piece})+\+?\s*|\+\s*", re.sub(r"\s", " ", body)):
+        if line.strip() and len((line + word).rstrip()) > width:
+            lines.append(line.rstrip())
+            line = indent
+        line += word
+        while len(line.rstrip()) > width:
+            lines.append(line[:width])
+            line = indent + line[width:]
+    return [*lines, line.rstrip()] if line.strip() else lines
 
 
 def _widths(table: Table) -> list[int]:
@@ -51,11 +68,17 @@ def _fitting(table: Table) -> list[Table]:
 
 def _table(table: Table, names: int) -> list[str]:
     widths = _widths(table)
-    names = min(names, WIDTH - sum(widths))
+    names = min(
+        names,
+        WIDTH - sum(widths),
+        max(LONG_NAME, *(len(row[0]) for row in (table.header, *table.rows))),
+    )
     lines = []
     for name, *cells in (table.header, *table.rows):
-        stacks = [textwrap.wrap(name, names, subsequent_indent="  ") or [""]]
-        stacks += [textwrap.wrap(cell, width - GAP) for cell, width in zip(cells, widths)]
+        if len(name) > names:  # It takes a line of its own.
+            lines += wrapped(name, [name])
+            name = ""
+        stacks = [[name], *(wrapped(cell, (), width - GAP) for cell, width in zip(cells, widths))]
         for level in range(max(map(len, stacks))):
             first, *others = (stack[level] if level < len(stack) else "" for stack in stacks)
             lines.append((first.ljust(names) + "".join(map(str.rjust, others, widths))).rstrip())

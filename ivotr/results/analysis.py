@@ -174,9 +174,8 @@ class Analysis:
         compliers = self.goal.compliers if compliers is None else compliers
         charge, first = self.charge * net, float(decisions.treat[0])
         untreated, treated = self.arms(compliers, estimator)
-        fixed = all(
-            (part == first).all() for part in (decisions.treat, *decisions.by_fold.values())
-        )
+        parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
+        fixed = all(part is None or (part == first).all() for part in parts)
         key = compliers, estimator, first, charge * first
         if fixed and key in self._constants:
             return self._constants[key]

@@ -28,7 +28,7 @@ from ivotr.results.headline import fixed_regimes, measure_name
 from ivotr.results.learning import model_notes
 from ivotr.results.models import predict_steady
 from ivotr.results.regimes import decisions_of
-from ivotr.results.summaries import interval, shared_format
+from ivotr.results.summaries import interval, percent_level, shared_format
 from ivotr.results.tables import tidy_estimates
 from ivotr.scores.bounds import CELLS, CellScores, arm_bounds, cell
 
@@ -152,10 +152,13 @@ class Bounds:
         }
         return tidy_estimates(ends, level)
 
-    def summary(self) -> Summary:
+    def summary(self, level: float = 0.95) -> Summary:
         """Give the report: bounds on both arms and the effect, and the instrument's check."""
         analysis = self._analysis
-        tables = [self._value_table(), _table("Difference", {"Average effect": self.ate})]
+        tables = [
+            self._value_table(level),
+            _table("Difference", {"Average effect": self.ate}, level),
+        ]
         lines = [finding.message for finding in self._all_findings()]
         if not self._violations():
             lines.append(
@@ -167,7 +170,9 @@ class Bounds:
             *notes.data_notes(analysis),
         ]
         title = "Bounds on treatment values, instrumental variable (Balke-Pearl)"
-        return Summary(Document(title, notes.facts(analysis), [], tables, lines))
+        return Summary(
+            Document(title, notes.facts(analysis), [], tables, lines, notes.names(analysis))
+        )
 
     def plot(self, kind: str = "bounds", ax: Any = None) -> Any:
         """Draw the bounds on each regime's value, and return the matplotlib axes."""
@@ -196,8 +201,8 @@ class Bounds:
             name: self._value(d) for name, d in fixed_regimes(self._analysis, self._learned).items()
         }
 
-    def _value_table(self) -> Table:
-        return _table(f"{measure_name(self._analysis)}, bounds under", self._values)
+    def _value_table(self, level: float) -> Table:
+        return _table(f"{measure_name(self._analysis)}, bounds under", self._values, level)
 
     def _check(self, cells: CellScores) -> pd.DataFrame:
         analysis, study = self._analysis, self._analysis.study
@@ -252,14 +257,14 @@ def require_boundable(analysis: Analysis) -> None:
         )
 
 
-def _table(heading: str, bounds: dict[str, Interval]) -> Table:
+def _table(heading: str, bounds: dict[str, Interval], level: float) -> Table:
     spec = shared_format(end for bound in bounds.values() for end in (bound.lower, bound.upper))
     rows = [
         [
             name,
             *(f"{write(end.estimate, spec)} ({write(end.se, spec)})" for end in (b.lower, b.upper)),
-            interval(*b.conf_int(), spec),
+            interval(*b.conf_int(level), spec),
         ]
         for name, b in bounds.items()
     ]
-    return Table([heading, "Lower (SE)", "Upper (SE)", "95% interval"], rows)
+    return Table([heading, "Lower (SE)", "Upper (SE)", f"{percent_level(level)} interval"], rows)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from ivotr.core.numbers import percent, write
+from ivotr.core.options import check_level
 from ivotr.errors import IvotrError
 from ivotr.inference.estimate import Estimate
 from ivotr.report.document import Document, Table
@@ -12,17 +13,22 @@ from ivotr.report.summary import Summary
 from ivotr.results.evaluation import Evaluation
 from ivotr.results.fit import Fit
 from ivotr.results.headline import ALL, CONTRASTS, LEARNED, NONE, OBSERVED, measure_name
+from ivotr.results.notes import names as names_in
 from ivotr.results.summaries import is_identical, shared_format
 
 _FACTS = ("Measure", "Method", "Rule", "Share treated", "Rows", "First-stage F")
 
 
-def side_by_side(results: Mapping[str, Evaluation] | Sequence[Evaluation]) -> Summary:
+def side_by_side(
+    results: Mapping[str, Evaluation] | Sequence[Evaluation], level: float = 0.95
+) -> Summary:
     """Set several fits or evaluations side by side, one column each.
 
     Parameters
     ----------
     results : dict of name to result, or list of results
+    level : float
+        For the notes' verdicts on each rule.
 
     Returns
     -------
@@ -36,6 +42,7 @@ def side_by_side(results: Mapping[str, Evaluation] | Sequence[Evaluation]) -> Su
     >>> "| Estimate (SE) | owl | mr |" in ivotr.side_by_side(fits).as_markdown()
     True
     """
+    check_level(level)
     if isinstance(results, Sequence):
         results = {f"({number})": result for number, result in enumerate(results, 1)}
     if not (
@@ -56,9 +63,10 @@ def side_by_side(results: Mapping[str, Evaluation] | Sequence[Evaluation]) -> Su
     formulas = _attributed(
         names, [[f"Formula: {r._analysis.study.formula}"] for r in results.values()]
     )
-    notes = _attributed(names, [result._notes() for result in results.values()])
+    notes = _attributed(names, [result._notes(level) for result in results.values()])
     table = Table(["Estimate (SE)", *names], rows)
-    return Summary(Document("Treatment regimes compared", formulas, [], [table], notes))
+    whole = tuple(name for result in results.values() for name in names_in(result._analysis))
+    return Summary(Document("Treatment regimes compared", formulas, [], [table], notes, whole))
 
 
 def _column(result: Evaluation) -> dict[str, str]:

@@ -147,8 +147,8 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     if len(gaps) and gaps.max() > max(IMBALANCE, 3 * noise):
         yield Finding(
             f"After weighting, {balance['term'][gaps.idxmax()]} still differs by {gaps.max():.2f} "
-            f"standard deviations across {coding.name}, so the {role} model may be wrong and the "
-            f"figures biased. Make nuisance['{role}'] more flexible."
+            f"standard deviations across {coding.name}, so its model may be wrong and the "
+            f"figures biased. Try nuisance={{'{role}': 'boosting'}}, or a formula with more terms."
         )
     if rows.clusters is not None and rows.units < FEW_CLUSTERS:
         yield Finding(
@@ -165,7 +165,8 @@ def baseline_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding(
             f"The treatment received has a modelled chance below {EXTREME_CHANCE} in "
             f"{count(unlikely)}, which sway the rule with weights of up to "
-            f"{1 / max(chance.min(), scores.least_chance):,.0f}. Simplify nuisance['treatment'].",
+            f"{1 / max(chance.min(), scores.least_chance):,.0f}. Try fewer terms, as in "
+            "nuisance={'treatment': '~ 1'}.",
             OverlapWarning,
         )
 
@@ -183,33 +184,45 @@ def first_stage_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding(
             f"Weak instrument: the first-stage F is {np.floor(10 * stage.f_statistic) / 10:.1f}, "
             f"below {WEAK_F}. Estimates may be far off, the usual intervals do not hold, and a "
-            "rule is mostly noise. Rely on robust_set(), or get more data.",
+            "rule is mostly noise. Rely on robust_set('all', 'none'), or get more data.",
             WeakInstrumentWarning,
         )
 
 
 def delta_findings(analysis: Analysis) -> Iterator[Finding]:
     table = delta_table(analysis).iloc[0]
+    study = analysis.study
+    assert study.instrument is not None
+    moved = f"P({study.treatment.says()})" if study.treatment else "the chance of treatment"
     span = (
-        f"The first stage by covariates, delta, runs from {table['min']:.3f} to {table['max']:.3f}"
+        f"By the covariates, {study.instrument.name} moves {moved} by {table['min']:.3f} to "
+        f"{table['max']:.3f}"
     )
     floored, opposed = int(table["rows_floored"]), int(table["rows_other_sign"])
     if floored:
         other = f" It has the other sign in {count(opposed)}." if opposed else ""
         yield Finding(
-            f"{span}, and was floored in {count(floored)} near 0.{other} Population figures there "
-            "rest on the gamma model. Simplify nuisance['delta'], or use target='compliers'."
+            f"{span}, which was floored in {count(floored)} near 0.{other} Population figures "
+            "there are extrapolated from other rows. target='compliers' avoids that."
         )
     elif opposed:
         yield Finding(
             f"{span}, with the other sign in {count(opposed)}. That is noise, or there are defiers "
-            "and complier figures fail. Check the instrument, or simplify nuisance['delta']."
+            f"and complier figures fail. Check {study.instrument.name} in those rows."
+        )
+    least, delta = analysis.scores.steady_floor, analysis.nuisance.model(Key("delta")).values.value
+    if not floored and (raised := int((np.abs(delta) < least).sum())):
+        yield Finding(
+            f"In {count(raised)}, {study.instrument.name} moves {moved} by less than can be "
+            f"measured well, and {least:.2f} is used. delta_floor=0 turns that off.",
+            None,
         )
     if "delta" in analysis.study.known and analysis.has_first_stage:
         stage = analysis.first_stage
         if table["mean"] * stage.estimate < 0 and stage.f_statistic > WEAK_F:
             yield Finding(
-                "The known delta has the opposite sign to the first stage in the data, so "
+                f"The known effect of {study.instrument.name} on {moved} has the opposite sign "
+                "to that in the data, so "
                 "population figures are unreliable. Check which level it refers to."
             )
 
@@ -226,7 +239,8 @@ def value_findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterat
     if analysis.study.binary and analysis.has_levels:
         table = range_table(values)
         for name, estimate, _ in table[table["outside_0_1"]].head(1).itertuples(index=False):
+            check = " Compare it with ivotr.bounds()." if analysis.has_first_stage else ""
             yield Finding(
                 f"The value of '{name}' is {estimate:.3f}, outside 0 to 1 for a binary outcome. "
-                "That is noise, or an assumption fails. Compare it with ivotr.bounds()."
+                f"That is noise, or an assumption fails.{check}"
             )

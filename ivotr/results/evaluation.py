@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from ivotr.core.options import check_choice
+from ivotr.core.options import check_choice, check_level
 from ivotr.design.frames import as_frame
 from ivotr.errors import IvotrError
 from ivotr.inference.crossfit import Decisions
@@ -248,17 +248,24 @@ class Evaluation:
             row |= {"first_stage": stage.estimate, "first_stage_f": stage.f_statistic}
         return pd.DataFrame([row])
 
-    def summary(self) -> Summary:
+    def summary(self, level: float = 0.95) -> Summary:
         """Give the report: values, differences, effect modifiers and notes."""
-        analysis = self._analysis
-        tables = self._tables()
+        check_level(level)
+        analysis, design = self._analysis, self._analysis.study.covariates
+        tables, lines = self._tables(level), []
         if summaries.is_weak(analysis):
-            tables.append(summaries.robust_table(analysis, self._headline))
-        if analysis.has_differences and analysis.study.covariates.recipe.names:
-            tables.append(summaries.modifier_table(self.effect_modifiers()))
+            tables.append(summaries.robust_table(analysis, self._headline, level))
+        if analysis.has_differences and design.recipe.names:
+            tables.append(summaries.modifier_table(self.effect_modifiers(), design.values))
+            lines = summaries.modifier_notes(len(design.recipe.names))
         return Summary(
             Document(
-                self._title(), notes.facts(analysis), self._rule_lines(), tables, self._notes()
+                self._title(),
+                notes.facts(analysis),
+                self._rule_lines(),
+                tables,
+                [*self._notes(level), *lines],
+                notes.names(analysis),
             )
         )
 
@@ -327,10 +334,10 @@ class Evaluation:
     def _rule_lines(self) -> list[str]:
         return []
 
-    def _tables(self) -> list[Table]:
-        return list(summaries.value_tables(self._analysis, self._headline))
+    def _tables(self, level: float) -> list[Table]:
+        return list(summaries.value_tables(self._analysis, self._headline, level))
 
-    def _notes(self) -> list[str]:
+    def _notes(self, level: float) -> list[str]:
         analysis = self._analysis
         lines = [finding.message for finding in self._findings]
         lines += notes.cost_notes(analysis)

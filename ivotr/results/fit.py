@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, moments
 from ivotr.core.options import check_number
 from ivotr.design.study import Study
 from ivotr.errors import IvotrError, NotIdentifiedError
@@ -21,14 +22,14 @@ from ivotr.results.bounds import Bounds
 from ivotr.results.diagnostics import Finding
 from ivotr.results.evaluation import Evaluation
 from ivotr.results.headline import LEARNED
-from ivotr.results.learning import CrossFit, Note, Task, cross_fit, model_notes
+from ivotr.results.learning import CrossFit, Note, cross_fit, make_task, model_notes
 from ivotr.results.preparation import check_folds
 from ivotr.results.rule import Rule
+from ivotr.results.stability import Stability
 from ivotr.results.storage import RuleRecord
 from ivotr.results.tables import interval_columns
 from ivotr.results.wording import faithful_digits
-from ivotr.rules.linear import LinearDecider
-from ivotr.rules.problem import Learner
+from ivotr.rules.problem import Learner, LinearDecider
 from ivotr.scores.learning import BOUNDED, UNCONFOUNDED
 
 METHOD_NAMES = {
@@ -117,7 +118,7 @@ class Fit(Evaluation):
         """Estimate the gain over treating nobody, against the share treated.
 
         At each share, each fold is decided by a rule of the same kind, learned for that share
-        without the fold. Ties are broken at random. This costs about ten fits.
+        without the fold, in up to four splits. Ties are broken at random.
 
         Parameters
         ----------
@@ -147,6 +148,15 @@ class Fit(Evaluation):
             {"share": grid, **interval_columns(estimates, errors, level), "random": random}
         )
 
+    def stability(self) -> Stability:
+        """Measure how often the rules learned without each fold agree with `rule`."""
+        reported, splits = self.decision_function(), self._folds().decisions.by_fold.values()
+        agreement = np.mean(
+            [(each == (reported.to_numpy() > 0)).mean(axis=0) for each in splits], 0
+        )
+        overall = 1 - self._analysis.rows.mean(1 - agreement)
+        return Stability(overall, pd.Series(agreement, reported.index, name="agreement"))
+
     def glance(self) -> pd.DataFrame:
         """Describe the analysis and the rule in one row."""
         record = self.rule._record
@@ -158,6 +168,8 @@ class Fit(Evaluation):
         if self._analysis.has_levels and LEARNED in self._headline.values:
             value = self._headline.values[LEARNED]
             row |= {"value": value.estimate, "value_se": value.se}
+        if self._crossfit is not None:
+            row["repeats"] = self._crossfit.repeats
         return super().glance().assign(**row, **record.settings)
 
     def _folds(self) -> CrossFit:
@@ -187,7 +199,9 @@ class Fit(Evaluation):
                 own, regimes.same_sense(decided[..., positions] * 1.0, self.rule, study), treat
             )
 
-        return Decisions(merged(crossed.treat), {k: merged(v) for k, v in crossed.by_fold.items()})
+        by_fold = {split: merged(decided) for split, decided in crossed.by_fold.items()}
+        reported = None if crossed.reported is None else merged(crossed.reported)
+        return Decisions(merged(crossed.treat), by_fold, reported)
 
     def _fallbacks(self) -> list[Finding]:
         everywhere = [*model_notes(self._analysis.nuisance), *self._rule_notes]
@@ -208,18 +222,19 @@ class Fit(Evaluation):
     def _rule_lines(self) -> list[str]:
         return self.rule._lines()
 
-    def _tables(self) -> list[Table]:
-        return ([] if self._bounds is None else [self._bounds._value_table()]) + super()._tables()
+    def _tables(self, level: float) -> list[Table]:
+        bounds = [] if self._bounds is None else [self._bounds._value_table(level)]
+        return bounds + super()._tables(level)
 
-    def _notes(self) -> list[str]:
+    def _notes(self, level: float) -> list[str]:
         analysis = self._analysis
         if self._crossfit is None:
             lines = ["The learned rule's value was not estimated (estimate_value=False)."]
         else:
+            folds, repeats = analysis.nuisance.folds, self._crossfit.repeats
             lines = [
-                summaries.verdict(analysis, self._headline),
-                f"The learned rule's figures are cross-fitted: each of {analysis.nuisance.folds} "
-                "folds is decided by a rule learned without it, so the share treated can differ.",
+                summaries.verdict(analysis, self._headline, level),
+                summaries.crossfit_note(folds, repeats, self.stability().overall),
             ]
         if analysis.goal.method in UNCONFOUNDED and analysis.study.s is not None:
             lines.append(
@@ -231,7 +246,7 @@ class Fit(Evaluation):
                 "further assumptions below."
             )
             lines += [finding.message for finding in self._bounds._violations()]
-        return lines + super()._notes()
+        return lines + super()._notes(level)
 
     def _plot(self, kind: str, ax: Any, x: str | None, y: str | None) -> Any:
         if kind == "rule":
@@ -245,25 +260,29 @@ class Fit(Evaluation):
         return super()._plot(kind, ax, x, y)
 
 
-def learn_fit(analysis: Analysis, learner: Learner, omega: Any, estimate_value: bool) -> Fit:
-    study, nuisance, goal = analysis.study, analysis.nuisance, analysis.goal
+def learn_fit(
+    analysis: Analysis,
+    learner: Learner,
+    omega: Any,
+    estimate_value: bool,
+    repeats: int | None,
+    adaptive: bool,
+) -> Fit:
+    study, nuisance = analysis.study, analysis.nuisance
     _check_learnable(analysis)
     if estimate_value:
         check_folds(nuisance)
     # Fitted first, the valuing models serve the learning score too, and start the folds' solvers.
     analysis.fit_models()
     recipe, x = study.rule_inputs
-    factors = {
-        column: len(recipe.levels[name])
-        for column, name in enumerate(recipe.names)
-        if recipe.whole_factors and name in recipe.levels
-    }
     weight = None if omega is None else regimes.probabilities(omega, study, "omega")
-    task = Task(nuisance.untracked(), goal, learner, x, factors, weight)
-    score = task.score()
-    learned, rule_notes = task.learn(score)
-    task = Task(task.nuisance.blank(), goal, learner, x, factors, weight)
-    crossfit = cross_fit(task, nuisance.runner) if estimate_value else None
+    task = make_task(analysis, learner, weight, adaptive)
+    problem = task.problem()
+    score, (learned, rule_notes) = problem.score, task.learn(problem)
+    del problem
+    task, crossfit = replace(task, nuisance=task.nuisance.blank()), None
+    if estimate_value:
+        crossfit = cross_fit(task, nuisance.runner, repeats, score, learned.decider.decide(x) > 0)
     decider = learned.decider
     record = RuleRecord(
         kind=type(learner).__name__.lower(),
@@ -275,6 +294,7 @@ def learn_fit(analysis: Analysis, learner: Learner, omega: Any, estimate_value: 
         else 3,
         recipe=recipe,
         decider=decider,
+        spreads=moments(x, analysis.rows.weights)[1],
         training=(study.key_columns, regimes.training_digest(study, study.key_columns)),
     )
     return Fit(analysis, Rule(record), score, rule_notes, crossfit)

@@ -6,28 +6,43 @@ import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
+from ivotr.core.sample import Rows
 from ivotr.design.study import COVARIATES
 from ivotr.errors import NotIdentifiedError
-from ivotr.inference.crossfit import Decisions
+from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
+from ivotr.inference.sandwich import covariance
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.model import Fallback, Key
+from ivotr.results.analysis import Analysis
 from ivotr.rules.learn import LearnedRule, learn_rule
 from ivotr.rules.path import rules_for_shares
+from ivotr.rules.pilot import Covariates
 from ivotr.rules.problem import Decider, Learner, Problem
-from ivotr.scores.learning import Goal, learning_score
+from ivotr.scores.learning import Goal, LearningScore, learning_score
+from ivotr.smoothing.features import Features, make_features
 
 Note = tuple[Key, Fallback]  # A model, and a fallback that it took.
 RULE = Key("rule")
 
 
+MOST_REPEATS = 40
+SMALL_STUDY = 10_000
+BATCH = 4
+SEED_NOISE = 0.16  # The most that the splits may leave of the gain's standard error.
+
+
 @dataclass(frozen=True, eq=False)
 class Task:
-    """All that learning needs, as arrays, so that it can be sent to a worker."""
+    """All that learning needs, as arrays, so that it can be sent to a worker.
+
+    An adaptive task has the models' covariates as `features`, and the rule's as `covariates`.
+    """
 
     nuisance: Nuisance
     goal: Goal
@@ -35,44 +50,88 @@ class Task:
     x: Array
     factors: dict[int, int]
     omega: Array | None
+    features: Features | None
+    covariates: Covariates | None
 
-    def score(self) -> Array:
-        basis = self.nuisance.specs[COVARIATES].x
-        return learning_score(self.nuisance.scores(), self.goal, basis, self.omega)
+    def problem(self) -> Problem:
+        nuisance = self.nuisance
+        refine_on = self.features or nuisance.specs[COVARIATES].x
+        return self._posed(learning_score(nuisance.scores(), self.goal, refine_on, self.omega))
 
-    def problem(self, score: Array) -> Problem:
-        rows, seed = self.nuisance.sample.rows, self.nuisance.seed
-        return Problem(self.x, score, rows, seed, self.goal.budget, self.factors)
+    def _posed(self, score: LearningScore) -> Problem:
+        return Problem(
+            self.x,
+            score.values,
+            self.nuisance.sample.rows,
+            self.nuisance.seed,
+            self.goal.budget,
+            self.factors,
+            self.covariates,
+            score.hint,
+        )
 
-    def learn(self, score: Array) -> tuple[LearnedRule, list[Note]]:
-        rule = learn_rule(self.learner, self.problem(score), self.nuisance.runner)
+    def learn(self, problem: Problem) -> tuple[LearnedRule, list[Note]]:
+        rule = learn_rule(self.learner, problem, self.nuisance.runner)
         return rule, model_notes(self.nuisance) + _rule_notes(rule)
 
-    @property
-    def fold_of(self) -> Array:
-        return self.nuisance.sample.rows.folds(self.nuisance.folds)
+    def fold_of(self, split: int = 0) -> Array:
+        return self.nuisance.sample.rows.folds(self.nuisance.folds, split)
 
-    def problem_without(self, fold: int) -> tuple[Problem, list[Note]]:
+    def take(self, positions: Array) -> Task:
+        features = self.features and self.features.take(positions)
+        covariates = self.covariates
+        if covariates is not None:
+            shared = features if covariates.features is self.features else None
+            covariates = replace(covariates, features=shared or covariates.features.take(positions))
+        return replace(
+            self,
+            nuisance=self.nuisance.take(positions),
+            x=take_rows(self.x, positions),
+            omega=None if self.omega is None else self.omega[positions],
+            features=features,
+            covariates=covariates,
+        )
+
+    def problem_without(self, split: int, fold: int) -> tuple[Problem, list[Note]]:
         """Refit the models and form the scores without one fold."""
-        train = np.flatnonzero(self.fold_of != fold)
-        nuisance = self.nuisance.take(train)
-        omega = None if self.omega is None else self.omega[train]
+        task = self.take(np.flatnonzero(self.fold_of(split) != fold))
         try:
-            score, notes = replace(self, nuisance=nuisance, omega=omega).score(), []
+            problem, notes = task.problem(), []
         except NotIdentifiedError:
-            score, notes = np.zeros(len(train)), [(RULE, Fallback.UNIDENTIFIED)]
-        notes += model_notes(nuisance)
-        nuisance.models.clear()  # Frees their arrays before the rule needs its own.
-        return replace(self, nuisance=nuisance, x=take_rows(self.x, train)).problem(score), notes
+            problem = task._posed(LearningScore(np.zeros(len(task.x))))
+            notes = [(RULE, Fallback.UNIDENTIFIED)]
+        notes += model_notes(task.nuisance)
+        task.nuisance.models.clear()  # Frees their arrays before the rule needs its own.
+        return problem, notes
 
-    def decide_without(self, fold: int) -> tuple[Array, list[Note]]:
-        problem, notes = self.problem_without(fold)
+    def decide_without(self, place: tuple[int, int]) -> tuple[Array, list[Note]]:
+        problem, notes = self.problem_without(*place)
         rule = learn_rule(self.learner, problem, self.nuisance.runner)
         return rule.decider.decide(self.x) > 0, notes + _rule_notes(rule)
 
-    def rank_without(self, shares: Sequence[float], fold: int) -> list[Decider]:
-        problem = replace(self.problem_without(fold)[0], budget=None)
-        return rules_for_shares(self.learner, problem, shares)
+    def rank_without(self, shares: Sequence[float], place: tuple[int, int]) -> list[Decider]:
+        return rules_for_shares(self.learner, self.problem_without(*place)[0], shares)
+
+
+def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptive: bool) -> Task:
+    study, rows = analysis.study, analysis.rows
+    recipe, x = study.rule_inputs
+    factors = {
+        column: len(recipe.levels[name])
+        for column, name in enumerate(recipe.names)
+        if recipe.whole_factors and name in recipe.levels
+    }
+    features = covariates = None
+    if adaptive:
+        models, design = study.covariates, study.rule_design
+        features = own = make_features(models.basis, models.terms, rows)
+        if design is not models:
+            own = make_features(design.basis, design.terms, rows)
+        uses = [[bool(made & term) for term in design.terms.sources] for made in recipe.sources]
+        if design.recipe.names:
+            covariates = Covariates(own, design.centre, design.loadings, np.array(uses))
+    nuisance = analysis.nuisance.untracked()
+    return Task(nuisance, analysis.goal, learner, x, factors, omega, features, covariates)
 
 
 def model_notes(nuisance: Nuisance) -> list[Note]:
@@ -92,27 +151,79 @@ class CrossFit:
     decisions: Decisions
     notes: list[Note]
 
+    @property
+    def repeats(self) -> int:
+        return len(self.decisions.by_fold)
+
     def at_shares(self, shares: Sequence[float]) -> Iterator[Decisions]:
         """Treat each share of each fold, by a rule learned for that share without the fold."""
-        task, fold_of = self.task, self.task.fold_of
+        task, splits = self.task, range(min(self.repeats, BATCH))
         weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
-        rules = self.runner.map(partial(task.rank_without, shares), folds, "Tracing the gain curve")
+        places = list(product(splits, folds))
+        rules = self.runner.map(
+            partial(task.rank_without, shares), places, "Tracing the gain curve"
+        )
+        fold_of = [task.fold_of(split) for split in splits]
         for number, share in enumerate(shares):
-            by_fold = np.full((len(folds), len(fold_of)), float(share))
-            for fold in folds if 0 < share < 1 else ():
-                values, held_out = rules[fold][number].decide(task.x), fold_of == fold
+            decided = np.full((len(splits), len(folds), len(weights)), float(share))
+            for (split, fold), ranking in zip(places, rules) if 0 < share < 1 else ():
+                values, held_out = ranking[number].decide(task.x), fold_of[split] == fold
                 edge, fraction = top_share(values[held_out], weights[held_out], share)
-                by_fold[fold] = (values > edge) + fraction * (values == edge)
-            yield _own_fold(by_fold, fold_of)
+                decided[split, fold] = (values > edge) + fraction * (values == edge)
+            yield _held_out(list(decided), fold_of)
 
 
-def cross_fit(task: Task, runner: Runner) -> CrossFit:
-    folds = range(task.nuisance.folds)
-    decided, notes = zip(*runner.map(task.decide_without, folds, "Cross-fitting the rule"))
-    distinct = list(dict.fromkeys(note for fold_notes in notes for note in fold_notes))
-    return CrossFit(task, runner, _own_fold(np.array(decided), task.fold_of), distinct)
+def cross_fit(
+    task: Task, runner: Runner, repeats: int | None, effect: Array, reported: Array
+) -> CrossFit:
+    """Decide each row by rules learned without it.
+
+    With `repeats` None, splits are added until they leave little noise in the gain, which the
+    rows' scores of the `effect` measure. `reported` has the decisions of the rule for all rows.
+    """
+    rows, folds = task.nuisance.sample.rows, task.nuisance.folds
+    most = repeats or _most_repeats(task)
+    decided: list[Array] = []
+    notes: dict[Note, None] = {}
+    # An adaptive rule takes up or drops whole terms, so it can differ from every fold's at once.
+    own = None if task.covariates is None else reported
+    while len(decided) < most:
+        splits = range(len(decided), repeats or min(len(decided) + BATCH, most))
+        places = list(product(splits, range(folds)))
+        results = runner.map(task.decide_without, places, "Cross-fitting the rule")
+        decided += list(np.array([each for each, _ in results]).reshape(-1, folds, len(rows)))
+        notes |= dict.fromkeys(note for _, found in results for note in found)
+        fold_of = [task.fold_of(split) for split in range(len(decided))]
+        decisions = replace(_held_out(decided, fold_of), reported=own)
+        if len(decided) < most and _is_steady(decisions, fold_of, effect, rows):
+            break
+    return CrossFit(task, runner, decisions, list(notes))
 
 
-def _own_fold(by_fold: Array, fold_of: Array) -> Decisions:
-    treat = by_fold[fold_of, np.arange(len(fold_of))].astype(float)
-    return Decisions(treat, {zlib.crc32(fold_of.data): by_fold})
+def _most_repeats(task: Task) -> int:
+    """Allow many splits for a small study, and one where each is slow."""
+    if any(spec.estimator is not None for spec in task.nuisance.specs.values()):
+        return 1
+    return max(1, round(MOST_REPEATS * min(SMALL_STUDY / len(task.x), 1.0) ** 3))
+
+
+def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, rows: Rows) -> bool:
+    each_row = np.arange(len(rows))
+    decided = decisions.by_fold.values()
+    gains = [rows.mean(effect * d[own, each_row]) for d, own in zip(decided, fold_of)]
+    added = added_variance(fold_spread(decisions, effect, rows))
+    variances = []
+    for uniform in (0.0, 1.0):
+        parts = effect * (decisions.treat - uniform)
+        variances.append(float(covariance(rows.weights * (parts - rows.mean(parts)), rows)) + added)
+    # A few splits can agree by luck, so their variance is padded.
+    noise = np.var(gains, ddof=1) * (1 + BATCH / len(gains)) / len(gains)
+    return bool(noise <= SEED_NOISE**2 * min(variances) + (1e-9 * rows.mean(np.abs(effect))) ** 2)
+
+
+def _held_out(decided: list[Array], fold_of: list[Array]) -> Decisions:
+    """Average, over the splits, the decision of the rule that did not see each row."""
+    each_row = np.arange(len(fold_of[0]))
+    treat = np.mean([by_fold[own, each_row] for by_fold, own in zip(decided, fold_of)], axis=0)
+    names = [(split, zlib.crc32(own.data)) for split, own in enumerate(fold_of)]
+    return Decisions(treat, dict(zip(names, decided)))

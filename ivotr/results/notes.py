@@ -23,7 +23,7 @@ FALLBACKS = {
     Fallback.CLIPPED: "was kept within 0.01 and 0.99",
     Fallback.UNIDENTIFIED: "is not identified, and treats nobody",
 }
-_ROUTINE = (Fallback.SEPARATED, Fallback.POOLED_SLOPES, Fallback.IDENTITY_LINK)
+_ROUTINE = (Fallback.UNINFORMED, Fallback.SEPARATED, Fallback.POOLED_SLOPES, Fallback.IDENTITY_LINK)
 
 
 def facts(analysis: Analysis) -> list[str]:
@@ -55,6 +55,18 @@ def facts(analysis: Analysis) -> list[str]:
         f"P({study.treatment.says()}) by {write(abs(stage.estimate), spec)} "
         + (strength if stage.se else "(perfect compliance)"),
     ]
+
+
+def names(analysis: Analysis) -> tuple[str, ...]:
+    """List the user's names and labels, which no line may break."""
+    study = analysis.study
+    found = [study.outcome_name, "Assumption 7", "Assumption 8"]
+    for coding in (study.outcome, study.treatment, study.instrument):
+        if coding is not None:
+            found += [coding.name, coding.says(0), coding.says(1)]
+    for recipe in (study.rule_inputs[0], *(design.recipe for design in study.designs.values())):
+        found += recipe.wording
+    return tuple(name for name in dict.fromkeys(found) if " " in name or "+" in name)
 
 
 def assumptions(analysis: Analysis) -> str:
@@ -117,7 +129,8 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
     ):
         yield f"Dropped as constant or collinear: {listing(aliased, 20)}."
     if study.known:
-        yield f"Taken as known, with no error: {' and '.join(study.known)}."
+        known = joined(_subject(analysis, Key(role), []) for role in study.known)
+        yield f"The model of {known} is taken as known, with no error."
     if any(model.learned for model in analysis.nuisance.models.values()):
         yield (
             f"Machine-learning models are cross-fitted in {analysis.nuisance.folds} folds. The "
@@ -166,7 +179,7 @@ def _subject(analysis: Analysis, key: Key, together: list[Key]) -> str:
     if key.role == "gamma":
         if study.treatment is None or key.treated is None:
             return f"the effect on {study.outcome_name}"
-        return f"{study.outcome_name} under {study.treatment.says(key.treated)}"
+        return f"{study.outcome_name} with {study.treatment.says(key.treated)} for all"
     name = {"instrument": instrument, "treatment": treatment}.get(key.role, study.outcome_name)
     alike = [other for other in together if _predicts(other) == _predicts(key)]
     if len(alike) > 1:

@@ -10,11 +10,12 @@ import pandas as pd
 
 from ivotr.core.numbers import percent
 from ivotr.design.frames import as_frame
+from ivotr.errors import IvotrError
 from ivotr.report.text import wrapped
 from ivotr.results.storage import RuleRecord, read_record, write_record
-from ivotr.results.wording import linear_condition, tree_lines
-from ivotr.rules.linear import LinearDecider
-from ivotr.rules.problem import Constant
+from ivotr.results.wording import linear_condition, linear_terms, tree_leaves, tree_lines
+from ivotr.rules.piloted import KernelSum
+from ivotr.rules.problem import Constant, LinearDecider
 from ivotr.rules.tree import TreeDecider
 from ivotr.rules.tree_search import Branch
 
@@ -47,6 +48,31 @@ class Rule:
         names = record.recipe.names
         slopes = decider.slopes if isinstance(decider, LinearDecider) else np.zeros(len(names))
         return pd.Series([decider.intercept, *slopes], ["Intercept", *names], name="coef")
+
+    def tidy(self) -> pd.DataFrame:
+        """Give a linear rule's terms, or a tree's leaves, as a frame.
+
+        Returns
+        -------
+        DataFrame
+            For a linear rule, ``term``, ``coef`` and ``importance``: how far a standard deviation
+            of the term moves the rule's score. The weightiest terms come first. For a tree, each
+            leaf's ``condition``, ``treatment``, ``share`` of the rows, and mean ``score``.
+        """
+        record, decider = self._record, self._record.decider
+        if isinstance(decider, TreeDecider):
+            labels = record.treatment.labels
+            leaves = [
+                (" and ".join(conditions) or "everyone", labels[leaf.treat], leaf.share, leaf.mean)
+                for conditions, leaf in tree_leaves(decider.root, record.recipe, {})
+            ]
+            return pd.DataFrame(leaves, columns=["condition", "treatment", "share", "score"])
+        if record.kind != "linear":
+            raise IvotrError(
+                f"A {record.kind} rule has no terms or leaves to list. Use plot('rule') on its fit."
+            )
+        coef = self.coef.to_numpy()
+        return linear_terms(LinearDecider(coef[0], coef[1:]), record.recipe.names, record.spreads)
 
     def decision_function(self, new: Any) -> pd.Series:
         """Score new rows. The rule treats where the score is positive; it is not an effect size.
@@ -95,10 +121,12 @@ class Rule:
             return [f"Rule: {treatment.says()} in {percent(record.share)} of rows", *tree]
         condition = ""
         if isinstance(decider, LinearDecider) and decider.slopes.any():
-            condition = linear_condition(decider, record.recipe.names, record.digits)
+            condition = linear_condition(
+                decider, record.recipe.names, record.spreads, record.digits
+            )
         elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
             made_by = record.settings.get("classifier", "Gaussian-kernel")
-            condition = f"the {made_by} score of {', '.join(record.recipe.inputs)} is positive"
+            condition = f"the {made_by} score of {self._inputs_used()} is positive"
         if 0 < record.share < 1:
             nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
             lead = f"treat almost {nearly}. " if nearly else ""
@@ -111,8 +139,17 @@ class Rule:
             [f"  For other rows: {treatment.says()} if {condition}"] if condition else []
         )
 
+    def _inputs_used(self) -> str:
+        names = list(self._record.recipe.inputs)
+        if isinstance(decider := self._record.decider, KernelSum):
+            names = [name for name, used in zip(self._record.recipe.names, decider.used) if used]
+        more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
+        return ", ".join(names[:8]) + more
+
     def __repr__(self) -> str:
-        return "\n".join(line for text in self._lines() for line in wrapped(text))
+        return "\n".join(
+            line for text in self._lines() for line in wrapped(text, self._record.recipe.wording)
+        )
 
 
 def load_rule(path: str | os.PathLike[str]) -> Rule:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.core.arrays import Array
 from ivotr.design.binary import Coding
 from ivotr.design.expressions import Expression
 from ivotr.design.recipe import Recipe
@@ -23,13 +24,13 @@ from ivotr.design.transforms import FUNCTIONS
 from ivotr.design.variables import Scope
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.rules.gaussian import GaussianDecider
-from ivotr.rules.linear import LinearDecider
-from ivotr.rules.problem import Constant, Decider
+from ivotr.rules.piloted import KernelPart, KernelSum
+from ivotr.rules.problem import Constant, Decider, LinearDecider
 from ivotr.rules.tree import TreeDecider
 from ivotr.rules.tree_search import Branch, Leaf
 
 FORMAT = "ivotr rule"
-VERSION = 1
+VERSION = 2
 # Each stored type's tag and fields. They are spelled out, so that a rename cannot alter the format.
 _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ("intercept",)),
@@ -38,6 +39,8 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
         GaussianDecider,
         ("intercept", "centre", "spread", "bandwidth", "landmarks", "coef"),
     ),
+    "kernels": (KernelSum, ("intercept", "centre", "slopes", "parts")),
+    "kernel": (KernelPart, ("loadings", "landmarks", "coef")),
     "tree": (TreeDecider, ("root",)),
     "branch": (Branch, ("column", "threshold", "levels", "left", "right")),
     "leaf": (Leaf, ("treat", "mean", "share")),
@@ -45,12 +48,25 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "variable": (Expression, ("text", "is_column")),
     "recipe": (Recipe, ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names")),
 }
-_FIELDS = ("kind", "treatment", "settings", "share", "digits", "recipe", "decider", "training")
+_FIELDS = (
+    "kind",
+    "treatment",
+    "settings",
+    "share",
+    "digits",
+    "recipe",
+    "decider",
+    "training",
+    "spreads",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class RuleRecord:
-    """Everything that a rule is. `training` is some columns' names and a hash of their rows."""
+    """Everything that a rule is. `training` is some columns' names and a hash of their rows.
+
+    `spreads` are the model columns' standard deviations, which version 1 did not store.
+    """
 
     kind: str
     treatment: Coding
@@ -60,6 +76,7 @@ class RuleRecord:
     recipe: Recipe
     decider: Decider
     training: tuple[list[str], str]
+    spreads: Array | None
 
 
 def write_record(record: RuleRecord, path: str | os.PathLike[str]) -> None:
@@ -109,7 +126,8 @@ def read_record(path: str | os.PathLike[str]) -> RuleRecord:
             f"reads up to version {VERSION}: upgrade ivotr."
         )
     try:
-        record = RuleRecord(**{name: _decode(content["rule"][name]) for name in _FIELDS})
+        stored = {"spreads": None, **content["rule"]} if version == 1 else content["rule"]
+        record = RuleRecord(**{name: _decode(stored[name]) for name in _FIELDS})
         _check_transforms(record.recipe)
         record.decider.decide(np.zeros((1, len(record.recipe.names))))
         intact = _checksum(content["rule"]) == content["sha256"]

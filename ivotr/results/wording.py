@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.core.numbers import percent
+from ivotr.core.numbers import percent, significant
 from ivotr.design.binary import Coding
 from ivotr.design.recipe import Recipe
 from ivotr.report.plots import Box
-from ivotr.rules.linear import LinearDecider
+from ivotr.rules.problem import LinearDecider
 from ivotr.rules.tree_search import Branch, Leaf, Node
 
+MOST_TERMS = 5
 Remaining = dict[int, set[int]]  # For each factor, the levels that can still reach a node.
 
 
@@ -26,13 +27,43 @@ def faithful_digits(rule: LinearDecider, x: Array) -> int:
     return 17
 
 
-def linear_condition(rule: LinearDecider, names: tuple[str, ...], digits: int) -> str:
+def linear_terms(
+    rule: LinearDecider, names: tuple[str, ...], spreads: Array | None
+) -> pd.DataFrame:
+    """List the intercept, and then the terms by how far each moves the rule's score."""
+    sizes = np.abs(rule.slopes) * (np.nan if spreads is None else spreads)
+    table = pd.DataFrame({"term": names, "coef": rule.slopes, "importance": sizes})
+    table = table.sort_values("importance", ascending=False, kind="stable")
+    first = pd.DataFrame({"term": ["Intercept"], "coef": rule.intercept, "importance": np.nan})
+    return pd.concat([first, table], ignore_index=True) if names else first
+
+
+def linear_condition(
+    rule: LinearDecider, names: tuple[str, ...], spreads: Array | None, digits: int
+) -> str:
+    """Write the rule whole, or a long one's leading terms."""
+    used = [(name, slope) for name, slope in zip(names, rule.slopes) if slope]
+    rest = []
+    if len(used) > MOST_TERMS + 1:
+        ranked = linear_terms(rule, names, spreads)[1:].query("coef != 0")[:MOST_TERMS]
+        rest = [f"+ {len(used) - MOST_TERMS:,} more terms (see rule.tidy())"]
+        used, digits = list(zip(ranked["term"], ranked["coef"])), 3
     terms = [
-        f"{'-' if slope < 0 else '+'} {abs(slope):.{digits}g} {name}"
-        for slope, name in zip(rule.slopes, names)
-        if slope
+        f"{'-' if slope < 0 else '+'} {significant(abs(slope), digits)} {name}"
+        for name, slope in used
     ]
-    return " ".join([f"{rule.intercept:.{digits}g}", *terms, "> 0"])
+    return " ".join([significant(rule.intercept, digits), *terms, *rest, "> 0"])
+
+
+def tree_leaves(node: Node, recipe: Recipe, remaining: Remaining) -> list[tuple[list[str], Leaf]]:
+    """List each leaf, with the conditions that lead to it."""
+    if isinstance(node, Leaf):
+        return [([], node)]
+    return [
+        ([condition, *conditions], leaf)
+        for child, condition, reaching in _sides(node, recipe, remaining)
+        for conditions, leaf in tree_leaves(child, recipe, reaching)
+    ]
 
 
 def tree_lines(node: Node, recipe: Recipe, coding: Coding, remaining: Remaining) -> list[str]:

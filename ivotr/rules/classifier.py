@@ -28,6 +28,9 @@ class Classifier:
                 "Pass a classifier that does."
             )
 
+    def _posed(self, problem: Problem) -> Problem:
+        return problem
+
     def _trainer(self, problem: Problem, runner: Runner) -> _ClassifierTrainer:
         return _ClassifierTrainer(self.estimator, problem)
 

@@ -12,10 +12,13 @@ from scipy.linalg import lapack, solve_triangular
 from ivotr.core.arrays import Array, blocks, moments, standardise
 from ivotr.core.options import check_choice, check_positive
 from ivotr.core.parallel import Runner
-from ivotr.rules.problem import Decider, Problem, Thresholded, constant_rule
+from ivotr.rules.piloted import GaussianFromPilot
+from ivotr.rules.problem import Decider, Problem, Thresholded, Trainer, constant_rule
 from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
 from ivotr.rules.tuning import choose, tuning_sample
+from ivotr.smoothing.features import gaussian_kernel
 
+THOROUGH_ROWS = 5_000
 EXACT_ROWS = 1_000
 LANDMARKS = 200
 TUNING_LANDMARKS = (60, 100)  # Up to EXACT_ROWS, and beyond.
@@ -27,6 +30,9 @@ DEFAULT_STRENGTH = 1
 @dataclass(frozen=True)
 class Gaussian:
     """Settings for a rule with a smooth, curved boundary.
+
+    With no settings, it is a sum of kernels in the few covariates that matter. Any setting makes it
+    one kernel in all of them, as in the paper.
 
     Parameters
     ----------
@@ -54,8 +60,15 @@ class Gaussian:
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
 
-    def _trainer(self, problem: Problem, runner: Runner) -> _GaussianTrainer:
-        return _GaussianTrainer(self, problem, runner)
+    def _posed(self, problem: Problem) -> Problem:
+        if self != Gaussian():
+            return problem
+        return problem.smoothed(math.inf, thorough=len(problem.rows) >= THOROUGH_ROWS)
+
+    def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
+        if problem.pilot is None:
+            return _GaussianTrainer(self, problem, runner)
+        return GaussianFromPilot(problem, problem.pilot)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,11 +90,7 @@ class GaussianDecider(Thresholded):
 
 
 def _kernel(first: Array, second: Array, bandwidth: float) -> Array:
-    first, second = first / bandwidth, second / bandwidth
-    exponent = first @ second.T
-    exponent -= 0.5 * (first**2).sum(axis=1)[:, None]
-    exponent -= 0.5 * (second**2).sum(axis=1)
-    return np.exp(np.clip(exponent, -80.0, 0.0, out=exponent), out=exponent)
+    return gaussian_kernel(first / bandwidth, second / bandwidth)
 
 
 def _features(points: Array, landmarks: Array, bandwidth: float) -> tuple[Array, Array, Array]:

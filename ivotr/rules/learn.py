@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, top_share
 from ivotr.core.estimators import is_estimator
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError
 from ivotr.rules.classifier import Classifier
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
-from ivotr.rules.problem import Decider, Learner, Problem, Trainer
-from ivotr.rules.tree import Tree
+from ivotr.rules.pilot import Pilot
+from ivotr.rules.problem import Constant, Decider, Learner, Problem, Trainer
+from ivotr.rules.tree import Tree, TreeDecider
 
 NAMED: dict[str, type[Linear | Gaussian | Tree]] = {
     "linear": Linear,
@@ -23,6 +24,8 @@ NAMED: dict[str, type[Linear | Gaussian | Tree]] = {
     "tree": Tree,
 }
 BISECTIONS = 14
+LEAST_GAIN = 0.06  # In standard errors of the scores' average.
+Learned = tuple[Decider, Array]  # A rule, and its decision values on the training rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +52,29 @@ def as_learner(rule: Any) -> Learner:
 
 
 def learn_rule(learner: Learner, problem: Problem, runner: Runner) -> LearnedRule:
+    problem = learner._posed(problem)
     trainer = learner._trainer(problem, runner)
-    budgeted = problem.budget is not None
-    decider, values = _within_budget(trainer, problem) if budgeted else trainer(problem.score)
+    decider, values = trainer(problem.score)
+    if problem.budget is not None:
+        decider, values = _within_budget(trainer, problem, (decider, values))
+    elif problem.pilot is not None:
+        decider, values = _alike_unless_it_pays(problem, problem.pilot, (decider, values))
     treated = values > 0
     share = 1.0 if treated.all() else problem.rows.mean(treated)
     return LearnedRule(decider, trainer.settings, share, trainer.converged)
 
 
-def _within_budget(trainer: Trainer, problem: Problem) -> tuple[Decider, Array]:
+def _alike_unless_it_pays(problem: Problem, pilot: Pilot, rule: Learned) -> Learned:
+    """Treat everyone alike where the rule would add next to nothing, beside the noise."""
+    average = problem.rows.mean(problem.score)
+    gain = problem.rows.mean(problem.score * (rule[1] > 0)) - max(average, 0.0)
+    if gain > LEAST_GAIN * pilot.error or isinstance(rule[0], TreeDecider):
+        return rule
+    constant = Constant(average or -1.0)
+    return constant, constant.decide(problem.x)
+
+
+def _within_budget(trainer: Trainer, problem: Problem, unpriced: Learned) -> Learned:
     """Raise the price of treatment until the rule fits, and keep the best affordable rule met.
 
     Relearning at each price lets the boundary turn, which cutting one ranking short cannot.
@@ -65,18 +82,33 @@ def _within_budget(trainer: Trainer, problem: Problem) -> tuple[Decider, Array]:
     """
     assert problem.budget is not None
     rows, score = problem.rows, problem.score
-    best: list[tuple[Decider, Array]] = []
+    best: list[Learned] = []
     low, high, price, steps = 0.0, np.inf, 0.0, 0
     while steps < BISECTIONS:
-        decider, values = trainer(score - price)
+        decider, values = trainer(score - price) if price else unpriced
         met = [*best, decider.trimmed(values, problem)]
         best = [max(met, key=lambda rule: rows.mean(score * (rule[1] > 0)))]
-        fits = problem.affords(values)
-        if fits and (price == 0 or rows.mean(values > 0) >= 0.999 * problem.budget):
+        fits, share = problem.affords(values), rows.mean(values > 0)
+        if fits and (price == 0 or share >= 0.999 * problem.budget):
+            break
+        filled = rows.mean(met[-1][1] > 0) >= 0.97 * problem.budget
+        if problem.pilot is not None and filled and share <= 1.25 * problem.budget:
             break
         low, high = (low, price) if fits else (price, high)
         if high < np.inf:
             price, steps = (low + high) / 2, steps + 1
         else:
-            price = max(2 * price, rows.mean(np.abs(score)) / 4)
+            price = _higher_price(problem, price)
     return best[0]
+
+
+def _higher_price(problem: Problem, price: float) -> float:
+    assert problem.budget is not None
+    rows, pilot = problem.rows, problem.pilot
+    if pilot is None:
+        return max(2 * price, rows.mean(np.abs(problem.score)) / 4)
+    # At this price the smooth function itself just overshoots the budget.
+    edge = top_share(pilot.values, rows.weights, 1.05 * problem.budget)[0]
+    if price == 0 and edge > 0:
+        return edge
+    return price + max(price - edge, float(problem.score.std()) / 4, 1e-3 * price, 1e-300)

@@ -11,7 +11,8 @@ import numpy as np
 from ivotr.core.arrays import Array, moments, standardise
 from ivotr.core.options import check_choice, check_number, check_positive
 from ivotr.core.parallel import Runner
-from ivotr.rules.problem import Decider, Problem, Thresholded, constant_rule
+from ivotr.rules.piloted import LinearFromPilot
+from ivotr.rules.problem import Decider, LinearDecider, Problem, Trainer, constant_rule
 from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
 from ivotr.rules.tuning import choose, tuning_sample
 
@@ -19,6 +20,7 @@ RIDGE_STRENGTHS = (300.0, 30.0, 1.0)  # The penalty times the number of rows.
 RIDGE_DEFAULT = 2
 LASSO_MULTIPLES = (2.0, 1.0, 0.5, 0.2)  # Of the noise in the gradient.
 LASSO_DEFAULT = 1
+HALF_FADED = 2_000.0
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Linear:
     loss : {"logistic", "hinge"}
         The paper uses the hinge, which turns constant when only a minority benefits.
     penalty : float, optional
-        The weight of the penalty on standardised covariates. Tuned if left out.
+        The weight of the penalty on standardised covariates. If it is left out, each covariate
+        gets its own, by the evidence that it matters.
     l1_ratio : float
         The lasso's share of the penalty. Above 0, the rule drops covariates that do not help.
 
@@ -53,16 +56,14 @@ class Linear:
         if self.penalty != 0 and self.penalty is not None:
             check_positive("penalty", self.penalty)
 
-    def _trainer(self, problem: Problem, runner: Runner) -> _LinearTrainer:
-        return _LinearTrainer(self, problem, runner)
+    def _posed(self, problem: Problem) -> Problem:
+        by_default = self.loss == "logistic" and self.penalty is None
+        return problem.smoothed(HALF_FADED) if by_default else problem
 
-
-@dataclass(frozen=True, eq=False)
-class LinearDecider(Thresholded):
-    slopes: Array
-
-    def decide(self, x: Array) -> Array:
-        return self.intercept + x @ self.slopes
+    def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
+        if problem.pilot is None:
+            return _LinearTrainer(self, problem, runner)
+        return LinearFromPilot(problem, problem.pilot, self.l1_ratio)
 
 
 class _LinearTrainer:

@@ -7,6 +7,7 @@ from there it can order them worse than chance. So rules are learned along a ran
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -20,18 +21,21 @@ FINEST_GAP = 0.08
 
 
 def rules_for_shares(learner: Learner, problem: Problem, shares: Sequence[float]) -> list[Decider]:
+    # With a budget that never binds, a learner keeps even a slight ranking.
+    problem = learner._posed(replace(problem, budget=1.0))
     trainer = learner._trainer(problem, Runner())
     rows, score = problem.rows, problem.score
     treated: dict[float, float] = {}
     deciders: list[Decider] = []
     totals = []
     price: float | None = rows.mean(score)
+    step = rows.mean(np.abs(score)) / 2 if problem.pilot is None else problem.pilot.values.std()
     while price is not None and len(deciders) < MOST_PRICES:
         decider, values = trainer(score - price)
         treated[price] = rows.mean(values > 0)
         deciders.append(decider)
         totals.append(_totals(values, score, rows.weights, shares))
-        price = _next_price(treated, rows.mean(np.abs(score)) / 2)
+        price = _next_price(treated, step)
     return [deciders[best] for best in np.argmax(totals, axis=0)]
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
+from ivotr.rules.pilot import Covariates, Pilot, fit_pilot
 
 Self = TypeVar("Self", bound="Thresholded")
 
@@ -21,6 +22,10 @@ class Problem:
 
     `factors` gives the number of levels of each column that holds level codes. `budget` is the
     largest share of the weight that may be treated.
+
+    With `covariates`, a rule may smooth the scores first, helped by a `hint` of
+    their shape. The smoothed problem has its `pilot`, and `faded` is the share of the
+    scores' own detail that it keeps.
     """
 
     x: Array
@@ -29,6 +34,19 @@ class Problem:
     seed: int = 0
     budget: float | None = None
     factors: dict[int, int] = field(default_factory=dict)
+    covariates: Covariates | None = None
+    hint: Array | None = None
+    pilot: Pilot | None = None
+    faded: float = 0.0
+
+    def smoothed(self, half: float, thorough: bool = False) -> Problem:
+        """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
+        if self.covariates is None or self.x.shape[1] == 0 or np.ptp(self.score) == 0:
+            return self
+        pilot = fit_pilot(self.covariates, self.score, self.rows, self.hint, thorough)
+        faded = pilot.fade(half)
+        score = pilot.values + faded * (self.score - pilot.values) if faded else pilot.values
+        return replace(self, score=score, hint=None, pilot=pilot, faded=faded)
 
     def affords(self, values: Array) -> bool:
         """Say whether treating the rows with positive `values` fits the budget."""
@@ -36,7 +54,7 @@ class Problem:
 
     def take(self, positions: Array) -> Problem:
         x, score = take_rows(self.x, positions), self.score[positions]
-        return replace(self, x=x, score=score, rows=self.rows.take(positions))
+        return Problem(x, score, self.rows.take(positions), self.seed, self.budget, self.factors)
 
 
 class Decider(ABC):
@@ -76,6 +94,14 @@ class Constant(Thresholded):
         return np.full(len(x), self.intercept)
 
 
+@dataclass(frozen=True, eq=False)
+class LinearDecider(Thresholded):
+    slopes: Array
+
+    def decide(self, x: Array) -> Array:
+        return self.intercept + x @ self.slopes
+
+
 class Trainer(Protocol):
     """A tuned learner bound to its rows. A budget calls it again and again with shifted scores."""
 
@@ -87,6 +113,9 @@ class Trainer(Protocol):
 
 
 class Learner(Protocol):
+    def _posed(self, problem: Problem) -> Problem:
+        """Give the problem as this learner solves it: smoothed, or as it is."""
+
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer: ...
 
 

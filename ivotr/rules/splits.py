@@ -49,13 +49,13 @@ class Splits:
         return next((value + 0.0 for value in rounded if low <= value < high), low)
 
 
-def numeric_splits(column: Array) -> Splits:
-    """Use every distinct value if there are at most `BINS`, and else quantiles."""
+def numeric_splits(column: Array, bins: int = BINS) -> Splits:
+    """Use every distinct value if there are at most `bins`, and else quantiles."""
     ordered = np.sort(column)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
     edges = distinct[:-1]
-    if len(distinct) > BINS:
-        edges = np.unique(ordered[np.arange(1, BINS) * len(ordered) // BINS - 1])
+    if len(distinct) > bins:
+        edges = np.unique(ordered[np.arange(1, bins) * len(ordered) // bins - 1])
         edges = edges[edges < distinct[-1]]
     gaps = np.column_stack([edges, distinct[np.searchsorted(distinct, edges) + 1]])
     return Splits(np.searchsorted(edges, column).astype(np.uint8), len(edges) + 1, gaps)

@@ -14,11 +14,14 @@ from ivotr.core.options import check_integer
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError
 from ivotr.rules.problem import Decider, Problem
-from ivotr.rules.splits import factor_splits, numeric_splits
+from ivotr.rules.splits import BINS, factor_splits, numeric_splits
 from ivotr.rules.tree_search import Branch, Leaf, Node, Search
 
 MAX_DEPTH = 3
 MAX_COVARIATES = 200
+HALF_FADED = 300.0
+SMOOTH_BINS = 64
+SPLIT_CHARGE = 0.03  # In standard errors of the scores' average.
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,9 @@ class Tree:
             )
         if self.min_leaf is not None:
             check_integer("min_leaf", self.min_leaf, 1)
+
+    def _posed(self, problem: Problem) -> Problem:
+        return problem.smoothed(HALF_FADED)
 
     def _trainer(self, problem: Problem, runner: Runner) -> _TreeTrainer:
         return _TreeTrainer(self, problem)
@@ -111,19 +117,32 @@ class _TreeTrainer:
             )
         self.problem, self.depth = problem, int(learner.depth)
         self.min_leaf = int(learner.min_leaf or max(5, len(rows) // 100))
-        self.splits = [
-            factor_splits(column, problem.factors[number], problem.score, rows.weights)
+        searched, bins, self.charge = np.ones(x.shape[1], dtype=bool), BINS, 0.0
+        if (pilot := problem.pilot) is not None:
+            self.charge = (SPLIT_CHARGE + 0.3 * problem.faded) * pilot.error
+            if problem.budget is not None:  # Even a slight ranking is then worth a split.
+                self.charge = 0.0
+            if problem.faded < 0.9:
+                searched &= pilot.covariates.uses[:, pilot.used].any(axis=1)
+            if problem.faded == 0:
+                bins = SMOOTH_BINS
+        self.splits = {
+            number: factor_splits(
+                x[:, number], problem.factors[number], problem.score, rows.weights
+            )
             if number in problem.factors
-            else numeric_splits(column)
-            for number, column in enumerate(x.T)
-        ]
+            else numeric_splits(x[:, number], bins)
+            for number in np.flatnonzero(searched).tolist()
+        }
         self.settings: dict[str, Any] = {"depth": self.depth, "min_leaf": self.min_leaf}
         self.converged = True
 
     def __call__(self, score: Array) -> tuple[Decider, Array]:
         size = len(score)
         shares = self.problem.rows.weights / size
-        search = Search(self.splits, score, shares, min(self.min_leaf, size), self.problem.budget)
+        search = Search(
+            self.splits, score, shares, min(self.min_leaf, size), self.problem.budget, self.charge
+        )
         root = search.best(np.arange(size), self.depth)[0]
         rule = TreeDecider(root)
         return rule, rule.decide(self.problem.x)

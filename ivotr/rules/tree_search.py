@@ -44,21 +44,31 @@ Node = Leaf | Branch
 
 
 class Search:
-    """Maximise the treated rows' total of `shares * score`. No treated leaf may exceed `cap`."""
+    """Maximise the treated rows' total of `shares * score`, less a `charge` for each split.
+
+    No treated leaf may exceed `cap`.
+    """
 
     def __init__(
-        self, splits: list[Splits], score: Array, shares: Array, min_leaf: int, cap: float | None
+        self,
+        splits: dict[int, Splits],
+        score: Array,
+        shares: Array,
+        min_leaf: int,
+        cap: float | None,
+        charge: float = 0.0,
     ) -> None:
         self.splits, self.min_leaf, self.cap = splits, min_leaf, cap
         self.gains, self.shares = shares * score, shares
         # A token charge for each split makes the simplest of equally good trees win.
-        self.charge = 1e-12 * float(np.abs(self.gains).sum())
+        self.token = 1e-12 * float(np.abs(self.gains).sum())
+        self.charge = self.token + charge
 
     def best(self, rows: Array, depth: int) -> tuple[Node, float]:
         """Give the best tree for some rows, and its total."""
         gain, share = float(self.gains[rows].sum()), float(self.shares[rows].sum())
         total = float(self._treated(np.array([gain, len(rows), share])))
-        best: tuple[Node, float] = Leaf(total > self.charge, gain / share, share), max(total, 0.0)
+        best: tuple[Node, float] = Leaf(total > self.token, gain / share, share), max(total, 0.0)
         if depth == 0:
             return best
         totals = self._root_totals(rows, min(depth, 2))
@@ -90,7 +100,7 @@ class Search:
     def _root_totals(self, rows: Array, depth: int) -> dict[int, Array]:
         """For each column, give the best total that each of its splits allows as the root."""
         channels = [self.gains[rows], None] + ([] if self.cap is None else [self.shares[rows]])
-        bins = {c: s.bins[rows] for c, s in enumerate(self.splits) if s.size > 1}
+        bins = {c: s.bins[rows] for c, s in self.splits.items() if s.size > 1}
 
         def histogram(codes: Array, size: int) -> Array:
             return np.array(

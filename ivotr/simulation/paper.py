@@ -40,14 +40,18 @@ def _quiet_fit(formula: str, data: pd.DataFrame, **options: Any) -> Any:
 
 
 def _scored(
-    rng: np.random.Generator, choices: list[tuple[str, Any, str]], **design: Any
+    rng: np.random.Generator, choices: list[tuple[str, Any, str]], adaptive: bool, **design: Any
 ) -> list[dict[str, Any]]:
     train = paper_scenario(**design, seed=rng)
     test = paper_scenario(**design | {"n": TEST_ROWS}, seed=rng)
     means = test[["mean_untreated", "mean_treated"]].to_numpy()
     rows = []
     for name, rule, method in choices:
-        treat = _quiet_fit(FORMULA, train, method=method, rule=rule).predict(test).to_numpy()
+        treat = (
+            _quiet_fit(FORMULA, train, method=method, rule=rule, adaptive=adaptive)
+            .predict(test)
+            .to_numpy()
+        )
         value = means[np.arange(TEST_ROWS), treat].mean()
         figures = {
             "value": value,
@@ -60,12 +64,14 @@ def _scored(
 
 def hinge_replication(rng: np.random.Generator, **design: Any) -> list[dict[str, Any]]:
     """Score the paper's four methods with both kernels on one sample."""
-    return _scored(rng, [(*rule, m) for rule, m in product(HINGE_RULES.items(), METHODS)], **design)
+    return _scored(
+        rng, [(*rule, m) for rule, m in product(HINGE_RULES.items(), METHODS)], False, **design
+    )
 
 
 def default_replication(rng: np.random.Generator, **design: Any) -> list[dict[str, Any]]:
     """Score the package's default settings on one sample."""
-    return _scored(rng, [(name, name, "mr") for name in HINGE_RULES], **design)
+    return _scored(rng, [(name, name, "mr") for name in HINGE_RULES], True, **design)
 
 
 def beside_the_paper(results: pd.DataFrame) -> pd.DataFrame:
@@ -97,11 +103,13 @@ def census_replication(
     train, test = drawn.iloc[:train_rows], drawn.iloc[train_rows:]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", IvotrWarning)
-        stage = evaluate(formula, train, encouraged=1).first_stage
-        judge = evaluate(formula, test, encouraged=1)
+        stage = evaluate(formula, train, encouraged=1, adaptive=False).first_stage
+        judge = evaluate(formula, test, encouraged=1, adaptive=False)
     rows = []
     for (name, rule), method in product(HINGE_RULES.items(), METHODS):
-        learned = _quiet_fit(formula, train, method=method, rule=rule, encouraged=1).rule
+        learned = _quiet_fit(
+            formula, train, method=method, rule=rule, encouraged=1, adaptive=False
+        ).rule
         value = judge.value(learned.predict(test), estimator="iw").estimate
         strength = {"first_stage": stage.estimate, "f": stage.f_statistic}
         rows.append({"rule": name, "method": method, "value": value, **strength})

@@ -1,0 +1,121 @@
+"""Smooth the noisy scores once, so that every kind of rule can be learned from the result."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array, take_rows
+from ivotr.core.sample import Rows
+from ivotr.smoothing.features import Features, with_surfaces
+from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
+
+LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
+NEGLIGIBLE = 0.02  # The share of the fitted variance that the weakest terms may take with them.
+
+
+@dataclass(frozen=True, eq=False)
+class Covariates:
+    """A rule's covariates as smooth `features`.
+
+    The design's own features are ``(x - centre) @ loadings``, for its model columns x. `uses` marks
+    the terms that each column of the problem has a part in.
+    """
+
+    features: Features
+    centre: Array
+    loadings: Array
+    uses: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Pilot:
+    """The scores' fitted mean in each row (`values`), as `coef` on `features`.
+
+    `error` is the standard error of the scores' average, and `evidence` a chi-square for the fitted
+    mean against a constant. `matters` is the chance that each of the design's terms does.
+    """
+
+    covariates: Covariates
+    features: Features
+    coef: Array
+    values: Array
+    error: float
+    evidence: float
+    matters: Array
+    penalty: float
+
+    @property
+    def used(self) -> Array:
+        """Mark the design's terms that the fitted mean depends on."""
+        features = self.features
+        return relevance(features, np.bincount(features.owner, self.coef[1:] != 0)) > 0
+
+    def fade(self, half: float) -> float:
+        """Give the share of the scores' own detail to keep: none at first, and all in the limit.
+
+        The smooth function need not be the truth, so a rule must come to rest on the scores.
+        """
+        return max(0.0, 1 - 0.5 * half / max(self.evidence, 1e-9))
+
+
+def fit_pilot(
+    covariates: Covariates,
+    score: Array,
+    rows: Rows,
+    hint: Array | None,
+    thorough: bool,
+) -> Pilot:
+    """Fit the scores' mean. `hint` is a less noisy score that may have the same shape.
+
+    `thorough` also tries a surface in the likeliest covariates, whatever they show alone.
+    """
+    features, centred = covariates.features, score - rows.mean(score)
+    # The weights depend on the rule's covariates alone. Any others would change what is fitted.
+    sizes = Smoother(features, rows).roughly(np.abs(centred))
+    precision = 1 / np.maximum(sizes / rows.mean(sizes), LEAST_SIZE) ** 2
+    precision = precision / rows.mean(precision)
+    smoother = Smoother(features, rows, precision)
+    fitted, hinted = _fit(smoother, score, hint)
+    pairs, relevant = smoother.pair_evidence(score, fitted), relevance(features, fitted.chance)
+    if hint is not None and hinted is not None:
+        pairs += np.maximum(smoother.pair_evidence(hint, hinted), 0.0)
+        relevant = np.maximum(relevant, relevance(features, hinted.chance))
+    if wanted := likely_surfaces(features, fitted, pairs, relevant, thorough):
+        features = with_surfaces(features, wanted, rows)
+        smoother = Smoother(features, rows, precision)
+        fitted = _fit(smoother, score, hint)[0]
+    coef = _pruned(smoother, fitted)
+    values = features.x @ coef
+    misses = rows.by_unit(smoother.weights * (score - values))
+    error = float(np.linalg.norm(misses)) / len(rows)
+    spread = coef[1:] @ smoother.information @ coef[1:] / len(rows)
+    penalty = 1 / max(float((fitted.root**2).sum()) / len(coef) * len(rows), 1e-12)
+    evidence = float(spread / max(error**2, 1e-300))
+    matters = relevance(features, fitted.chance)
+    return Pilot(covariates, features, coef, values, error, evidence, matters, penalty)
+
+
+def _fit(smoother: Smoother, score: Array, hint: Array | None) -> tuple[Smooth, Smooth | None]:
+    hinted = None if hint is None else smoother.fit(hint, rounds=4)
+    return smoother.fit(score, hinted), hinted
+
+
+def _pruned(smoother: Smoother, fitted: Smooth) -> Array:
+    """Drop the weakest terms, which change almost no decision and would lengthen the rule."""
+    owner, coef = smoother.features.owner, fitted.coef
+    slopes = coef[1:]
+    variances = np.bincount(owner, slopes**2 * np.diag(smoother.information))
+    ordered = np.sort(variances)
+    least = ordered[np.searchsorted(np.cumsum(ordered), NEGLIGIBLE * ordered.sum())]
+    sure = fitted.chance > 0.95  # With enough rows even a small term is sure, and it stays.
+    kept = np.where(((variances >= least * (1 - 1e-6)) | sure)[owner], slopes, 0.0)
+    return np.append(coef[0] + smoother.means @ (slopes - kept), kept)
+
+
+def line_columns(pilot: Pilot, terms: Array, positions: Array | None = None) -> tuple[Array, Array]:
+    """Give the numbers of the design's features for the marked terms, and those features."""
+    columns = pilot.features.columns_of(np.flatnonzero(terms))
+    x = pilot.features.x[:, columns]
+    return columns, x if positions is None else take_rows(x, positions)
