@@ -3,6 +3,7 @@
 import argparse
 import warnings
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import designs
@@ -23,15 +24,20 @@ def judged(estimate, truth, **labels):
     return {**labels, "error": estimate.estimate - truth, "se": estimate.se, "covered": covered}
 
 
-def robustness(rng):
-    data = designs.strata(rng, 3000)
+def robustness(rng, models, fitted):
+    """Written models are fitted plainly, on few rows. The defaults shrink, and get many."""
+    written = dict.fromkeys(designs.KEYS, "~ x1 + x2 + g") if fitted == "as written" else None
+    data = designs.one_set_right(rng, 4000 if written else 30_000, models)
+    res = ivotr.evaluate("y ~ x1 + x2 + g | a | z", data, nuisance=written)
+    return judged(res.value("x1 > 0"), designs.ONE_SET_VALUE)
+
+
+def wide(rng, covariates, first_stage):
+    data = trial(rng, 2000, designs.SHAPES["one covariate"], first_stage, covariates)
+    data = data.drop(columns="effect")
     return [
-        judged(
-            ivotr.evaluate("y ~ g*x | a | z", data, nuisance=designs.models(name)).value("x == 1"),
-            designs.STRATA_VALUE,
-            models=name,
-        )
-        for name in designs.MODEL_SETS
+        judged(ivotr.evaluate("y ~ . | a | z", data, adaptive=adaptive).ate, 0.2, models=name)
+        for name, adaptive in (("default", True), ("adaptive=False", False))
     ]
 
 
@@ -43,15 +49,52 @@ def compliers(rng):
     ]
 
 
-def learned_gain(rng, slope):
-    def effect(frame):
-        return slope * frame["x1"]
+def varying(variation):
+    return lambda frame: 0.2 + {"none": 0, "weak": 0.5, "strong": 2.5}[variation] * frame["x1"]
 
-    res = ivotr.fit(FORMULA, trial(rng, 2000, effect))
-    test = trial(rng, 20_000, effect)
-    gain = res.value() - res.value("none")
-    truth = float(np.mean(res.predict(test) * test["effect"]))
-    return judged(gain, truth) | {"significant gain": gain.ci_low > 0}
+
+def learned_gain(rng, rule, covariates, variation):
+    train, test = (trial(rng, n, varying(variation), 0.55, covariates) for n in (1000, 20_000))
+    res = ivotr.fit("y ~ . | a | z", train.drop(columns="effect"), rule=rule)
+    treat, row = res.predict(test), {}
+    for versus, uniform in (("none", 0), ("all", 1)):
+        gain, truth = res.difference(res, versus), np.mean((treat - uniform) * test["effect"])
+        row[f"covered, over {versus}"] = gain.ci_low - 1e-9 <= truth <= gain.ci_high + 1e-9
+    return row | {"splits": res.glance()["repeats"][0]}
+
+
+def seeds(rng, variation):
+    data = trial(rng, 1000, varying(variation)).drop(columns="effect")
+    row = {}
+    for name, repeats in (("default", None), ("repeats=1", 1)):
+        fits = [ivotr.fit(FORMULA, data, seed=seed, repeats=repeats) for seed in range(6)]
+        ratios = []
+        for versus in ("none", "all"):
+            gains = [res.difference(res, versus) for res in fits]
+            error = np.sqrt(np.mean([gain.se**2 for gain in gains]))
+            ratios.append(np.std([gain.estimate for gain in gains], ddof=1) / error if error else 0)
+        row[f"spread over SE, {name}"] = max(ratios)
+    return row
+
+
+def regret(rng, shape):
+    train, test = (trial(rng, n, designs.SHAPES[shape], covariates=20) for n in (2000, 5000))
+    train, effect, row = train.drop(columns="effect"), test["effect"], {}
+    for rule, adaptive in product(("linear", "gaussian", "tree"), (True, False)):
+        res = ivotr.fit("y ~ . | a | z", train, rule=rule, adaptive=adaptive, estimate_value=False)
+        lost = np.mean(np.maximum(effect, 0) - effect * res.predict(test))
+        row[rule if adaptive else f"{rule}, plain"] = lost / np.abs(effect).mean()
+    return row
+
+
+def class_best(rng):
+    train, test = (designs.outside_the_class(rng, n) for n in (200_000, 100_000))
+    uniform, row = max(test["effect"].mean(), 0), {}
+    best = designs.best_linear_total(test) - uniform
+    for name, adaptive in (("default", True), ("adaptive=False", False)):
+        res = ivotr.fit("y ~ x1+x2+x3 | a | z", train, adaptive=adaptive, estimate_value=False)
+        row[name] = (np.mean(res.predict(test) * test["effect"]) - uniform) / best
+    return row
 
 
 def minority(rng, benefit):
@@ -119,8 +162,12 @@ def weak(rng, n, covariates, nominal_f):
 def learners(rng):
     data = designs.nonlinear(rng, 4000)
     return [
-        judged(ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, nuisance=preset).ate, 1.0, models=name)
-        for name, preset in (("default", None), ("boosting", "boosting"))
+        judged(ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, **options).ate, 1.0, models=name)
+        for name, options in (
+            ("adaptive=False", {"adaptive": False}),
+            ("default", {}),
+            ("boosting", {"nuisance": "boosting"}),
+        )
     ]
 
 
@@ -141,9 +188,20 @@ def small_census(mothers, rng):
     }
 
 
+def grid(**choices):
+    return [dict(zip(choices, values)) for values in product(*choices.values())]
+
+
 STUDIES = {
-    robustness: ([{}], 2000),
-    learned_gain: ([{"slope": slope} for slope in (0, 0.4, 2)], 2000),
+    robustness: (grid(models=("M1", "M2", "M3"), fitted=("as written", "default")), 600),
+    wide: (grid(covariates=(5, 30), first_stage=(0.55, 0.2)), 300),
+    learned_gain: (
+        grid(rule=("linear", "tree"), covariates=(5, 20), variation=("none", "weak", "strong")),
+        200,
+    ),
+    seeds: (grid(variation=("none", "weak", "strong")), 8),
+    regret: (grid(shape=designs.SHAPES), 20),
+    class_best: ([{}], 3),
     compliers: ([{}], 2000),
     clusters: ([{}], 2000),
     weak: (
