@@ -142,7 +142,7 @@ def verdict(analysis: Analysis, headline: Headline, level: float) -> str:
     if worse := [name for name, gain in gains.items() if gain.conf_int(level)[1] < 0]:
         return f"The rule does clearly worse than {' and '.join(worse)} {clear}. Do not use it."
     if same := [name for name, gain in gains.items() if is_identical(gain)]:
-        return f"The data show nothing to personalise: the rule is the same as {same[0]}."
+        return f"The data give no reason to personalise: the rule is the same as {same[0]}."
     if unbeaten := [name for name, gain in gains.items() if gain.conf_int(level)[0] <= 0]:
         return (
             "The data do not show that the rule beats treating everyone alike: it is not clearly "
