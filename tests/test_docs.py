@@ -6,7 +6,7 @@ import pytest
 from rebuild import PAGES, ROOT, render
 
 import ivotr
-from ivotr.design.transforms import STORABLE
+from ivotr.formulas.transforms import STORABLE
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, gram
-from ivotr.design.basis import Design
+from ivotr.formulas.design import Design
 from ivotr.errors import DataError, IvotrError, count
 from ivotr.nuisance.equations import Root, informed_span
 

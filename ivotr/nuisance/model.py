@@ -10,7 +10,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array, gram, take_rows
 from ivotr.core.tracked import Tracked
-from ivotr.design.basis import Design
+from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
 

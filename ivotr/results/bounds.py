@@ -13,7 +13,7 @@ import pandas as pd
 from ivotr.core.numbers import percent, write
 from ivotr.core.options import check_choice
 from ivotr.core.tracked import Tracked
-from ivotr.design.frames import as_frame
+from ivotr.frames.table import as_frame
 from ivotr.errors import DataError, listing
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, two_sided_p, z_statistic

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from ivotr.core.options import check_choice, check_level
-from ivotr.design.frames import as_frame
+from ivotr.frames.table import as_frame
 from ivotr.errors import IvotrError
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, FirstStage

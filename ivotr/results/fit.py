@@ -11,7 +11,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array, moments
 from ivotr.core.options import check_number
-from ivotr.design.study import Study
+from ivotr.analysis.study import Study
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate

@@ -13,7 +13,7 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
-from ivotr.design.study import COVARIATES
+from ivotr.analysis.study import COVARIATES
 from ivotr.errors import NotIdentifiedError
 from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance

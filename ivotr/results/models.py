@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.basis import Design
+from ivotr.formulas.design import Design
 from ivotr.inference.sandwich import coefficient_covariance
 from ivotr.nuisance.model import Key, mean_and_slope
 from ivotr.nuisance.regressions import statsmodels_results

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.columns import plain_label
-from ivotr.design.study import Study
-from ivotr.design.variables import read_columns
+from ivotr.frames.columns import plain_label
+from ivotr.analysis.study import Study
+from ivotr.formulas.variables import read_columns
 from ivotr.errors import IvotrError, listing
 from ivotr.report import plots
 from ivotr.results import diagnostics

@@ -13,8 +13,8 @@ from ivotr.core.estimators import is_classifier, is_estimator
 from ivotr.core.options import check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Sample, shuffle_rows
-from ivotr.design.basis import Design, bent_design
-from ivotr.design.study import COVARIATES, RULE, Study, build_study
+from ivotr.formulas.design import Design, bent_design
+from ivotr.analysis.study import COVARIATES, RULE, Study, build_study
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance

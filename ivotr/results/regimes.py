@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.binary import Coding
-from ivotr.design.columns import tidy
-from ivotr.design.frames import aligned, row_hashes
-from ivotr.design.study import Study
-from ivotr.design.syntax import expression
-from ivotr.design.variables import caller_namespace, read_columns, resolve, single_variable
+from ivotr.frames.binary import Coding
+from ivotr.frames.columns import tidy
+from ivotr.frames.table import aligned, row_hashes
+from ivotr.analysis.study import Study
+from ivotr.formulas.syntax import expression
+from ivotr.formulas.variables import caller_namespace, read_columns, resolve, single_variable
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing, warn
 from ivotr.inference.crossfit import Decisions
 from ivotr.results.rule import Rule

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.numbers import percent
-from ivotr.design.frames import as_frame
+from ivotr.frames.table import as_frame
 from ivotr.errors import IvotrError
 from ivotr.report.text import wrapped
 from ivotr.results.storage import RuleRecord, read_record, write_record

@@ -17,11 +17,11 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.design.binary import Coding
-from ivotr.design.expressions import Expression
-from ivotr.design.recipe import Recipe
-from ivotr.design.transforms import FUNCTIONS
-from ivotr.design.variables import Scope
+from ivotr.frames.binary import Coding
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.recipe import Recipe
+from ivotr.formulas.transforms import FUNCTIONS
+from ivotr.formulas.variables import Scope
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.rules.gaussian import GaussianDecider
 from ivotr.rules.piloted import KernelPart, KernelSum

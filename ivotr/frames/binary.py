@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.columns import (
+from ivotr.frames.columns import (
     KNOWN_PAIRS,
     MISSING_WORDS,
     Column,

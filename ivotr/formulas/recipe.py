@@ -16,11 +16,11 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
 
 from ivotr.core.arrays import Array
-from ivotr.design.columns import KNOWN_PAIRS, Column, check_finite, plain_label, tidy
-from ivotr.design.expressions import Expression
-from ivotr.design.syntax import Term
-from ivotr.design.transforms import MAX_COLUMNS, Categories, too_wide
-from ivotr.design.variables import Scope, judged, read_columns
+from ivotr.frames.columns import KNOWN_PAIRS, Column, check_finite, plain_label, tidy
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.syntax import Term
+from ivotr.formulas.transforms import MAX_COLUMNS, Categories, too_wide
+from ivotr.formulas.variables import Scope, judged, read_columns
 from ivotr.errors import DataError, FormulaError, count, listing
 
 Variable = Categories | dict[Any, Array] | Array

@@ -12,8 +12,8 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
-from ivotr.design.expressions import QUOTED, Expression
-from ivotr.design.transforms import MAX_COLUMNS, too_wide
+from ivotr.formulas.expressions import QUOTED, Expression
+from ivotr.formulas.transforms import MAX_COLUMNS, too_wide
 from ivotr.errors import FormulaError, listing
 
 MAX_CHARACTERS = 10_000

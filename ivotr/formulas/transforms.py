@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from ivotr.design.columns import Column, plain_label, tidy
+from ivotr.frames.columns import Column, plain_label, tidy
 from ivotr.errors import FormulaError
 
 MAX_COLUMNS = 2_000

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.design.columns import Column, as_covariate, tidy
-from ivotr.design.expressions import Expression
-from ivotr.design.frames import get_column, unknown_column
-from ivotr.design.transforms import CATEGORY_MAKERS, FUNCTIONS, Categories
+from ivotr.frames.columns import Column, as_covariate, tidy
+from ivotr.formulas.expressions import Expression
+from ivotr.frames.table import get_column, unknown_column
+from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, Categories
 from ivotr.errors import DataError, FormulaError, caller, count
 
 _BUILTINS = ("int", "float", "str", "bool", "list", "range", "len", "min", "max", "sum", "pow")

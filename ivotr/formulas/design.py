@@ -13,9 +13,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
-from ivotr.design.bends import Bend
-from ivotr.design.recipe import Recipe, keep_columns
-from ivotr.design.terms import group_terms, with_curves
+from ivotr.formulas.bends import Bend
+from ivotr.formulas.recipe import Recipe, keep_columns
+from ivotr.formulas.terms import group_terms, with_curves
 from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.

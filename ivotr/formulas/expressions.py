@@ -18,8 +18,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.design.columns import Column, refuse_unclear_labels
-from ivotr.design.transforms import CATEGORY_MAKERS, FUNCTIONS, STORABLE, check_width
+from ivotr.frames.columns import Column, refuse_unclear_labels
+from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, STORABLE, check_width
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.basis import Design, make_design
-from ivotr.design.binary import Coding, code_binary, code_outcome
-from ivotr.design.columns import Column, check_finite, refuse_unclear_labels, tidy
-from ivotr.design.frames import aligned, as_frame, get_column
-from ivotr.design.recipe import Recipe, fit_recipe
-from ivotr.design.syntax import Term, expand_terms, one_sided, split_formula
-from ivotr.design.variables import (
+from ivotr.formulas.design import Design, make_design
+from ivotr.frames.binary import Coding, code_binary, code_outcome
+from ivotr.frames.columns import Column, check_finite, refuse_unclear_labels, tidy
+from ivotr.frames.table import aligned, as_frame, get_column
+from ivotr.formulas.recipe import Recipe, fit_recipe
+from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
+from ivotr.formulas.variables import (
     caller_namespace,
     read_columns,
     resolve,

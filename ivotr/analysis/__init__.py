@@ -1,0 +1,1 @@
+"""The engine: it gives numbers and findings, and no sentences."""

@@ -1,0 +1,1 @@
+"""Any table to clean, typed columns, read once. Nothing here knows about formulas."""
