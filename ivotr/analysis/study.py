@@ -12,19 +12,18 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
+from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
-from ivotr.frames.binary import Coding, code_binary, code_outcome
-from ivotr.frames.columns import Column, check_finite, refuse_unclear_labels, tidy
-from ivotr.frames.table import aligned, as_frame, get_column
 from ivotr.formulas.recipe import Recipe, fit_recipe
 from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
 from ivotr.formulas.variables import (
     caller_namespace,
-    read_columns,
     resolve,
     single_variable,
 )
-from ivotr.errors import DataError, FormulaError, count, listing
+from ivotr.frames.binary import Coding, code_binary, code_outcome
+from ivotr.frames.columns import Column, check_finite, refuse_unclear_labels
+from ivotr.frames.table import Frame, PerRow, Table
 
 COVARIATES = "covariates"
 RULE = "rule_covariates"
@@ -32,7 +31,7 @@ RULE = "rule_covariates"
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The user's data, checked and coded. Arrays hold the rows of `frame` where `kept` is true.
+    """The user's data, checked and coded. Arrays hold the rows of `table` where `kept` is true.
 
     `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
     matrix that a rule sees. `key_columns` are enough columns to recognise these rows again.
@@ -40,7 +39,7 @@ class Study:
     """
 
     formula: str
-    frame: pd.DataFrame
+    table: Table
     kept: Array
     missing: int
     weightless: int
@@ -63,11 +62,11 @@ class Study:
 
     @cached_property
     def index(self) -> pd.Index:
-        return self.frame.index if self.kept.all() else self.frame.index[self.kept]
+        return self.table.index if self.kept.all() else self.table.index[self.kept]
 
     @property
     def used_frame(self) -> pd.DataFrame:
-        return as_frame(self.frame) if self.kept.all() else self.frame[self.kept]
+        return self.table.frame(self.kept)
 
     @property
     def covariates(self) -> Design:
@@ -94,18 +93,18 @@ class Study:
 
 def build_study(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     side_formulas: Mapping[str, str],
     known: Mapping[str, Any],
     treated: Any,
     encouraged: Any,
-    weights: Any,
-    cluster: Any,
+    weights: PerRow | None,
+    cluster: PerRow | None,
     whole_factors: bool = False,
 ) -> Study:
-    frame, namespace = as_frame(data), caller_namespace()
-    parts = split_formula(formula, frame.columns)
+    table, namespace = Table(data), caller_namespace()
+    parts = split_formula(formula, table.names)
     named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
     singles = {role: variable for role, variable in named.items() if variable is not None}
     for option, value, role in (
@@ -114,30 +113,30 @@ def build_study(
     ):
         if value is not None and role not in singles:
             raise FormulaError(f"{option}= was given, but the formula has no {role}. Leave it out.")
-    uses = {role: resolve([variable], frame, namespace)[0] for role, variable in singles.items()}
+    uses = {role: resolve([variable], table, namespace)[0] for role, variable in singles.items()}
     given = {"weights": weights, "cluster": cluster}
     uses |= {role: [value] for role, value in given.items() if isinstance(value, str)}
     taken = {name for names in uses.values() for name in names}
-    free = [name for name in frame.columns if name not in taken]
+    free = [name for name in table.names if name not in taken]
     texts = {COVARIATES: parts.covariates}
     texts |= {key: one_sided(text, _called(key)) for key, text in side_formulas.items()}
-    terms = {key: expand_terms(text, frame.columns, free) for key, text in texts.items()}
-    added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], frame.columns)
+    terms = {key: expand_terms(text, table.names, free) for key, text in texts.items()}
+    added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], table.names)
     terms[COVARIATES] += added
     listed = [variable for group in terms.values() for term in group for variable in term]
     for key, group in terms.items():
-        uses[_called(key)] = resolve([v for term in group for v in term], frame, namespace)[0]
+        uses[_called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[_called(key)], texts[key])
     _check_roles(uses, list(singles))
 
-    names, scope = resolve([*singles.values(), *listed], frame, namespace)
-    columns = read_columns(frame, names)
-    extras = {key: _per_row(value, frame, _called(key)) for key, value in known.items()}
+    names, scope = resolve([*singles.values(), *listed], table, namespace)
+    columns = table.columns(names)
+    extras = {key: _known_column(table, value, _called(key)) for key, value in known.items()}
     if weights is not None:
-        extras["weights"] = _per_row(weights, frame, "weights")
+        extras["weights"] = table.beside(weights, "weights")
     if cluster is not None:
-        extras["cluster"] = _cluster_labels(cluster, frame)
-    complete = _complete([*columns.values(), *extras.values()], len(frame))
+        extras["cluster"] = table.groups(cluster, "cluster")
+    complete = _complete([*columns.values(), *extras.values()], len(table))
     kept = complete if weights is None else _with_weight(extras["weights"], complete)
     columns = {name: column.take(kept) for name, column in columns.items()}
     extras = {key: column.take(kept) for key, column in extras.items()}
@@ -162,7 +161,7 @@ def build_study(
         rule_inputs = by_terms[rule_terms].recipe, by_terms[rule_terms].values
     return Study(
         formula=" ".join(formula.split()),
-        frame=frame,
+        table=table,
         kept=kept,
         missing=int((~complete).sum()),
         weightless=int(complete.sum()) - rows,
@@ -224,21 +223,8 @@ def _check_roles(uses: dict[str, list[str]], main: list[str]) -> None:
             )
 
 
-def _per_row(value: Any, frame: pd.DataFrame, what: str) -> Column:
-    if isinstance(value, str):
-        return tidy(get_column(frame, value), value)
-    if np.isscalar(value) and what != "weights":
-        return tidy(np.full(len(frame), value), what)
-    return tidy(aligned(value, frame.index, what), what)
-
-
-def _cluster_labels(cluster: Any, frame: pd.DataFrame) -> Column:
-    named = isinstance(cluster, str)
-    labels = get_column(frame, cluster) if named else aligned(cluster, frame.index, "cluster")
-    if pd.api.types.infer_dtype(labels) == "integer":  # Long identifiers would merge as floats.
-        codes = pd.factorize(labels)[0]
-        labels = np.where(codes < 0, np.nan, codes)
-    return tidy(labels, cluster if named else "cluster")
+def _known_column(table: Table, value: Any, what: str) -> Column:
+    return table.beside(np.full(len(table), value) if np.isscalar(value) else value, what)
 
 
 def _cluster_codes(column: Column) -> Array:

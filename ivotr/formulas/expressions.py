@@ -18,9 +18,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.frames.columns import Column, refuse_unclear_labels
-from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, STORABLE, check_width
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
+from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, STORABLE, check_width
+from ivotr.frames.columns import Column, refuse_unclear_labels
 
 QUOTED = re.compile(r"""("(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`[^`]*`)""")
 _R_OPERATORS = {

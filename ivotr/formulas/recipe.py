@@ -16,12 +16,13 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
 
 from ivotr.core.arrays import Array
-from ivotr.frames.columns import KNOWN_PAIRS, Column, check_finite, plain_label, tidy
+from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.syntax import Term
 from ivotr.formulas.transforms import MAX_COLUMNS, Categories, too_wide
-from ivotr.formulas.variables import Scope, judged, read_columns
-from ivotr.errors import DataError, FormulaError, count, listing
+from ivotr.formulas.variables import Scope, judged
+from ivotr.frames.columns import KNOWN_PAIRS, Column, check_finite, plain_label, tidy
+from ivotr.frames.table import Table
 
 Variable = Categories | dict[Any, Array] | Array
 _KEY = re.compile("\ue000(\\d+)\ue001")
@@ -59,11 +60,11 @@ class Recipe:
         labels = [str(label) for levels in self.levels.values() for label in levels]
         return [*self.inputs, *(variable.text for variable in self.variables), *self.names, *labels]
 
-    def apply(self, frame: pd.DataFrame) -> tuple[Array, Array]:
+    def apply(self, table: Table) -> tuple[Array, Array]:
         """Give the model matrix of the complete rows, and the mask of those rows."""
         self.check_repeatable()
-        columns = read_columns(frame, self.inputs)
-        complete = np.ones(len(frame), dtype=bool)
+        columns = table.columns(self.inputs)
+        complete = np.ones(len(table), dtype=bool)
         for column in columns.values():
             complete &= ~column.missing
         if not complete.any():

@@ -12,9 +12,9 @@ from formulaic import Formula
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 
+from ivotr.errors import FormulaError, listing
 from ivotr.formulas.expressions import QUOTED, Expression
 from ivotr.formulas.transforms import MAX_COLUMNS, too_wide
-from ivotr.errors import FormulaError, listing
 
 MAX_CHARACTERS = 10_000
 FORM = "outcome ~ covariates | treatment | instrument"

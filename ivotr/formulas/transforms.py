@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
-from ivotr.frames.columns import Column, plain_label, tidy
 from ivotr.errors import FormulaError
+from ivotr.frames.columns import Column, plain_label, tidy
 
 MAX_COLUMNS = 2_000
 

@@ -14,11 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.frames.columns import Column, as_covariate, tidy
-from ivotr.formulas.expressions import Expression
-from ivotr.frames.table import get_column, unknown_column
-from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, Categories
 from ivotr.errors import DataError, FormulaError, caller, count
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, Categories
+from ivotr.frames.columns import Column, as_covariate, tidy
+from ivotr.frames.table import Table
 
 _BUILTINS = ("int", "float", "str", "bool", "list", "range", "len", "min", "max", "sum", "pow")
 
@@ -41,23 +41,23 @@ def caller_namespace() -> Mapping[str, Any]:
 
 
 def resolve(
-    expressions: Iterable[Expression], frame: pd.DataFrame, namespace: Mapping[str, Any]
+    expressions: Iterable[Expression], table: Table, namespace: Mapping[str, Any]
 ) -> tuple[list[str], Scope]:
     """List the columns that the expressions use, and capture the caller's objects."""
     columns: dict[str, None] = {}
     scope = Scope()
     for expression in expressions:
         values, called = expression.names()
-        used = [name for name in values if name in frame.columns]
+        used = [name for name in values if name in table.names]
         if not used:
             unknown = [name for name in values if name not in FUNCTIONS] or values
             if unknown:
-                raise unknown_column(frame, unknown[0])
+                raise table.unknown(unknown[0])
             raise FormulaError(f"{expression.text!r} uses no column of the data. Name one.")
         columns.update(dict.fromkeys(used))
         for name in (*called, *(name for name in values if name not in used)):
             own = namespace.get(name)
-            if name in namespace and _usable(name, own, name in called, len(frame)):
+            if name in namespace and _usable(name, own, name in called, len(table)):
                 scope[name] = (
                     own if callable(own) or isinstance(own, ModuleType) else copy.copy(own)
                 )
@@ -69,7 +69,7 @@ def resolve(
                     "it before the call, or compute the variable as a column."
                 )
             else:
-                raise unknown_column(frame, name)
+                raise table.unknown(name)
     return list(columns), scope
 
 
@@ -87,10 +87,6 @@ def _usable(name: str, value: Any, called: bool, rows: int) -> bool:
     ):
         return len(value) != rows and not isinstance(value, pd.DataFrame)
     return True
-
-
-def read_columns(frame: pd.DataFrame, names: Iterable[str]) -> dict[str, Column]:
-    return {name: tidy(get_column(frame, name), name) for name in names}
 
 
 def judged(expressions: Iterable[Expression], columns: Mapping[str, Column]) -> dict[str, Column]:

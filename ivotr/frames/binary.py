@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
+from ivotr.errors import DataError, count, listing
 from ivotr.frames.columns import (
     KNOWN_PAIRS,
     MISSING_WORDS,
@@ -18,7 +19,6 @@ from ivotr.frames.columns import (
     plain_label,
     tidy,
 )
-from ivotr.errors import DataError, count, listing
 
 _MEANINGFUL = (*KNOWN_PAIRS, ("0", "1"), ("-1", "1"))
 _OPTION = {"treatment": "treated", "instrument": "encouraged"}

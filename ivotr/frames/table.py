@@ -1,14 +1,15 @@
 """Take in a table of any kind, find its columns, and line up values given beside it."""
 
 import difflib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
+from ivotr.frames.columns import Column, tidy
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _REMEDIES = {
@@ -18,7 +19,76 @@ _REMEDIES = {
 }
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+class _Convertible(Protocol):
+    def to_pandas(self) -> pd.DataFrame: ...
+
+
+Values: TypeAlias = "pd.Series | Array | Sequence[Any]"
+PerRow: TypeAlias = "str | Values"
+Frame: TypeAlias = "pd.DataFrame | Mapping[str, Any] | _Convertible | Array"
+
+
+class Table:
+    """A snapshot of the user's table. Each column is cleaned when it is first asked for."""
+
+    def __init__(self, data: Frame) -> None:
+        self._frame = _as_frame(data)
+        self._columns: dict[str, Column] = {}
+        self.names, self.index = self._frame.columns, self._frame.index
+
+    def __len__(self) -> int:
+        return len(self._frame)
+
+    def frame(self, kept: Array) -> pd.DataFrame:
+        """Give some rows as they came, for a function of the user's."""
+        return _as_frame(self._frame) if kept.all() else self._frame[kept]
+
+    def column(self, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = tidy(self._raw(name), name)
+        return self._columns[name]
+
+    def columns(self, names: Iterable[str]) -> dict[str, Column]:
+        return {name: self.column(name) for name in names}
+
+    def beside(self, values: PerRow, what: str) -> Column:
+        """Read an argument that is a column's name, or a value for each row."""
+        if isinstance(values, str):
+            return self.column(values)
+        return tidy(aligned(values, self.index, what), what)
+
+    def groups(self, values: PerRow, what: str) -> Column:
+        """Read labels of groups, as `beside` does. Long whole numbers would merge as floats."""
+        name = values if isinstance(values, str) else what
+        labels = self._raw(values) if isinstance(values, str) else aligned(values, self.index, what)
+        if pd.api.types.infer_dtype(labels) != "integer":
+            return tidy(labels, name)
+        codes = pd.factorize(labels)[0]
+        return tidy(np.where(codes < 0, np.nan, codes), name)
+
+    def hashes(self, names: list[str]) -> Array:
+        """Hash each row's values in the named columns, to recognise it in another table."""
+        total = np.zeros(len(self), dtype=np.uint64)
+        for column in map(self._raw, names):
+            if pd.api.types.is_numeric_dtype(column):
+                values = column.to_numpy(dtype=float, na_value=np.nan)
+            else:
+                values = column.astype(str).to_numpy(dtype=object)
+            total = total * np.uint64(1_000_003) + pd.util.hash_array(values)
+        return total
+
+    def unknown(self, name: str) -> FormulaError:
+        return FormulaError(f"The data have no column {name!r}. {_likely_cause(self._frame, name)}")
+
+    def _raw(self, name: str) -> pd.Series:
+        if name not in self.names:
+            raise self.unknown(name)
+        if (copies := list(self.names).count(name)) > 1:
+            raise DataError(f"The data have {copies} columns named {name!r}. Rename or drop one.")
+        return self._frame[name]
+
+
+def _as_frame(data: Any) -> pd.DataFrame:
     """Snapshot the user's table as a pandas frame with text column names."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not _COPIES_ON_WRITE)
@@ -46,21 +116,6 @@ def _from_columns(columns: Any) -> pd.DataFrame:
         return pd.DataFrame([columns] if one_row else columns)
     except (ValueError, TypeError) as error:
         raise DataError(f"The columns do not form a table ({error}). Give equal lengths.") from None
-
-
-def get_column(frame: pd.DataFrame, name: str) -> pd.Series:
-    if name not in frame.columns:
-        raise unknown_column(frame, name)
-    column = frame[name]
-    if isinstance(column, pd.DataFrame):
-        raise DataError(
-            f"The data have {column.shape[1]} columns named {name!r}. Rename or drop one."
-        )
-    return column
-
-
-def unknown_column(frame: pd.DataFrame, name: str) -> FormulaError:
-    return FormulaError(f"The data have no column {name!r}. {_likely_cause(frame, name)}")
 
 
 def _likely_cause(frame: pd.DataFrame, name: str) -> str:
@@ -119,16 +174,3 @@ def aligned(values: Any, index: pd.Index, what: str) -> pd.Series:
         found = f"{len(values):,}" if getattr(values, "ndim", 1) == 1 else f"shape {values.shape}"
         raise DataError(f"{what} needs one value for each of {count(len(index))}, but has {found}.")
     return pd.Series(values).reset_index(drop=True)
-
-
-def row_hashes(frame: pd.DataFrame, names: list[str]) -> Array:
-    """Hash each row's values in the named columns, to recognise it in another frame."""
-    total = np.zeros(len(frame), dtype=np.uint64)
-    for name in names:
-        column = get_column(frame, name)
-        if pd.api.types.is_numeric_dtype(column):
-            values = column.to_numpy(dtype=float, na_value=np.nan)
-        else:
-            values = column.astype(str).to_numpy(dtype=object)
-        total = total * np.uint64(1_000_003) + pd.util.hash_array(values)
-    return total

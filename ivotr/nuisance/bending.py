@@ -10,8 +10,8 @@ import numpy as np
 
 from ivotr.core.arrays import Array, gram
 from ivotr.core.sample import Rows
-from ivotr.formulas.design import Design
 from ivotr.formulas.bends import Bend, possible_bend
+from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
 

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, gram
-from ivotr.formulas.design import Design
 from ivotr.errors import DataError, IvotrError, count
+from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import Root, informed_span
 
 AGREEMENT = 1e-6

@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.options import check_choice
 from ivotr.core.sample import Rows
 from ivotr.core.tracked import Tracked, blend
-from ivotr.analysis.study import Study
 from ivotr.errors import NotIdentifiedError
 from ivotr.inference.crossfit import Decisions, fold_spread
 from ivotr.inference.estimate import ROUNDING, Estimate, FirstStage

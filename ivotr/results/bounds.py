@@ -13,8 +13,8 @@ import pandas as pd
 from ivotr.core.numbers import percent, write
 from ivotr.core.options import check_choice
 from ivotr.core.tracked import Tracked
-from ivotr.frames.table import as_frame
 from ivotr.errors import DataError, listing
+from ivotr.frames.table import Table as Data
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, two_sided_p, z_statistic
 from ivotr.nuisance.model import Key
@@ -108,7 +108,7 @@ class Bounds:
             ``treated_lower``. They are the fitted models' own, and have no standard errors.
         """
         analysis = self._analysis
-        frame = analysis.study.used_frame if new is None else as_frame(new)
+        frame = Data(analysis.study.used_frame if new is None else new)
         treated = [
             Tracked(predict_steady(analysis, frame, Key("treatment", None, s))) for s in (0, 1)
         ]

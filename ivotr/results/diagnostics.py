@@ -10,8 +10,8 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent
-from ivotr.frames.binary import Coding
 from ivotr.errors import IvotrWarning, OverlapWarning, WeakInstrumentWarning, count, warn
+from ivotr.frames.binary import Coding
 from ivotr.inference.estimate import Estimate
 from ivotr.nuisance.model import Key
 from ivotr.results.analysis import Analysis

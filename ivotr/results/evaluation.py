@@ -9,8 +9,8 @@ from typing import Any
 import pandas as pd
 
 from ivotr.core.options import check_choice, check_level
-from ivotr.frames.table import as_frame
 from ivotr.errors import IvotrError
+from ivotr.frames.table import Table as Data
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
@@ -176,7 +176,7 @@ class Evaluation:
             A machine-learning model has no standard error, and gives NaN for the last three.
         """
         self._analysis.require_differences("The size of the effect")
-        frame = self._analysis.study.used_frame if new is None else as_frame(new)
+        frame = Data(self._analysis.study.used_frame if new is None else new)
         return predict_effect(self._analysis, frame, level)
 
     def effect_modifiers(self, level: float = 0.95) -> pd.DataFrame:

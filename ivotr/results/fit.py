@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array, moments
 from ivotr.core.options import check_number
-from ivotr.analysis.study import Study
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate

@@ -10,10 +10,10 @@ from itertools import product
 
 import numpy as np
 
+from ivotr.analysis.study import COVARIATES
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
-from ivotr.analysis.study import COVARIATES
 from ivotr.errors import NotIdentifiedError
 from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance

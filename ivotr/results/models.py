@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.formulas.design import Design
+from ivotr.frames.table import Table
 from ivotr.inference.sandwich import coefficient_covariance
 from ivotr.nuisance.model import Key, mean_and_slope
 from ivotr.nuisance.regressions import statsmodels_results
@@ -82,20 +83,20 @@ def _design(analysis: Analysis, key: Key) -> Design:
     return design
 
 
-def _new_rows(analysis: Analysis, key: Key, frame: pd.DataFrame) -> tuple[Array, Array, Array]:
+def _new_rows(analysis: Analysis, key: Key, frame: Table) -> tuple[Array, Array, Array]:
     design = _design(analysis, key)
     values, complete = design.recipe.apply(frame)
     return design.basis_of(values), values, complete
 
 
-def predict_steady(analysis: Analysis, frame: pd.DataFrame, key: Key) -> Array:
+def predict_steady(analysis: Analysis, frame: Table, key: Key) -> Array:
     basis, values, complete = _new_rows(analysis, key, frame)
     result = np.full(len(frame), np.nan)
     result[complete] = analysis.nuisance.steady_model(key).predict(basis, values)
     return result
 
 
-def predict_effect(analysis: Analysis, frame: pd.DataFrame, level: float) -> pd.DataFrame:
+def predict_effect(analysis: Analysis, frame: Table, level: float) -> pd.DataFrame:
     """Give the modelled effect in each row, with the delta method's error where there is one."""
     role = "outcome" if analysis.study.s is None else "gamma"
     signs = {Key(role, 1): 1.0, Key(role, 0): -1.0} if analysis.has_levels else {Key(role): 1.0}

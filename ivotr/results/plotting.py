@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.core.arrays import Array
-from ivotr.frames.columns import plain_label
 from ivotr.analysis.study import Study
-from ivotr.formulas.variables import read_columns
+from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
+from ivotr.frames.columns import plain_label
 from ivotr.report import plots
 from ivotr.results import diagnostics
 from ivotr.results.analysis import Analysis
@@ -39,7 +38,7 @@ class _Axis:
 
 
 def _axis(study: Study, name: str, levelled: bool = False, trim: float = 0.0) -> _Axis:
-    column = read_columns(study.frame, [name])[name].take(study.kept)
+    column = study.table.column(name).take(study.kept)
     kinds = {design.recipe.inputs.get(name) for design in study.designs.values()}
     labelled = levelled or column.declared is not None or "text" in kinds
     if labelled or column.values.nunique() <= FEW_VALUES:

@@ -9,13 +9,13 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.analysis.study import COVARIATES, RULE, Study, build_study
 from ivotr.core.estimators import is_classifier, is_estimator
 from ivotr.core.options import check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Sample, shuffle_rows
-from ivotr.formulas.design import Design, bent_design
-from ivotr.analysis.study import COVARIATES, RULE, Study, build_study
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
+from ivotr.formulas.design import Design, bent_design
 from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.glm import check_family

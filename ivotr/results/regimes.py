@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
+from ivotr.errors import DataError, FormulaError, IvotrError, count, listing, warn
+from ivotr.formulas.syntax import expression
+from ivotr.formulas.variables import caller_namespace, resolve, single_variable
 from ivotr.frames.binary import Coding
 from ivotr.frames.columns import tidy
-from ivotr.frames.table import aligned, row_hashes
-from ivotr.analysis.study import Study
-from ivotr.formulas.syntax import expression
-from ivotr.formulas.variables import caller_namespace, read_columns, resolve, single_variable
-from ivotr.errors import DataError, FormulaError, IvotrError, count, listing, warn
+from ivotr.frames.table import aligned
 from ivotr.inference.crossfit import Decisions
 from ivotr.results.rule import Rule
 
@@ -56,7 +56,7 @@ def decisions_of(regime: Any, study: Study) -> Decisions:
         return Decisions(probabilities(regime.p, study, "Randomized(p)"))
     if isinstance(regime, Rule):
         names, digest = regime._record.training
-        if set(names) <= set(study.frame.columns) and training_digest(study, names) == digest:
+        if set(names) <= set(study.table.names) and training_digest(study, names) == digest:
             warn(
                 "This rule is being valued on the rows that it was learned from, which makes it "
                 "look better than it is. Pass the Fit itself, to use its cross-fitted decisions."
@@ -85,7 +85,7 @@ def probabilities(given: Any, study: Study, what: str) -> Array:
 
 def training_digest(study: Study, names: list[str]) -> str:
     """Hash the rows used, in any order."""
-    return f"{row_hashes(study.frame, names)[study.kept].sum():016x}"
+    return f"{study.table.hashes(names)[study.kept].sum():016x}"
 
 
 def rule_decisions(rule: Rule, study: Study) -> Array:
@@ -109,11 +109,11 @@ def same_sense(treat: Array, rule: Rule, study: Study) -> Array:
 
 def shared_rows(learned_on: Study, study: Study) -> Array:
     """Give each row's position among the rows that a rule was learned on, or -1 if it is new."""
-    names = [name for name in learned_on.key_columns if name in study.frame.columns]
+    names = [name for name in learned_on.key_columns if name in study.table.names]
     new = np.full(len(study.y), -1)
     if learned_on.key_columns[0] not in names:
         return new
-    old_hashes, hashes = (row_hashes(each.frame, names) for each in (learned_on, study))
+    old_hashes, hashes = (each.table.hashes(names) for each in (learned_on, study))
     if np.array_equal(old_hashes, hashes):
         return np.where(learned_on.kept, np.cumsum(learned_on.kept) - 1, -1)[study.kept]
     old_hashes, hashes = old_hashes[learned_on.kept], hashes[study.kept]
@@ -131,10 +131,10 @@ def shared_rows(learned_on: Study, study: Study) -> Array:
 
 
 def _condition(text: str, study: Study) -> Array:
-    variable = expression(text, study.frame.columns)
-    names, scope = resolve([variable], study.frame, caller_namespace())
+    variable = expression(text, study.table.names)
+    names, scope = resolve([variable], study.table, caller_namespace())
     _check_columns(names, study)
-    columns = {name: c.take(study.kept) for name, c in read_columns(study.frame, names).items()}
+    columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
     for name, column in columns.items():
         if column.missing.any():
             raise DataError(
@@ -165,11 +165,11 @@ def _per_row(given: Any, study: Study, what: str) -> pd.Series:
     """Line up values given for the rows used, or for all rows of the frame."""
     values = given(study.used_frame) if callable(given) else given
     if isinstance(values, pd.Series):
-        whole = values.index.equals(study.frame.index)
+        whole = values.index.equals(study.table.index)
     else:
-        whole = np.ndim(values) == 1 and len(values) == len(study.frame)
+        whole = np.ndim(values) == 1 and len(values) == len(study.table)
     if whole:
-        return aligned(values, study.frame.index, what)[study.kept]
+        return aligned(values, study.table.index, what)[study.kept]
     return aligned(values, study.index, what)
 
 

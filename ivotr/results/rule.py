@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.numbers import percent
-from ivotr.frames.table import as_frame
 from ivotr.errors import IvotrError
+from ivotr.frames.table import Table
 from ivotr.report.text import wrapped
 from ivotr.results.storage import RuleRecord, read_record, write_record
 from ivotr.results.wording import linear_condition, linear_terms, tree_leaves, tree_lines
@@ -87,7 +87,7 @@ class Rule:
         Series
             On the index of `new`, and missing where a covariate is.
         """
-        frame = as_frame(new)
+        frame = Table(new)
         x, complete = self._record.recipe.apply(frame)
         values = np.full(len(frame), np.nan)
         values[complete] = self._record.decider.decide(x)

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.frames.binary import Coding
+from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.recipe import Recipe
 from ivotr.formulas.transforms import FUNCTIONS
 from ivotr.formulas.variables import Scope
-from ivotr.errors import DataError, FormulaError, IvotrError, listing
+from ivotr.frames.binary import Coding
 from ivotr.rules.gaussian import GaussianDecider
 from ivotr.rules.piloted import KernelPart, KernelSum
 from ivotr.rules.problem import Constant, Decider, LinearDecider

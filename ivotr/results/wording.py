@@ -7,8 +7,8 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent, significant
-from ivotr.frames.binary import Coding
 from ivotr.formulas.recipe import Recipe
+from ivotr.frames.binary import Coding
 from ivotr.report.plots import Box
 from ivotr.rules.problem import LinearDecider
 from ivotr.rules.tree_search import Branch, Leaf, Node
