@@ -14,6 +14,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # Runs the examples in the README, docs/ and vignettes/, and writes their output back.
 docs: $(VENV)/.has-plot

@@ -104,7 +104,7 @@ def shared_problem(data):
 
 def learned(learner, problem):
     from ivotr.core.parallel import Runner, one_blas_thread
-    from ivotr.rules.learn import learn_rule
+    from ivotr.rules.solving import learn_rule
 
     with one_blas_thread():
         return learn_rule(learner, problem, Runner()).decider.decide

@@ -23,15 +23,14 @@ from ivotr.errors import (
     WeakInstrumentWarning,
 )
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.interval import Interval
 from ivotr.inference.robust import ConfidenceSet
-from ivotr.report.summary import Summary
-from ivotr.results.bounds import Bounds, Interval
-from ivotr.results.comparison import side_by_side
-from ivotr.results.evaluation import Evaluation
-from ivotr.results.fit import Fit
+from ivotr.results.bounds import Bounds
+from ivotr.results.evaluation import Evaluation, side_by_side
+from ivotr.results.fit import Fit, Stability
 from ivotr.results.regimes import Randomized
 from ivotr.results.rule import Rule, load_rule
-from ivotr.results.stability import Stability
+from ivotr.results.summary import Summary
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.tree import Tree

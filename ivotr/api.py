@@ -2,38 +2,45 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Hashable, Mapping
 
+from ivotr.analysis.bounding import Bounding, require_boundable
+from ivotr.analysis.engine import Goal
+from ivotr.analysis.learned import learn
+from ivotr.analysis.options import Models, Options, Target
+from ivotr.analysis.overview import Overview
+from ivotr.analysis.preparation import prepare
+from ivotr.analysis.regimes import probabilities
+from ivotr.core.estimators import Estimator
 from ivotr.core.options import check_choice, check_flag, check_integer, check_number
-from ivotr.core.parallel import Runner, one_blas_thread
-from ivotr.errors import IvotrError, NotIdentifiedError
-from ivotr.results.analysis import Analysis
-from ivotr.results.bounds import Bounds, require_boundable
-from ivotr.results.diagnostics import give_warnings
+from ivotr.core.parallel import one_blas_thread
+from ivotr.errors import IvotrError
+from ivotr.frames.table import Frame, PerRow
+from ivotr.nuisance.glm import Family
+from ivotr.report.findings import give_warnings
+from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Evaluation
-from ivotr.results.fit import Fit, learn_fit
-from ivotr.results.preparation import Options, prepare
-from ivotr.rules.learn import as_learner
+from ivotr.results.fit import Fit
+from ivotr.results.regimes import Chances
+from ivotr.rules.gaussian import Gaussian
+from ivotr.rules.linear import Linear
+from ivotr.rules.solving import as_learner
 from ivotr.rules.tree import Tree
-from ivotr.scores.learning import BOUNDED, METHODS, Goal
-from ivotr.scores.values import ZERO
-
-TARGETS = ("population", "compliers")
+from ivotr.scores.learning import BOUNDED, METHODS
 
 
 def evaluate(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    target: str = "population",
-    nuisance: Mapping[str, Any] | str | None = None,
+    target: Target = "population",
+    nuisance: Models | None = None,
     adaptive: bool = True,
-    family: Any = None,
-    treated: Any = None,
-    encouraged: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
+    family: Family | None = None,
+    treated: Hashable = None,
+    encouraged: Hashable = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -85,50 +92,34 @@ def evaluate(
     >>> f"{res.ate:.1f}"
     '26.8 (95% CI 22.8 to 30.7)'
     """
-    check_choice("target", target, TARGETS)
-    runner = Runner(n_jobs, progress)
-    options = Options(
-        nuisance,
-        treated,
-        encouraged,
-        weights,
-        cluster,
-        delta_floor,
-        folds,
-        seed,
-        runner,
-        adaptive,
-        family,
-    )
+    options = Options.of(locals())
     with one_blas_thread():
-        analysis = Analysis(*prepare(formula, data, options), Goal(compliers=target == "compliers"))
-        _require_target(analysis)
-        result = Evaluation(analysis)
-        give_warnings(result._all_findings())
-    return result
+        overview = Overview(prepare(formula, data, options, Goal()))
+        give_warnings(overview.all_findings(), overview.analysis)
+    return Evaluation(overview)
 
 
 def fit(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
     method: str = "mr",
-    rule: Any = "linear",
+    rule: str | Linear | Gaussian | Tree | Estimator = "linear",
     rule_covariates: str | None = None,
     maximize: bool = True,
     cost: float = 0.0,
     budget: float | None = None,
-    omega: Any = None,
+    omega: Chances | None = None,
     estimate_value: bool = True,
     repeats: int | None = None,
-    target: str = "population",
-    nuisance: Mapping[str, Any] | str | None = None,
+    target: Target = "population",
+    nuisance: Models | None = None,
     adaptive: bool = True,
-    family: Any = None,
-    treated: Any = None,
-    encouraged: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
+    family: Family | None = None,
+    treated: Hashable = None,
+    encouraged: Hashable = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -177,8 +168,8 @@ def fit(
     >>> bool(res.predict(trial).mean() <= 0.25)
     True
     """
+    options = Options.of(locals())
     check_choice("method", method, METHODS)
-    check_choice("target", target, TARGETS)
     check_flag("maximize", maximize)
     check_flag("estimate_value", estimate_value)
     check_number("cost", cost)
@@ -192,43 +183,29 @@ def fit(
         raise IvotrError(f"omega applies only to method='maximin', not {method!r}. Leave it out.")
     if method in BOUNDED and target == "compliers":
         raise IvotrError(f"method={method!r} bounds the population's value. Leave target out.")
-    learner, runner = as_learner(rule), Runner(n_jobs, progress)
-    goal = Goal(method, target == "compliers", bool(maximize), float(cost), budget)
-    options = Options(
-        nuisance,
-        treated,
-        encouraged,
-        weights,
-        cluster,
-        delta_floor,
-        folds,
-        seed,
-        runner,
-        adaptive,
-        family,
-    )
+    learner, goal = as_learner(rule), Goal(method, bool(maximize), float(cost), budget)
     with one_blas_thread():
-        prepared = prepare(formula, data, options, rule_covariates, isinstance(learner, Tree))
-        analysis = Analysis(*prepared, goal)
+        analysis = prepare(formula, data, options, goal, rule_covariates, isinstance(learner, Tree))
         if method in BOUNDED:
             require_boundable(analysis)
-        _require_target(analysis)
-        result = learn_fit(analysis, learner, omega, estimate_value, repeats, adaptive)
-        give_warnings(result._all_findings())
-    return result
+        weight = None if omega is None else probabilities(omega, analysis.study, "omega")
+        learned = learn(analysis, learner, weight, adaptive, estimate_value, repeats)
+        overview = Overview(analysis, learned)
+        give_warnings(overview.all_findings(), analysis)
+    return Fit(overview, learned)
 
 
 def bounds(
     formula: str,
-    data: Any,
+    data: Frame,
     *,
-    nuisance: Mapping[str, Any] | str | None = None,
+    nuisance: Models | None = None,
     adaptive: bool = True,
-    family: Any = None,
-    treated: Any = None,
-    encouraged: Any = None,
-    weights: Any = None,
-    cluster: Any = None,
+    family: Family | None = None,
+    treated: Hashable = None,
+    encouraged: Hashable = None,
+    weights: PerRow | None = None,
+    cluster: PerRow | None = None,
     folds: int = 5,
     seed: int = 0,
     n_jobs: int = 1,
@@ -258,33 +235,10 @@ def bounds(
     for key in ("delta", "gamma"):
         if isinstance(nuisance, Mapping) and key in nuisance:
             raise IvotrError(f"Bounds do not use nuisance[{key!r}]. Leave it out.")
-    options = Options(
-        nuisance,
-        treated,
-        encouraged,
-        weights,
-        cluster,
-        0.0,
-        folds,
-        seed,
-        Runner(n_jobs, progress),
-        adaptive,
-        family,
-    )
+    options = Options.of(locals() | {"target": "population", "delta_floor": 0.0})
     with one_blas_thread():
-        analysis = Analysis(*prepare(formula, data, options), Goal())
+        analysis = prepare(formula, data, options, Goal())
         require_boundable(analysis)
-        result = Bounds(analysis)
-        give_warnings(result._all_findings())
-    return result
-
-
-def _require_target(analysis: Analysis) -> None:
-    study = analysis.study
-    if analysis.goal.compliers:
-        analysis.require_instrument("target='compliers'")
-    if study.treatment and study.instrument and abs(analysis.first_stage.estimate) < ZERO:
-        raise NotIdentifiedError(
-            f"The instrument {study.instrument.name!r} moves nobody: its adjusted effect on "
-            f"{study.treatment.name!r} is 0, so nothing is identified. Check both columns."
-        )
+        bounding = Bounding(analysis)
+        give_warnings(bounding.all_findings(), analysis)
+    return Bounds(bounding)

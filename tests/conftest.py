@@ -3,7 +3,7 @@ import matplotlib
 import numpy as np
 import pytest
 
-from ivotr.results import learning
+from ivotr.analysis import crossfitting
 
 matplotlib.use("Agg")
 
@@ -31,4 +31,4 @@ def people():
 def few_repeats(request, monkeypatch):
     """Keep the suite quick. A test marked `default_repeats` gets the real number of splits."""
     if not request.node.get_closest_marker("default_repeats"):
-        monkeypatch.setattr(learning, "MOST_REPEATS", 1)
+        monkeypatch.setattr(crossfitting, "MOST_REPEATS", 1)

@@ -456,7 +456,7 @@ def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
         ivotr.fit("ok ~ x1 + region | a | z", people),
         ivotr.fit("ok ~ region + x1 | a | z", renamed),
     )
-    assert (first._crossfit.task.fold_of() == second._crossfit.task.fold_of()).all()
+    assert (first._learned.crossfit.task.fold_of() == second._learned.crossfit.task.fold_of()).all()
     assert first.value().estimate == approx(second.value().estimate, abs=first.value().se / 4)
 
 

@@ -152,7 +152,7 @@ def test_rule_covariates_limit_the_rule_but_not_the_models(people):
 
 def test_the_cross_fitted_value_follows_its_definition(people):
     res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=ivotr.Linear(penalty=0.01), adaptive=False)
-    fold_of = res._crossfit.task.fold_of()
+    fold_of = res._learned.crossfit.task.fold_of()
     by_fold = np.array(
         [
             learn(
@@ -182,7 +182,9 @@ def test_a_fit_stands_for_cross_fitted_decisions_on_its_own_rows(people):
         with pytest.warns(ivotr.IvotrWarning, match="rows that it was learned from"):
             judge.value(res.rule)
     half = ivotr.evaluate("y ~ x1 + x2 | a | z", people[300:].reset_index(drop=True))
-    assert half.value(res).estimate == half.value(res._crossfit.decisions.treat[300:]).estimate
+    assert (
+        half.value(res).estimate == half.value(res._learned.crossfit.decisions.treat[300:]).estimate
+    )
     fresh = trial(np.random.default_rng(5), 600, lambda frame: frame["x1"])
     judge = ivotr.evaluate("y ~ x1 + x2 | a | z", fresh)
     assert judge.value(res).estimate == judge.value(res.predict(fresh)).estimate

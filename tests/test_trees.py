@@ -9,8 +9,8 @@ from sklearn.tree import DecisionTreeClassifier
 import ivotr
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import shuffle_rows
-from ivotr.rules.learn import learn_rule
 from ivotr.rules.problem import Problem
+from ivotr.rules.solving import learn_rule
 from ivotr.rules.tree import leaves
 
 

@@ -11,19 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.options import Options
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
 from ivotr.formulas.recipe import Recipe, fit_recipe
 from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
-from ivotr.formulas.variables import (
-    caller_namespace,
-    resolve,
-    single_variable,
-)
+from ivotr.formulas.variables import caller_namespace, resolve, single_variable
 from ivotr.frames.binary import Coding, code_binary, code_outcome
 from ivotr.frames.columns import Column, check_finite, refuse_unclear_labels
-from ivotr.frames.table import Frame, PerRow, Table
+from ivotr.frames.table import Frame, Table
 
 COVARIATES = "covariates"
 RULE = "rule_covariates"
@@ -84,25 +81,40 @@ class Study:
     def binary(self) -> bool:
         return bool(((self.y == 0) | (self.y == 1)).all())
 
+    def role(self, name: str) -> tuple[Coding, Array]:
+        """Give the coding and values of the "treatment" or the "instrument", which must exist."""
+        coding, values = (
+            (self.treatment, self.t) if name == "treatment" else (self.instrument, self.s)
+        )
+        assert coding is not None and values is not None
+        return coding, values
+
+    def name_of(self, role: str) -> str:
+        """Give the user's name for the "outcome", "treatment" or "instrument"."""
+        coding = {"treatment": self.treatment, "instrument": self.instrument}.get(role)
+        return self.outcome_name if role == "outcome" else coding.name if coding else role
+
+    @property
+    def treated_labels(self) -> Coding:
+        """The labels that a regime's decisions are given in."""
+        return self.treatment or Coding("treat", (0, 1))
+
     def with_instrument_flipped(self) -> Study:
         """Swap the instrument's levels, and the known values that refer to them."""
-        assert self.s is not None and self.instrument is not None
+        coding, values = self.role("instrument")
         known = {key: 1 - v if key == "instrument" else -v for key, v in self.known.items()}
-        return replace(self, s=1 - self.s, instrument=self.instrument.flipped(), known=known)
+        return replace(self, s=1 - values, instrument=coding.flipped(), known=known)
 
 
 def build_study(
     formula: str,
     data: Frame,
-    *,
+    options: Options,
     side_formulas: Mapping[str, str],
-    known: Mapping[str, Any],
-    treated: Any,
-    encouraged: Any,
-    weights: PerRow | None,
-    cluster: PerRow | None,
-    whole_factors: bool = False,
+    whole_factors: bool,
 ) -> Study:
+    known, weights, cluster = options.models[2], options.weights, options.cluster
+    treated, encouraged = options.treated, options.encouraged
     table, namespace = Table(data), caller_namespace()
     parts = split_formula(formula, table.names)
     named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}

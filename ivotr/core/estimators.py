@@ -3,10 +3,16 @@
 import inspect
 from contextlib import AbstractContextManager
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError
+
+
+class Estimator(Protocol):
+    """A scikit-learn estimator."""
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]: ...
 
 
 def is_estimator(value: Any) -> bool:

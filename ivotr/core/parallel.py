@@ -1,7 +1,5 @@
 """Run independent tasks through joblib, with a progress bar where a person can see one."""
 
-from __future__ import annotations
-
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass

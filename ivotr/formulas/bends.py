@@ -1,7 +1,5 @@
 """Spline terms that let a default model bend in a continuous covariate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 On such a basis every solver is well conditioned, and no result depends on covariate units.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

@@ -4,8 +4,6 @@ Walking the syntax tree, in place of `eval`, gives R's meaning to ``^ & | !``, g
 stateful transform a state of its own, and lets a saved rule be held to a list of functions.
 """
 
-from __future__ import annotations
-
 import ast
 import builtins
 import operator

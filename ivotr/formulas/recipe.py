@@ -1,7 +1,5 @@
 """Build a model matrix from terms, and rebuild exactly the same columns for new rows."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Mapping
@@ -291,7 +289,7 @@ def _check_size(terms: tuple[Term, ...], values: dict[Expression, Variable], row
         reduced = (
             isinstance(values[variable], Categories) and frozenset(term) - {variable} in present
         )
-        return sizes[variable] - reduced
+        return sizes[variable] - 1 if reduced else sizes[variable]
 
     widths = {term: math.prod(width(variable, term) for variable in term) for term in terms}
     total = sum(widths.values())

@@ -1,7 +1,5 @@
 """Split a formula into its roles, and expand its covariates into terms."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Collection, Sequence

@@ -1,7 +1,5 @@
 """Group a design's columns into terms that share a prior, in a form free of their coding."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

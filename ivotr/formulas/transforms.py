@@ -1,7 +1,5 @@
 """The functions that a formula may call by name."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any

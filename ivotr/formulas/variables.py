@@ -1,7 +1,5 @@
 """Find what expressions refer to: columns of the frame, or the caller's functions and constants."""
 
-from __future__ import annotations
-
 import builtins
 import copy
 import importlib

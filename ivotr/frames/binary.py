@@ -45,7 +45,9 @@ class Coding:
         if missing.any():
             labels = labels.convert_dtypes()
         codes = np.where(missing, -1, decisions).astype(int)
-        return pd.Series(labels.array.take(codes, allow_fill=missing.any()), index, name=self.name)
+        return pd.Series(
+            labels.array.take(codes, allow_fill=bool(missing.any())), index, name=self.name
+        )
 
     def encode(self, values: pd.Series, what: str) -> Array:
         """Turn labels, or booleans for "treat", into 0 and 1."""

@@ -105,8 +105,8 @@ def tidy(values: Any, name: str) -> Column:
         floats = series.to_numpy(dtype=float, na_value=np.nan)
         return Column(name, pd.Series(floats, copy=False), "number")
     if held in ("datetime64", "datetime", "date", "period"):
-        dates = series.dt.to_timestamp() if held == "period" else series
-        dates = pd.to_datetime(dates.astype(object) if held == "date" else dates, utc=True)
+        stamps = pd.Series(series.dt.to_timestamp()) if held == "period" else series
+        dates = pd.to_datetime(stamps.astype(object) if held == "date" else stamps, utc=True)
         return Column(name, dates.dt.tz_localize(None).astype("datetime64[us]"), "date")
     if held in ("timedelta64", "timedelta"):
         return tidy(pd.to_timedelta(series) / pd.Timedelta(days=1), name)
@@ -118,14 +118,13 @@ def _tidy_text(series: pd.Series, name: str) -> Column:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError):
         raise DataError(f"Column {name!r} holds lists or other nested values. Unpack it.") from None
-    found = list(found)
     if all(isinstance(value, Real | np.bool_) for value in found):
-        return tidy(np.append(np.array(found, dtype=float), np.nan)[codes], name)
+        return tidy(np.append(np.array(list(found), dtype=float), np.nan)[codes], name)
     words = [str(plain_label(value)) for value in found]
     if any({word.casefold() for word in words} <= {*pair, ""} for pair in KNOWN_PAIRS):
         words = merge_case(words, np.bincount(codes[codes >= 0]))
     recoded, levels = pd.factorize(np.array([word or None for word in words], dtype=object))
-    text = pd.Categorical.from_codes(np.append(recoded, -1)[codes], list(levels))
+    text = pd.Categorical.from_codes(np.append(recoded, -1)[codes], pd.Index(list(levels)))
     return Column(name, pd.Series(text), "text")
 
 

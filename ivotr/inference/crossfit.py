@@ -1,7 +1,5 @@
 """Decisions that differ between the folds' rules, and the variance that this adds."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """Confidence sets for a ratio of means that stay valid when its denominator is near zero."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

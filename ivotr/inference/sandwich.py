@@ -4,8 +4,6 @@ The bread is block triangular, so one backward pass through the models applies i
 No matrix of rows by all parameters is ever formed.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
@@ -91,3 +89,8 @@ def _equations(models: Mapping[Key, Model], key: Key) -> Equations:
     equations = models[key].equations
     assert equations is not None
     return equations
+
+
+def linear_errors(x: Array, covariance: Array) -> Array:
+    """Give the standard error of each row of `x` times the coefficients."""
+    return np.sqrt(np.maximum(((x @ covariance) * x).sum(axis=1), 0.0))

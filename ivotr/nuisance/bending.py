@@ -1,7 +1,5 @@
 """Find the continuous covariates in which a regression is clearly not straight."""
 
-from __future__ import annotations
-
 import math
 from collections import Counter
 from collections.abc import Sequence

@@ -21,13 +21,7 @@ LEARNED_CHANCE_LIMIT = 0.01
 Target = Callable[[Scores], tuple[Array, Array]]  # A response and its weights.
 
 
-def cross_fit(
-    nuisance: Nuisance,
-    key: Key,
-    target: Target,
-    probability: bool = False,
-    divided_by: bool = False,
-) -> Model:
+def cross_fit(nuisance: Nuisance, key: Key, target: Target, probability: bool = False) -> Model:
     rows = nuisance.sample.rows
     fold_of = rows.folds(nuisance.folds)
     order = np.argsort(rows.rank)  # A learner's own randomness then ignores the frame's order.
@@ -50,7 +44,7 @@ def cross_fit(
     for fold, predicted in zip(folds, predictions):
         values[fold_of == fold] = predicted[fold_of == fold] if everywhere else predicted
     by_fold = list(predictions) if everywhere else []
-    if divided_by:
+    if nuisance.spec(key).divided_by:
         low, high = LEARNED_CHANCE_LIMIT, 1 - LEARNED_CHANCE_LIMIT
         if values.min() < low or values.max() > high:
             fallbacks.append(Fallback.CLIPPED)

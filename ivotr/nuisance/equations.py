@@ -5,8 +5,6 @@ One Newton solver serves both, and is several times faster than statsmodels on t
 docs/performance.md). Its first column must be the intercept.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

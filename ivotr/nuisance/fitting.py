@@ -32,12 +32,13 @@ class Nuisance:
     """
 
     sample: Sample
+    formulas: type[Scores]
     specs: dict[str, Spec]
     delta_floor: float
     folds: int
     seed: int
     runner: Runner = field(default_factory=Runner)
-    index: pd.Index = None
+    index: pd.Index | None = None
     track: bool = True
     starts: dict[Key, Array] = field(default_factory=dict)
     models: dict[Key, Model] = field(default_factory=dict)
@@ -53,9 +54,9 @@ class Nuisance:
     def scores(self, fold: int | None = None) -> Scores:
         """Give the score formulas; with `fold`, on the learners trained without that fold."""
         floor = 0.0 if self.specs["delta"].known is not None else self.delta_floor
-        steady = floor > 0 and self.specs["delta"].terms is not None and self.sample.t is not None
+        steady = floor > 0 and self.specs["delta"].terms is not None
         fitted = partial(self._values, fold)
-        scores = Scores(self.sample, fitted, self._steady_values, floor, steady_delta=steady)
+        scores = self.formulas(self.sample, fitted, self._steady_values, floor, steady_delta=steady)
         if self.specs["treatment"].estimator is None:
             return scores
         # A learner can give no chance at all to the treatment that a held-out row received.

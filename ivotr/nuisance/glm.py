@@ -1,10 +1,8 @@
 """Fit a regression as a statsmodels GLM. The only module that calls statsmodels."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -15,6 +13,12 @@ from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import Root, informed_span
 
 AGREEMENT = 1e-6
+
+
+class Family(Protocol):
+    """A statsmodels family."""
+
+    link: Any
 
 
 @dataclass(frozen=True, eq=False)

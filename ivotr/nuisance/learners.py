@@ -1,7 +1,5 @@
 """Machine-learning nuisance models, each fitted on the rows outside one fold."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

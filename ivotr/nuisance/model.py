@@ -1,7 +1,5 @@
 """What the user asked for in each nuisance model, and what a fitted one holds."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -54,7 +52,7 @@ class Spec:
     """A parametric model on the basis `x`, an `estimator` on the columns `x`, or `known` values.
 
     A model with `terms` adapts to the data. `family` is a statsmodels family. `design` is kept
-    only for the full sample.
+    only for the full sample. The scores are `divided_by` one model's chances.
     """
 
     x: Array
@@ -63,6 +61,7 @@ class Spec:
     terms: Terms | None = None
     family: Any = None
     design: Design | None = None
+    divided_by: bool = False
 
 
 def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:

@@ -34,8 +34,7 @@ def fit_regression(nuisance: Nuisance, key: Key) -> Model:
         return Model("constant", Tracked(np.full(len(y), seen[0] if len(seen) else y.mean())))
     link = _link(nuisance, key)
     if spec.estimator is not None:
-        divided_by = key.role == "instrument" or (key.role == "treatment" and sample.s is None)
-        return cross_fit(nuisance, key, lambda _: (y, chosen), link == "logit", divided_by)
+        return cross_fit(nuisance, key, lambda _: (y, chosen), link == "logit")
     slopes = spec.x.shape[1] - 1
     if key.role == "outcome" and slopes:
         if _is_wide(spec) and _is_thin(seen, slopes, sample.binary):
@@ -59,7 +58,7 @@ def steady_regression(nuisance: Nuisance, key: Key) -> Model:
 def statsmodels_results(nuisance: Nuisance, key: Key, model: Model) -> Any:
     """Fit a regression with statsmodels, starting from `model`."""
     spec, root = nuisance.spec(key), model.root
-    assert spec.design is not None and root is not None
+    assert spec.design is not None and root is not None and nuisance.index is not None
     y, chosen = _rows(nuisance, key)
     family = spec.family or glm.default_family(model.link)
     regression = glm.Regression(key.role, y, chosen * nuisance.sample.rows.weights, family)

@@ -1,1 +1,1 @@
-"""From plain tables to text, HTML, LaTeX, Markdown and plots. Nothing is estimated here."""
+"""Every sentence, table and plot. Nothing is estimated here."""

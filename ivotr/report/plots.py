@@ -64,7 +64,7 @@ def _ticks(axis: Any, scale: Scale) -> None:
     if scale.labels is not None:
         crowded = axis.axis_name == "x" and sum(map(len, scale.labels)) > 60
         axis.set_ticks(
-            scale.grid, [_literal(label) for label in scale.labels], rotation=90 * crowded
+            scale.grid, [_literal(label) for label in scale.labels], rotation=90 if crowded else 0
         )
 
 
@@ -169,7 +169,7 @@ def regions(
         x.grid, y.grid, treated, cmap=shades, vmin=0, vmax=1, shading="nearest", rasterized=True
     )
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, (2, len(decisions)))
-    across, up = (s.data + j * (s.labels is not None) for s, j in zip((x, y), jitter))
+    across, up = (s.data + j if s.labels else s.data for s, j in zip((x, y), jitter))
     marks = [
         ax.plot(
             across[decisions == level], up[decisions == level], mark, color=color, markersize=3

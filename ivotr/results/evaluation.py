@@ -1,31 +1,35 @@
-"""The result of `evaluate`."""
+"""The result of `evaluate`, and several results side by side."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 
+from ivotr.analysis import diagnostics
+from ivotr.analysis.headline import share_treated
+from ivotr.analysis.overview import Overview
+from ivotr.analysis.predictions import predict_effect
 from ivotr.core.options import check_choice, check_level
 from ivotr.errors import IvotrError
-from ivotr.frames.table import Table as Data
+from ivotr.frames.table import Frame, Table
+from ivotr.identification.base import Figure
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
-from ivotr.nuisance.model import Key
-from ivotr.report.document import Document, Table
-from ivotr.report.summary import Summary
-from ivotr.results import diagnostics, notes, plotting, summaries
-from ivotr.results.analysis import Analysis
-from ivotr.results.diagnostics import Finding
-from ivotr.results.headline import Headline, make_headline, share_treated
-from ivotr.results.learning import model_notes
-from ivotr.results.models import NuisanceModel, predict_effect
-from ivotr.results.regimes import decisions_of
-from ivotr.results.tables import linear_errors, tidy_estimates, tidy_frame
-from ivotr.scores.learning import UNCONFOUNDED
+from ivotr.report import plotting, summaries, tables
+from ivotr.report.findings import give_warnings
+from ivotr.report.notes import row_label
+from ivotr.results.models import NuisanceModel
+from ivotr.results.regimes import Regime, decisions_of
+from ivotr.results.summary import Summary
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Estimator = Literal["mr", "iw"]
 
 
 class Evaluation:
@@ -43,15 +47,15 @@ class Evaluation:
 
     _PLOTS: tuple[str, ...] = ("values", "effect", "diagnostics")
 
-    def __init__(self, analysis: Analysis, learned: Decisions | None = None) -> None:
-        self._analysis, self._learned = analysis, learned
+    def __init__(self, overview: Overview) -> None:
+        self._overview, self._analysis = overview, overview.analysis
 
     @property
     def nobs(self) -> int:
         """The number of rows used."""
         return len(self._analysis.rows)
 
-    def value(self, regime: Any, estimator: str = "mr") -> Estimate:
+    def value(self, regime: Regime, estimator: Estimator = "mr") -> Estimate:
         """Estimate the target group's mean outcome if everyone followed `regime`.
 
         Parameters
@@ -65,24 +69,24 @@ class Evaluation:
         Estimate
             Net of cost, for a `Fit` with one.
         """
-        self._analysis.require_levels("The value of a regime")
+        self._require("The value of a regime", Figure.LEVELS)
         return self._analysis.value(self._decisions(regime), estimator)
 
-    def difference(self, regime: Any, versus: Any, estimator: str = "mr") -> Estimate:
+    def difference(self, regime: Regime, versus: Regime, estimator: Estimator = "mr") -> Estimate:
         """Estimate the value of `regime` less that of `versus`.
 
         This also works with treatment unrecorded and delta known, where values do not.
         """
         analysis = self._analysis
-        analysis.require_differences("A difference between regimes")
+        self._require("A difference between regimes", Figure.DIFFERENCES)
         first, second = (analysis.value(self._decisions(r), estimator) for r in (regime, versus))
         return first - second
 
     def compare(
         self,
-        regimes: Mapping[str, Any] | Iterable[str],
-        versus: Any = None,
-        estimator: str = "mr",
+        regimes: Mapping[str, Regime] | Iterable[str],
+        versus: Regime | None = None,
+        estimator: Estimator = "mr",
         level: float = 0.95,
     ) -> pd.DataFrame:
         """Tabulate several regimes' values, or their differences from `versus`.
@@ -100,37 +104,38 @@ class Evaluation:
             The columns of `tidy`, and ``share_treated``.
         """
         analysis = self._analysis
-        if not isinstance(regimes, Mapping):
+        named: dict[str, Regime]
+        if isinstance(regimes, Mapping):
+            named = dict(regimes)
+        else:
             listed = regimes if isinstance(regimes, list | tuple) else [regimes]
             if not all(isinstance(regime, str) for regime in listed):
                 raise IvotrError("Give each regime a name, as in compare({'mine': regime}).")
-            regimes = {str(regime): regime for regime in listed}
-        if versus is None:
-            analysis.require_levels("The value of a regime")
-        analysis.require_differences("A difference between regimes")
+            named = {str(regime): str(regime) for regime in listed}
+        self._require_values(versus)
         base = 0.0 if versus is None else analysis.value(self._decisions(versus), estimator)
-        decided = {name: self._decisions(regime) for name, regime in regimes.items()}
-        table = tidy_estimates(
+        decided = {name: self._decisions(regime) for name, regime in named.items()}
+        table = tables.tidy_estimates(
             {n: analysis.value(d, estimator) - base for n, d in decided.items()}, level
         )
         return table.assign(share_treated=[share_treated(analysis, d) for d in decided.values()])
 
-    def assignment_value(self, regime: Any) -> Estimate:
+    def assignment_value(self, regime: Regime) -> Estimate:
         """Estimate everyone's mean outcome, before cost, if `regime` set the instrument."""
-        self._analysis.require_instrument("The value of an assignment")
+        self._require("The value of an assignment", Figure.ASSIGNMENT)
         return self._analysis.assignment_value(self._decisions(regime))
 
-    def robust_set(self, regime: Any, versus: Any = None, level: float = 0.95) -> ConfidenceSet:
+    def robust_set(
+        self, regime: Regime, versus: Regime | None = None, level: float = 0.95
+    ) -> ConfidenceSet:
         """Give a confidence set that holds however weak the instrument is.
 
         It is for the compliers' value of `regime`, or its difference from `versus`, whatever
         the target of this result.
         """
         analysis = self._analysis
-        analysis.require_instrument("A weak-instrument set")
-        if versus is None:
-            analysis.require_levels("The value of a regime")
-        analysis.require_differences("A difference between regimes")
+        self._require("A weak-instrument set", Figure.ASSIGNMENT)
+        self._require_values(versus)
         other = None if versus is None else self._decisions(versus)
         return analysis.robust_set(self._decisions(regime), other, level)
 
@@ -138,27 +143,25 @@ class Evaluation:
     def ate(self) -> Estimate:
         """The population's average effect, before cost."""
         analysis = self._analysis
-        analysis.require_differences("The average effect")
+        self._require("The average effect", Figure.DIFFERENCES)
         effect = analysis.average_effect(compliers=False)
-        if analysis.goal.compliers:  # Delta is fitted only now.
-            diagnostics.give_warnings(diagnostics.delta_findings(analysis))
+        if analysis.target.compliers:  # Delta is fitted only now.
+            give_warnings(diagnostics.delta_findings(analysis), analysis)
         return effect
 
     @cached_property
     def late(self) -> Estimate:
         """The compliers' average effect, before cost."""
-        self._analysis.require_instrument("The compliers' effect")
-        self._analysis.require_differences("The compliers' effect")
+        self._require("The compliers' effect", Figure.ASSIGNMENT, Figure.DIFFERENCES)
         return self._analysis.average_effect(compliers=True)
 
     @property
     def first_stage(self) -> FirstStage:
         """The instrument's adjusted effect on treatment, with its robust ``f_statistic``."""
-        self._analysis.require_instrument("The first stage")
-        self._analysis.require_levels("The first stage")
+        self._require("The first stage", Figure.FIRST_STAGE)
         return self._analysis.first_stage
 
-    def effect(self, new: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def effect(self, new: Frame | None = None, level: float = 0.95) -> pd.DataFrame:
         """Predict the treatment's effect, before cost, from the ``gamma`` model.
 
         Unlike a value, this needs that model to be right.
@@ -175,18 +178,15 @@ class Evaluation:
             ``estimate``, ``std_error``, ``conf_low`` and ``conf_high`` on the index of `new`.
             A machine-learning model has no standard error, and gives NaN for the last three.
         """
-        self._analysis.require_differences("The size of the effect")
-        frame = Data(self._analysis.study.used_frame if new is None else new)
-        return predict_effect(self._analysis, frame, level)
+        self._require("The size of the effect", Figure.DIFFERENCES)
+        table = Table(self._analysis.study.used_frame if new is None else new)
+        columns = tables.interval_columns(*predict_effect(self._analysis, table), level)
+        return pd.DataFrame(columns, table.index)
 
     def effect_modifiers(self, level: float = 0.95) -> pd.DataFrame:
         """Give the best linear projection of the target group's effect on the covariates."""
-        self._analysis.require_differences("The size of the effect")
-        design, (coef, covariance) = self._analysis.study.covariates, self._projection
-        errors = linear_errors(design.to_units, covariance)
-        return tidy_frame(
-            ["Intercept", *design.recipe.names], design.to_units @ coef, errors, level
-        )
+        self._require("The size of the effect", Figure.DIFFERENCES)
+        return tables.modifiers(self._overview, level)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -195,12 +195,13 @@ class Evaluation:
         For compliers, divide those means by that of the ``compliance`` column.
         """
         analysis = self._analysis
-        compliers = analysis.goal.compliers or not analysis.has_differences
-        untreated, treated = (arm.value for arm in analysis.arms(compliers))
-        columns = {"untreated": untreated, "treated": treated} if analysis.has_levels else {}
+        untreated, treated = (arm.value for arm in analysis.arms(analysis.target))
+        columns = (
+            {"untreated": untreated, "treated": treated} if analysis.has(Figure.LEVELS) else {}
+        )
         columns["effect"] = treated - untreated
-        if compliers and analysis.has_differences:
-            columns["compliance"] = analysis.compliance().value
+        if (share := analysis.target.share(analysis.scores)) is not None:
+            columns["compliance"] = share.value
         return pd.DataFrame(columns, analysis.study.index)
 
     @property
@@ -215,63 +216,33 @@ class Evaluation:
 
         The last two are there when delta is used and when the outcome is binary.
         """
-        analysis, values = self._analysis, self._headline.gross
-        tables = {
-            "overlap": diagnostics.overlap_table(analysis),
-            "balance": diagnostics.balance_table(analysis),
-            "influence": diagnostics.influence_table(analysis, values),
-        }
-        if Key("delta") in analysis.nuisance.models:
-            tables["delta"] = diagnostics.delta_table(analysis)
-        if analysis.study.binary and analysis.has_levels:
-            tables["range"] = diagnostics.range_table(values)
-        return tables
+        return diagnostics.tables(self._analysis, self._overview.headline.gross)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Give the summary's values and differences, with broom's columns."""
-        headline = self._headline
+        headline = self._overview.headline
         estimates = headline.values | headline.differences
-        return tidy_estimates({headline.label(name): e for name, e in estimates.items()}, level)
+        return tables.tidy_estimates(
+            {row_label(headline, name): e for name, e in estimates.items()}, level
+        )
 
     def glance(self) -> pd.DataFrame:
-        """Describe the analysis in one row. Figures that do not apply are left out."""
-        analysis = self._analysis
-        row: dict[str, Any] = {
-            "nobs": self.nobs,
-            "n_dropped": analysis.study.missing + analysis.study.weightless,
-            "target": "compliers" if analysis.goal.compliers else "population",
-        }
-        if analysis.rows.clusters is not None:
-            row["n_clusters"] = analysis.rows.units
-        if analysis.has_first_stage:
-            stage = analysis.first_stage
-            row |= {"first_stage": stage.estimate, "first_stage_f": stage.f_statistic}
-        return pd.DataFrame([row])
+        """Describe the analysis, and any rule, in one row."""
+        return tables.glance(self._overview)
 
     def summary(self, level: float = 0.95) -> Summary:
         """Give the report: values, differences, effect modifiers and notes."""
         check_level(level)
-        analysis, design = self._analysis, self._analysis.study.covariates
-        tables, lines = self._tables(level), []
-        if summaries.is_weak(analysis):
-            tables.append(summaries.robust_table(analysis, self._headline, level))
-        if analysis.has_differences and design.recipe.names:
-            tables.append(summaries.modifier_table(self.effect_modifiers(), design.values))
-            lines = summaries.modifier_notes(len(design.recipe.names))
-        return Summary(
-            Document(
-                self._title(),
-                notes.facts(analysis),
-                self._rule_lines(),
-                tables,
-                [*self._notes(level), *lines],
-                notes.names(analysis),
-            )
-        )
+        return Summary(summaries.summary(self._overview, level))
 
     def plot(
-        self, kind: str = "values", ax: Any = None, *, x: str | None = None, y: str | None = None
-    ) -> Any:
+        self,
+        kind: str = "values",
+        ax: Axes | None = None,
+        *,
+        x: str | None = None,
+        y: str | None = None,
+    ) -> Axes:
         """Draw a plot, and return its matplotlib axes.
 
         Parameters
@@ -293,67 +264,59 @@ class Evaluation:
         formula = self._analysis.study.formula
         return f"<ivotr.{type(self).__name__}: {formula}, {self.nobs:,} rows. See .summary()>"
 
-    def _decisions(self, regime: Any) -> Decisions:
-        return decisions_of(regime, self._analysis.study)
+    def _decisions(self, regime: Regime) -> Decisions:
+        return decisions_of(regime, self._analysis)
 
-    @cached_property
-    def _headline(self) -> Headline:
-        return make_headline(self._analysis, self._learned)
+    def _require(self, subject: str, *figures: Figure) -> None:
+        self._analysis.target.require(subject, *figures)
 
-    @cached_property
-    def _projection(self) -> tuple[Any, Any]:
-        return self._analysis.effect_projection(self._analysis.study.covariates.basis)
+    def _require_values(self, versus: Regime | None) -> None:
+        if versus is None:
+            self._require("The value of a regime", Figure.LEVELS)
+        self._require("A difference between regimes", Figure.DIFFERENCES)
 
-    @cached_property
-    def _findings(self) -> list[Finding]:
-        analysis, values = self._analysis, self._headline.gross
-        found = list(diagnostics.first_stage_findings(analysis)) if analysis.has_first_stage else []
-        found += diagnostics.design_findings(analysis)
-        if analysis.has_first_stage and analysis.goal.method in UNCONFOUNDED:
-            found += diagnostics.baseline_findings(analysis)
-        if Key("delta") in analysis.nuisance.models:
-            found += diagnostics.delta_findings(analysis)
-        return [*found, *diagnostics.value_findings(analysis, values)]
-
-    def _fallbacks(self) -> list[Finding]:
-        return notes.fallbacks(self._analysis, model_notes(self._analysis.nuisance))
-
-    def _all_findings(self) -> list[Finding]:
-        return [*self._findings, *self._fallbacks()]
-
-    def _title(self) -> str:
-        if self._analysis.study.s is None:
-            return "Treatment values, assuming no confounding (doubly robust)"
-        robust = (
-            "doubly"
-            if self._analysis.goal.compliers or not self._analysis.has_levels
-            else "multiply"
-        )
-        return f"Treatment values, instrumental variable ({robust} robust)"
-
-    def _rule_lines(self) -> list[str]:
-        return []
-
-    def _tables(self, level: float) -> list[Table]:
-        return list(summaries.value_tables(self._analysis, self._headline, level))
-
-    def _notes(self, level: float) -> list[str]:
-        analysis = self._analysis
-        lines = [finding.message for finding in self._findings]
-        lines += notes.cost_notes(analysis)
-        if self._headline.assigned:
-            lines.append(
-                "With treatment unrecorded, the value of treating is not identified. The tables "
-                "give everyone's mean if the instrument were set by each regime."
-            )
-        elif not analysis.has_levels:
-            lines.append("With treatment unrecorded, differences are identified but means are not.")
-        lines += [notes.assumptions(analysis), *notes.data_notes(analysis)]
-        return lines + [finding.message for finding in self._fallbacks()]
-
-    def _plot(self, kind: str, ax: Any, x: str | None, y: str | None) -> Any:
+    def _plot(self, kind: str, ax: Axes | None, x: str | None, y: str | None) -> Axes:
         if kind == "values":
-            return plotting.plot_values(self._analysis, self._headline, ax)
+            return plotting.plot_values(self._analysis, self._overview.headline, ax)
         if kind == "effect":
             return plotting.plot_effect(self._analysis, x, ax)
         return plotting.plot_diagnostics(self._analysis, ax)
+
+
+def side_by_side(
+    results: Mapping[str, Evaluation] | Sequence[Evaluation], level: float = 0.95
+) -> Summary:
+    """Set several fits or evaluations side by side, one column each.
+
+    Parameters
+    ----------
+    results : dict of name to result, or list of results
+    level : float
+        For the notes' verdicts on each rule.
+
+    Returns
+    -------
+    Summary
+        Estimates with standard errors in parentheses, and every result's notes.
+
+    Examples
+    --------
+    >>> trial = ivotr.simulation.paper_scenario(2, n=1000)
+    >>> fits = {m: ivotr.fit("y ~ x1+x2 | a | z", trial, method=m) for m in ("owl", "mr")}
+    >>> "| Estimate (SE) | owl | mr |" in ivotr.side_by_side(fits).as_markdown()
+    True
+    """
+    check_level(level)
+    if isinstance(results, Sequence):
+        results = {f"({number})": result for number, result in enumerate(results, 1)}
+    if not (
+        isinstance(results, Mapping)
+        and results
+        and all(isinstance(r, Evaluation) for r in results.values())
+    ):
+        raise IvotrError(
+            "side_by_side needs a dict or list of one or more results of fit or evaluate."
+        )
+    return Summary(
+        summaries.comparison({str(name): each._overview for name, each in results.items()}, level)
+    )

@@ -1,22 +1,15 @@
-"""The fitted nuisance models as users see them, and their predictions for new rows."""
-
-from __future__ import annotations
+"""The fitted nuisance models as users see them."""
 
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from ivotr.core.arrays import Array
-from ivotr.formulas.design import Design
-from ivotr.frames.table import Table
-from ivotr.inference.sandwich import coefficient_covariance
-from ivotr.nuisance.model import Key, mean_and_slope
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.predictions import design_of
+from ivotr.nuisance.model import Key
 from ivotr.nuisance.regressions import statsmodels_results
-from ivotr.results.analysis import Analysis
-from ivotr.results.notes import FALLBACKS
-from ivotr.results.tables import interval_columns, linear_errors
+from ivotr.report.findings import FALLBACKS
 
 
 class NuisanceModel:
@@ -55,7 +48,7 @@ class NuisanceModel:
         """A parametric model's coefficients on the link's scale, in the covariates' units."""
         if self._model.root is None:
             return None
-        design, coef = _design(self._analysis, self._key), self._model.root.coef
+        design, coef = design_of(self._analysis, self._key), self._model.root.coef
         names = ["Intercept", *design.names][: len(coef)]
         return pd.Series(design.to_units[: len(coef), : len(coef)] @ coef, names, name=self._name)
 
@@ -75,43 +68,3 @@ class NuisanceModel:
         return (
             f"NuisanceModel({self._name}: {self.kind}{f', {self.link} link' if self.link else ''})"
         )
-
-
-def _design(analysis: Analysis, key: Key) -> Design:
-    design = analysis.nuisance.spec(key).design
-    assert design is not None
-    return design
-
-
-def _new_rows(analysis: Analysis, key: Key, frame: Table) -> tuple[Array, Array, Array]:
-    design = _design(analysis, key)
-    values, complete = design.recipe.apply(frame)
-    return design.basis_of(values), values, complete
-
-
-def predict_steady(analysis: Analysis, frame: Table, key: Key) -> Array:
-    basis, values, complete = _new_rows(analysis, key, frame)
-    result = np.full(len(frame), np.nan)
-    result[complete] = analysis.nuisance.steady_model(key).predict(basis, values)
-    return result
-
-
-def predict_effect(analysis: Analysis, frame: Table, level: float) -> pd.DataFrame:
-    """Give the modelled effect in each row, with the delta method's error where there is one."""
-    role = "outcome" if analysis.study.s is None else "gamma"
-    signs = {Key(role, 1): 1.0, Key(role, 0): -1.0} if analysis.has_levels else {Key(role): 1.0}
-    basis, values, complete = _new_rows(analysis, Key(role), frame)
-    estimates, errors = np.full((2, len(frame)), np.nan)
-    estimates[complete], gradients = 0.0, {}
-    for key, sign in signs.items():
-        model = analysis.nuisance.model(key)
-        estimates[complete] += sign * model.predict(basis, values)
-        if model.root is not None:
-            slope = mean_and_slope(basis, model.root.coef, model.link, model.family)[1]
-            gradients[key] = sign * basis[:, : len(model.root.coef)] * slope[:, None]
-    if gradients:
-        covariance = coefficient_covariance(
-            list(gradients), analysis.nuisance.models, analysis.rows
-        )
-        errors[complete] = linear_errors(np.hstack(list(gradients.values())), covariance)
-    return pd.DataFrame(interval_columns(estimates, errors, level), frame.index)

@@ -1,27 +1,23 @@
-"""Turn any way of naming a regime into a decision for each row of a study."""
+"""The ways in which a user can name a regime."""
 
-from __future__ import annotations
-
-from collections.abc import Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.study import Study
-from ivotr.core.arrays import Array
-from ivotr.errors import DataError, FormulaError, IvotrError, count, listing, warn
-from ivotr.formulas.syntax import expression
-from ivotr.formulas.variables import caller_namespace, resolve, single_variable
-from ivotr.frames.binary import Coding
-from ivotr.frames.columns import tidy
-from ivotr.frames.table import aligned
+from ivotr.analysis import regimes
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding
+from ivotr.analysis.learned import Learned
+from ivotr.frames.table import Values
 from ivotr.inference.crossfit import Decisions
+from ivotr.report.findings import give_warnings
 from ivotr.results.rule import Rule
 
-UNRECORDED = Coding("treat", (0, 1))
+Chances: TypeAlias = "float | Values | Callable[[pd.DataFrame], Values]"
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,141 +35,34 @@ class Randomized:
     '-0.11 (95% CI -0.21 to -0.01)'
     """
 
-    p: Any
+    p: Chances
 
     def __post_init__(self) -> None:
         if isinstance(self.p, Real):
-            _check_probabilities(np.array([float(self.p)]), "Randomized(p)")
+            regimes.check_probabilities(np.array([float(self.p)]), "Randomized(p)")
 
 
-def decisions_of(regime: Any, study: Study) -> Decisions:
-    if isinstance(regime, str):
-        fixed = {"all": 1.0, "none": 0.0}.get(regime.strip().lower())
-        return Decisions(
-            _condition(regime, study) if fixed is None else np.full(len(study.y), fixed)
-        )
-    if isinstance(regime, Randomized):
-        return Decisions(probabilities(regime.p, study, "Randomized(p)"))
-    if isinstance(regime, Rule):
-        names, digest = regime._record.training
-        if set(names) <= set(study.table.names) and training_digest(study, names) == digest:
-            warn(
-                "This rule is being valued on the rows that it was learned from, which makes it "
-                "look better than it is. Pass the Fit itself, to use its cross-fitted decisions."
-            )
-        return Decisions(rule_decisions(regime, study))
-    if hasattr(regime, "_decisions_on"):  # A Fit.
-        return regime._decisions_on(study)
-    if np.isscalar(regime) or regime is None or isinstance(regime, dict):
-        raise IvotrError(
-            f"{regime!r} is not a regime. Pass 'all', 'none', a condition such as 'age < 30', a "
-            "function of the frame, a Fit, a Rule, one treatment for each row, or Randomized(p)."
-        )
-    coding = study.treatment or UNRECORDED
-    return Decisions(coding.encode(_per_row(regime, study, "The regime"), "The regime"))
+class CrossFitted:
+    """A result that stands for its learned rule, decided out of fold on its own rows."""
+
+    _learned: Learned
 
 
-def probabilities(given: Any, study: Study, what: str) -> Array:
-    """Read a number, values or a function of the frame as one probability for each row."""
-    if isinstance(given, Real):
-        values = np.full(len(study.y), float(given))
+Regime: TypeAlias = (
+    "str | Values | Callable[[pd.DataFrame], Values] | Randomized | Rule | CrossFitted"
+)
+
+
+def decisions_of(regime: Regime, analysis: Analysis) -> Decisions:
+    study = analysis.study
+    found: list[Finding] = []
+    if isinstance(regime, CrossFitted):
+        decisions = regime._learned.decisions_on(study, found)
+    elif isinstance(regime, Rule):
+        decisions = Decisions(regimes.saved_decisions(regime._record, study, found))
+    elif isinstance(regime, Randomized):
+        decisions = Decisions(regimes.probabilities(regime.p, study, "Randomized(p)"))
     else:
-        values = tidy(_per_row(given, study, what), what).numbers()
-    _check_probabilities(values, what)
-    return values
-
-
-def training_digest(study: Study, names: list[str]) -> str:
-    """Hash the rows used, in any order."""
-    return f"{study.table.hashes(names)[study.kept].sum():016x}"
-
-
-def rule_decisions(rule: Rule, study: Study) -> Array:
-    _check_columns(rule._record.recipe.inputs, study)
-    values = rule.decision_function(study.used_frame)
-    if values.hasnans:
-        raise DataError(
-            f"The rule cannot decide {count(int(values.isna().sum()))}, which miss a value in "
-            f"{listing(rule._record.recipe.inputs)}. Add those columns to the formula's covariates."
-        )
-    return same_sense((values > 0).to_numpy(dtype=float), rule, study)
-
-
-def same_sense(treat: Array, rule: Rule, study: Study) -> Array:
-    """Flip decisions if the rule and the study count opposite labels as treated."""
-    opposite = (
-        study.treatment and tuple(rule._record.treatment.labels) == study.treatment.labels[::-1]
-    )
-    return 1 - treat if opposite else treat
-
-
-def shared_rows(learned_on: Study, study: Study) -> Array:
-    """Give each row's position among the rows that a rule was learned on, or -1 if it is new."""
-    names = [name for name in learned_on.key_columns if name in study.table.names]
-    new = np.full(len(study.y), -1)
-    if learned_on.key_columns[0] not in names:
-        return new
-    old_hashes, hashes = (each.table.hashes(names) for each in (learned_on, study))
-    if np.array_equal(old_hashes, hashes):
-        return np.where(learned_on.kept, np.cumsum(learned_on.kept) - 1, -1)[study.kept]
-    old_hashes, hashes = old_hashes[learned_on.kept], hashes[study.kept]
-    if learned_on.index.is_unique and learned_on.index.nlevels == study.index.nlevels:
-        positions = learned_on.index.get_indexer(study.index)
-        found = positions >= 0
-        if found.any() and np.array_equal(old_hashes[positions[found]], hashes[found]):
-            return positions
-    if (known := pd.Index(old_hashes)).is_unique and len(np.unique(learned_on.y)) > len(known) / 2:
-        return known.get_indexer(hashes)  # A continuous outcome tells rows apart.
-    old_order, order = np.argsort(old_hashes), np.argsort(hashes)
-    if np.array_equal(old_hashes[old_order], hashes[order]):
-        new[order] = old_order
-    return new
-
-
-def _condition(text: str, study: Study) -> Array:
-    variable = expression(text, study.table.names)
-    names, scope = resolve([variable], study.table, caller_namespace())
-    _check_columns(names, study)
-    columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
-    for name, column in columns.items():
-        if column.missing.any():
-            raise DataError(
-                f"The regime {text!r} needs {name!r}, which is missing in "
-                f"{count(int(column.missing.sum()))}. Add it to the formula's covariates."
-            )
-    column = single_variable(variable, columns, scope)
-    if column.values.dtype == bool:
-        return column.numbers()
-    return (study.treatment or UNRECORDED).encode(column.values, f"The regime {text!r}")
-
-
-def _check_columns(names: Iterable[str], study: Study) -> None:
-    for name in names:
-        if name in study.role_columns:
-            raise FormulaError(
-                f"The regime uses {name!r}, which is the {study.role_columns[name]}. A regime may "
-                "depend only on covariates."
-            )
-    if outside := [name for name in names if name not in study.adjusted_columns]:
-        warn(
-            f"The regime uses {listing(outside)}, which the models do not adjust for. Its value is "
-            "biased if compliance differs by that. Add it to the formula's covariates."
-        )
-
-
-def _per_row(given: Any, study: Study, what: str) -> pd.Series:
-    """Line up values given for the rows used, or for all rows of the frame."""
-    values = given(study.used_frame) if callable(given) else given
-    if isinstance(values, pd.Series):
-        whole = values.index.equals(study.table.index)
-    else:
-        whole = np.ndim(values) == 1 and len(values) == len(study.table)
-    if whole:
-        return aligned(values, study.table.index, what)[study.kept]
-    return aligned(values, study.index, what)
-
-
-def _check_probabilities(values: Array, what: str) -> None:
-    bad = ~((values >= 0) & (values <= 1))
-    if bad.any():
-        raise DataError(f"{what} must lie from 0 to 1, but holds {values[bad][0]:g}. Correct it.")
+        decisions = Decisions(regimes.plain_decisions(regime, study, found))
+    give_warnings(found, analysis)
+    return decisions

@@ -1,23 +1,19 @@
 """The learned rule, apart from the data that it was learned on."""
 
-from __future__ import annotations
-
 import os
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ivotr.core.numbers import percent
+from ivotr.analysis.record import RuleRecord
 from ivotr.errors import IvotrError
-from ivotr.frames.table import Table
+from ivotr.frames.table import Frame, Table
 from ivotr.report.text import wrapped
-from ivotr.results.storage import RuleRecord, read_record, write_record
-from ivotr.results.wording import linear_condition, linear_terms, tree_leaves, tree_lines
-from ivotr.rules.piloted import KernelSum
+from ivotr.report.wording import linear_terms, rule_lines, tree_leaves
+from ivotr.results.storage import read_record, write_record
 from ivotr.rules.problem import Constant, LinearDecider
 from ivotr.rules.tree import TreeDecider
-from ivotr.rules.tree_search import Branch
 
 
 class Rule:
@@ -63,7 +59,12 @@ class Rule:
         if isinstance(decider, TreeDecider):
             labels = record.treatment.labels
             leaves = [
-                (" and ".join(conditions) or "everyone", labels[leaf.treat], leaf.share, leaf.mean)
+                (
+                    " and ".join(conditions) or "everyone",
+                    labels[int(leaf.treat)],
+                    leaf.share,
+                    leaf.mean,
+                )
                 for conditions, leaf in tree_leaves(decider.root, record.recipe, {})
             ]
             return pd.DataFrame(leaves, columns=["condition", "treatment", "share", "score"])
@@ -74,7 +75,7 @@ class Rule:
         coef = self.coef.to_numpy()
         return linear_terms(LinearDecider(coef[0], coef[1:]), record.recipe.names, record.spreads)
 
-    def decision_function(self, new: Any) -> pd.Series:
+    def decision_function(self, new: Frame) -> pd.Series:
         """Score new rows. The rule treats where the score is positive; it is not an effect size.
 
         Parameters
@@ -87,13 +88,10 @@ class Rule:
         Series
             On the index of `new`, and missing where a covariate is.
         """
-        frame = Table(new)
-        x, complete = self._record.recipe.apply(frame)
-        values = np.full(len(frame), np.nan)
-        values[complete] = self._record.decider.decide(x)
-        return pd.Series(values, frame.index, name="decision")
+        table = Table(new)
+        return pd.Series(self._record.decide(table), table.index, name="decision")
 
-    def predict(self, new: Any) -> pd.Series:
+    def predict(self, new: Frame) -> pd.Series:
         """Recommend a treatment for each row of `new`, in the treatment's own labels.
 
         Returns
@@ -112,43 +110,11 @@ class Rule:
         """
         write_record(self._record, path)
 
-    def _lines(self) -> list[str]:
-        record = self._record
-        decider, treatment = record.decider, record.treatment
-        share = f"({percent(record.share)} of rows)"
-        if isinstance(decider, TreeDecider) and isinstance(decider.root, Branch):
-            tree = tree_lines(decider.root, record.recipe, treatment, {})
-            return [f"Rule: {treatment.says()} in {percent(record.share)} of rows", *tree]
-        condition = ""
-        if isinstance(decider, LinearDecider) and decider.slopes.any():
-            condition = linear_condition(
-                decider, record.recipe.names, record.spreads, record.digits
-            )
-        elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
-            made_by = record.settings.get("classifier", "Gaussian-kernel")
-            condition = f"the {made_by} score of {self._inputs_used()} is positive"
-        if 0 < record.share < 1:
-            nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
-            lead = f"treat almost {nearly}. " if nearly else ""
-            return [f"Rule: {lead}{treatment.says()} if {condition} {share}"]
-        who = "all" if record.share else "none"
-        lines = [
-            f"Rule: treat {who} ({treatment.says(int(record.share))} in every row of the data)"
-        ]
-        return lines + (
-            [f"  For other rows: {treatment.says()} if {condition}"] if condition else []
-        )
-
-    def _inputs_used(self) -> str:
-        names = list(self._record.recipe.inputs)
-        if isinstance(decider := self._record.decider, KernelSum):
-            names = [name for name, used in zip(self._record.recipe.names, decider.used) if used]
-        more = f" and {len(names) - 8:,} more" if len(names) > 8 else ""
-        return ", ".join(names[:8]) + more
-
     def __repr__(self) -> str:
         return "\n".join(
-            line for text in self._lines() for line in wrapped(text, self._record.recipe.wording)
+            line
+            for text in rule_lines(self._record)
+            for line in wrapped(text, self._record.recipe.wording)
         )
 
 

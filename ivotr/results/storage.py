@@ -4,19 +4,16 @@ Files that users hold must open in every later release. Change the format only b
 `VERSION`, migrating older files in `read_record`, and adding fixtures under tests/fixtures.
 """
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os
 import uuid
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.analysis.record import RuleRecord
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.recipe import Recipe
@@ -25,7 +22,7 @@ from ivotr.formulas.variables import Scope
 from ivotr.frames.binary import Coding
 from ivotr.rules.gaussian import GaussianDecider
 from ivotr.rules.piloted import KernelPart, KernelSum
-from ivotr.rules.problem import Constant, Decider, LinearDecider
+from ivotr.rules.problem import Constant, LinearDecider
 from ivotr.rules.tree import TreeDecider
 from ivotr.rules.tree_search import Branch, Leaf
 
@@ -59,24 +56,6 @@ _FIELDS = (
     "training",
     "spreads",
 )
-
-
-@dataclass(frozen=True, eq=False)
-class RuleRecord:
-    """Everything that a rule is. `training` is some columns' names and a hash of their rows.
-
-    `spreads` are the model columns' standard deviations, which version 1 did not store.
-    """
-
-    kind: str
-    treatment: Coding
-    settings: dict[str, Any]
-    share: float
-    digits: int
-    recipe: Recipe
-    decider: Decider
-    training: tuple[list[str], str]
-    spreads: Array | None
 
 
 def write_record(record: RuleRecord, path: str | os.PathLike[str]) -> None:

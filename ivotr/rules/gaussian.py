@@ -1,7 +1,5 @@
 """The Gaussian-kernel rule: exact on few rows, and on Nystrom features on many."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -21,7 +19,7 @@ from ivotr.smoothing.features import gaussian_kernel
 THOROUGH_ROWS = 5_000
 EXACT_ROWS = 1_000
 LANDMARKS = 200
-TUNING_LANDMARKS = (60, 100)  # Up to EXACT_ROWS, and beyond.
+FEW_LANDMARKS, TUNING_LANDMARKS = 60, 100
 WIDTHS = (3.0, 1.0, 0.5)  # Bandwidths, over the square root of the number of covariates.
 STRENGTHS = (10.0, 1.0, 0.1)  # Penalties, times the number of rows and the squared width.
 DEFAULT_STRENGTH = 1
@@ -159,7 +157,7 @@ class _GaussianTrainer:
         sample = tuning_sample(self.problem)
         points, landmarks = (
             self.points(sample),
-            self.drawn(sample, TUNING_LANDMARKS[rows > EXACT_ROWS]),
+            self.drawn(sample, TUNING_LANDMARKS if rows > EXACT_ROWS else FEW_LANDMARKS),
         )
         paths = [
             (

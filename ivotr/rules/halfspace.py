@@ -4,8 +4,6 @@ A classifier's loss is only a stand-in for that total, and when the true boundar
 line can be far from the best rule. So the total itself is climbed, with the step smoothed.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from ivotr.core.arrays import Array, expit, gram

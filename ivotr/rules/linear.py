@@ -1,7 +1,5 @@
 """The linear rule."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

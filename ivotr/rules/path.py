@@ -4,8 +4,6 @@ One rule's ranking is not enough. It is fitted to separate rows near its own bou
 from there it can order them worse than chance. So rules are learned along a range of prices.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise

@@ -1,7 +1,5 @@
 """Smooth the noisy scores once, so that every kind of rule can be learned from the result."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -61,11 +59,7 @@ class Pilot:
 
 
 def fit_pilot(
-    covariates: Covariates,
-    score: Array,
-    rows: Rows,
-    hint: Array | None,
-    thorough: bool,
+    covariates: Covariates, score: Array, rows: Rows, hint: Array | None, thorough: bool
 ) -> Pilot:
     """Fit the scores' mean. `hint` is a less noisy score that may have the same shape.
 

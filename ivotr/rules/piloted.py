@@ -1,7 +1,5 @@
 """Linear and Gaussian rules learned from smoothed scores."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -6,8 +6,6 @@ limit of ``tau log(1 + exp((1 - margin) / tau))``, so one Newton method serves b
 be warm-started. libsvm is too slow on tall data, and liblinear penalises the intercept.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -52,7 +50,9 @@ def minimise(
     coef = np.zeros(x.shape[1]) if start is None else start
     if objective.loss == "logistic":
         return _newton(x, sign, shares, objective, coef, 0.0, 1.0, 1e-6 if rough else 1e-10)
-    stages = SMOOTHING[start is not None : ROUGH_STAGES if rough else None]
+    stages = SMOOTHING[:ROUGH_STAGES] if rough else SMOOTHING
+    if start is not None:
+        stages = stages[1:]
     for tau in stages:
         tolerance = 1e-8 if tau == SMOOTHING[-1] else 1e-3 * tau
         coef, converged = _newton(x, sign, shares, objective, coef, 1.0, tau, tolerance)

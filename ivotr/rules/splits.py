@@ -1,7 +1,5 @@
 """Bin one covariate, and list the splits that a tree may make on it."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

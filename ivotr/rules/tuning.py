@@ -1,7 +1,5 @@
 """Choose among settings by held-out loss, leaving the default only on clear evidence."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
 

@@ -104,7 +104,7 @@ def bounded_score(
     worst, best = low[1] - high[0], high[1] - low[0]
     least, most = worst.score.value - cost, best.score.value - cost
     if method == "minimax_regret":
-        return most * (best.fitted > cost) + least * (worst.fitted < cost)
+        return np.where(best.fitted > cost, most, 0.0) + np.where(worst.fitted < cost, least, 0.0)
     if omega is None:
         return (low[1] - low[0]).score.value - cost
     return omega * least + (1 - omega) * most

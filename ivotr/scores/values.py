@@ -1,7 +1,5 @@
 """Scores for the value of each arm, in the notation of docs/methods.md."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
@@ -20,6 +18,16 @@ CERTAIN = 1 - 1e-6
 STEADY_ERRORS = 9.0
 MOST_STEADIED = 0.75
 ZERO = 1e-7  # Separated models reach 0 only to about this precision.
+
+
+def signed_indicator(values: Array, level: int) -> Array:
+    """``1{values = 1}`` for level 1, and ``-1{values = 0}`` for level 0."""
+    return values if level else values - 1.0
+
+
+def signed_chance(chance: Tracked, level: Array | int) -> Tracked:
+    """The chance of `level`, negative for level 0: ``chance``, or ``-(1 - chance)``."""
+    return chance + (level - 1.0)
 
 
 class Fitted(Protocol):
@@ -55,18 +63,18 @@ class Scores:
 
     @cached_property
     def r(self) -> Tracked:
-        """S/pi - (1 - S)/(1 - pi). It is 0 in rows with no counterpart in the other arm."""
+        """r = S/pi - (1 - S)/(1 - pi). It is 0 where the other arm has no such rows."""
         pi = self.fitted("instrument")
-        signed = pi + (self.s - 1.0)
+        signed = signed_chance(pi, self.s)
         return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
 
     def response(self, t: int) -> Array:
         """R_1 = TY and R_0 = -(1 - T)Y."""
-        return (self.t + (t - 1.0)) * self.sample.y
+        return signed_indicator(self.t, t) * self.sample.y
 
     def expected_response(self, t: int, s: int) -> Tracked:
         """g_ts, the mean of R_t in arm s."""
-        return (self.fitted("treatment", s=s) + (t - 1.0)) * self.fitted("outcome", t, s)
+        return signed_chance(self.fitted("treatment", s=s), t) * self.fitted("outcome", t, s)
 
     @property
     def uptake(self) -> Tracked:
@@ -113,22 +121,24 @@ class Scores:
             )
         return delta
 
-    def population(self, estimator: str) -> Arms:
-        """Gamma_0 and Gamma_1, multiply robust ("mr") or inverse-weighted ("iw")."""
-        weight = self.r / self.delta
+    def population(self, t: int, estimator: str) -> Tracked:
+        """Gamma_t = mu_t + r e_t / delta; or inverse-weighted ("iw"), r R_t / delta."""
         if estimator == "iw":
-            return weight * self.response(0), weight * self.response(1)
-        untreated, treated = (self.fitted("gamma", t) + weight * self.residual(t) for t in (0, 1))
-        return untreated, treated
+            return self._weight * self.response(t)
+        return self._weight * self.residual(t) + self.fitted("gamma", t)
+
+    @cached_property
+    def _weight(self) -> Tracked:
+        return self.r / self.delta
 
     def compliance(self, estimator: str = "mr") -> Tracked:
-        """K, whose mean is the share of compliers."""
+        """K = p_1 - p_0 + r (T - p_S), whose mean is the share of compliers."""
         if estimator == "iw":
             return self.r * self.t
         return self._instrument_effect(self.t, *(self.fitted("treatment", s=s) for s in (0, 1)))
 
     def complier(self, t: int, estimator: str = "mr") -> Tracked:
-        """N_t, whose mean over that of K is the compliers' mean under treatment t."""
+        """N_t = g_t1 - g_t0 + r (R_t - g_tS). Its mean over K's is the compliers' value of t."""
         if estimator == "iw":
             return self.r * self.response(t)
         expected = (self.expected_response(t, s) for s in (0, 1))
@@ -139,13 +149,11 @@ class Scores:
 
     def assigned_mean(self, s: int) -> Tracked:
         """E[Y | S = s, L]."""
-        if self.sample.t is None:
-            return self.fitted("outcome", s=s)
         return self.expected_response(1, s) - self.expected_response(0, s)
 
     def arm_weight(self, s: int) -> Tracked:
         """1{S = s} / f(S | L)."""
-        return self.r * (self.s + (s - 1.0))
+        return self.r * signed_indicator(self.s, s)
 
     def assignment(self) -> Arms:
         """Scores for the mean outcome when the instrument is set to 0, and to 1."""
@@ -161,25 +169,15 @@ class Scores:
             return self.r * self.sample.y
         return self._instrument_effect(self.sample.y, *map(self.assigned_mean, (0, 1)))
 
-    def signed_chance(self) -> Tracked:
-        """A f(A | L, Z), with A = +1 or -1."""
-        if self.sample.s is None:
-            return self.fitted("treatment") + (self.t - 1.0)
-        return blend(self.s, *(self.fitted("treatment", s=s) for s in (0, 1))) + (self.t - 1.0)
+    def treatment_chance(self) -> Tracked:
+        """p_S, the chance of treatment in the row's own arm."""
+        return blend(self.s, *(self.fitted("treatment", s=s) for s in (0, 1)))
+
+    def own_choice(self) -> Array | None:
+        """T - p_S, the part of treatment that neither covariates nor instrument explain."""
+        return self.t - self.treatment_chance().value
 
     def treatment_weight(self) -> Tracked:
-        """A / f(A | L, Z): the weight that assumes no confounding."""
-        signed, least = self.signed_chance(), self.least_chance
+        """(2T - 1) / f, the weight that assumes no confounding."""
+        signed, least = signed_chance(self.treatment_chance(), self.t), self.least_chance
         return signed.replaced(np.abs(signed.value) < least, (2 * self.t - 1) * least).reciprocal()
-
-    def unconfounded(self, estimator: str) -> Arms:
-        """The usual augmented, or plain, inverse-weighted scores for a study with no instrument."""
-        weight, y = self.treatment_weight(), self.sample.y
-
-        def arm(t: int) -> Tracked:
-            own = weight * (self.t + (t - 1.0))
-            if estimator == "iw":
-                return own * y
-            return self.fitted("outcome", t) + own * (y - self.fitted("outcome", t))
-
-        return arm(0), arm(1)

@@ -1,7 +1,5 @@
 """Rebuild the paper's simulation tables, or run its census protocol."""
 
-from __future__ import annotations
-
 import argparse
 from functools import partial
 from pathlib import Path

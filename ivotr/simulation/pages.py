@@ -1,8 +1,7 @@
 """Write the studies' results as Markdown."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,7 +55,7 @@ def tables_page(cells: pd.DataFrame, defaults: pd.DataFrame) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def _cell_row(cell: pd.Series) -> list[str]:
+def _cell_row(cell: Any) -> list[str]:
     ours_value, paper_value, ours_accuracy, paper_accuracy = (
         f"{getattr(cell, name):.3f} ({getattr(cell, name + '_sd'):.3f})"
         for name in ("value", "paper_value", "accuracy", "paper_accuracy")
@@ -83,7 +82,7 @@ def census_page(results: pd.DataFrame) -> str:
     rows = [
         [rule]
         + [
-            "{:.3f} ({:.3f}); {:.3f}".format(*values.loc[rule, method], paper)
+            "{:.3f} ({:.3f}); {:.3f}".format(*values.loc[[(rule, method)]].iloc[0], paper)
             for method, paper in zip(METHOD_NAMES, published)
         ]
         for rule, published in PAPER_CENSUS.items()

@@ -1,7 +1,5 @@
 """The paper's simulation study and census protocol, as studies for the runner."""
 
-from __future__ import annotations
-
 import warnings
 from itertools import product
 from typing import Any

@@ -1,7 +1,5 @@
 """Run a simulation study in parallel, saving each replication as it ends."""
 
-from __future__ import annotations
-
 import hashlib
 import json
 import os

@@ -1,7 +1,5 @@
 """The four scenarios of Cui and Tchetgen Tchetgen."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

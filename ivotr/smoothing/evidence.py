@@ -5,8 +5,6 @@ each term has a spike-and-slab prior, whose chance and width are averaged over. 
 is the one that shrinks it as much as its posterior does.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

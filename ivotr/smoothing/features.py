@@ -19,6 +19,7 @@ from ivotr.smoothing.terms import Terms
 BANDWIDTH = 1.0  # In robust standard deviations, for one covariate.
 CURVE_QUANTILES = np.array([0.01, 0.08, 0.25, 0.5, 0.75, 0.92, 0.99])
 CURVE_TIERS = (1, 1, 2)
+ROWS_PER_CURVE = (0, 30, 150)  # The least that each tier needs.
 SURFACE_TIERS = (1, 2, 4, 8, 16, 32, 64)
 MOST_CURVES = 60
 SHAPING_ROWS = 2_000
@@ -98,9 +99,11 @@ def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
                 landmarks[int(term)] = marks[:, None]
     if len(landmarks) > MOST_CURVES:
         return features
-    tiers = CURVE_TIERS[
-        : 1 + (len(rows) >= 30 * len(landmarks)) + (len(rows) >= 150 * len(landmarks))
-    ]
+    tiers = tuple(
+        size
+        for size, least in zip(CURVE_TIERS, ROWS_PER_CURVE)
+        if len(rows) >= least * len(landmarks)
+    )
     shapes = [_Shape(frozenset([t]), marks, tiers, CURVE, -1.0) for t, marks in landmarks.items()]
     return _extended(features, shapes, rows)
 
@@ -111,8 +114,8 @@ def with_surfaces(features: Features, wanted: dict[frozenset[int], float], rows:
     drawn = take_rows(features.x, pool[np.argsort(rows.rank[pool])][:400])
     shapes = []
     for terms, odds in wanted.items():
-        count = int(np.clip(np.log2(len(rows)) / 2 - 2.4 + (len(terms) > 2), 2, len(SURFACE_TIERS)))
-        tiers = SURFACE_TIERS[:count]
+        count = np.log2(len(rows)) / 2 - (1.4 if len(terms) > 2 else 2.4)
+        tiers = SURFACE_TIERS[: max(int(count), 2)]
         landmarks = drawn[: 24 + 2 * sum(tiers), features.columns_of(sorted(terms))]
         shapes.append(_Shape(terms, landmarks, tiers, SURFACE, odds))
     return _extended(features, shapes, rows)

@@ -1,7 +1,5 @@
 """Regress a noisy target on many candidate terms, each shrunk by its evidence."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The terms of a model, as directions on its orthonormal basis."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

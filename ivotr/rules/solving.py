@@ -1,7 +1,5 @@
 """Learn one rule from scores, within a budget if there is one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -4,23 +4,31 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis import diagnostics
+from ivotr.analysis.bounding import Bounding
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.headline import Headline
+from ivotr.analysis.record import RuleRecord
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
 from ivotr.frames.columns import plain_label
+from ivotr.frames.table import Table
+from ivotr.identification.base import Figure
+from ivotr.inference.sandwich import linear_errors
 from ivotr.report import plots
-from ivotr.results import diagnostics
-from ivotr.results.analysis import Analysis
-from ivotr.results.headline import Headline, measure_name
-from ivotr.results.rule import Rule
-from ivotr.results.tables import interval_columns, linear_errors, tidy_estimates
-from ivotr.results.wording import tree_boxes
+from ivotr.report.notes import measure_name, row_label
+from ivotr.report.tables import interval_columns, tidy_estimates
+from ivotr.report.wording import tree_boxes
 from ivotr.rules.tree import TreeDecider
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 FEW_VALUES = 6
 GRID_POINTS = 200
@@ -74,21 +82,29 @@ def _as_factor(study: Study, name: str) -> bool:
     return any(v.text in r.levels and name in v.text_uses() for r in recipes for v in r.variables)
 
 
-def plot_values(analysis: Analysis, headline: Headline, ax: Any) -> Any:
+def plot_values(analysis: Analysis, headline: Headline, ax: Axes | None) -> Axes:
     estimates = headline.values or headline.differences
-    table = tidy_estimates({headline.label(name): each for name, each in estimates.items()})
+    table = tidy_estimates({row_label(headline, name): each for name, each in estimates.items()})
     measure = measure_name(analysis) + ("" if headline.values else ": difference")
     return plots.intervals(plots.axes(ax), table, measure)
 
 
-def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Any) -> Any:
+def plot_bounds(bounding: Bounding, ax: Axes | None) -> Axes:
+    rows = [
+        (n, b.lower.estimate, b.upper.estimate, *b.conf_int()) for n, b in bounding.values.items()
+    ]
+    table = pd.DataFrame(rows, columns=["term", "lower", "upper", "conf_low", "conf_high"])
+    return plots.bounds(plots.axes(ax), table, measure_name(bounding.analysis))
+
+
+def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Axes | None) -> Axes:
     better = "" if analysis.goal.maximize else " (lower is better)"
     return plots.gain(plots.axes(ax), curve, f"{measure_name(analysis)}: change{better}")
 
 
-def plot_effect(analysis: Analysis, name: str | None, ax: Any) -> Any:
+def plot_effect(analysis: Analysis, name: str | None, ax: Axes | None) -> Axes:
     """Project the effect's scores on one covariate's levels, or on a spline in it."""
-    analysis.require_differences("The size of the effect")
+    analysis.target.require("The size of the effect", Figure.DIFFERENCES)
     study = analysis.study
     name = _pick("x", name, list(study.covariates.recipe.inputs), "the formula")
     scale = _axis(study, name, _as_factor(study, name), trim=0.01).scale
@@ -101,7 +117,7 @@ def plot_effect(analysis: Analysis, name: str | None, ax: Any) -> Any:
     coef, covariance = analysis.effect_projection(basis)
     table = pd.DataFrame(interval_columns(grid @ coef, linear_errors(grid, covariance)))
     cause = study.treatment.says() if study.treatment else "treatment"
-    whom = ", compliers" if analysis.goal.compliers else ""
+    whom = ", compliers" if analysis.target.compliers else ""
     return plots.effect(
         plots.axes(ax), scale, table, f"Effect of {cause} on {study.outcome_name}{whom}"
     )
@@ -117,7 +133,7 @@ def _natural_spline(x: Array, knots: Array) -> Array:
     return spline(inside) + (x - inside)[:, None] * spline(inside, 1)
 
 
-def plot_diagnostics(analysis: Analysis, ax: Any) -> Any:
+def plot_diagnostics(analysis: Analysis, ax: Axes | None) -> Axes:
     coding, values, chance = diagnostics.assigned(analysis)
     table = diagnostics.balance_table(analysis)
     if table.empty:
@@ -132,8 +148,9 @@ def plot_diagnostics(analysis: Analysis, ax: Any) -> Any:
     return plots.balance(plots.axes(ax), table.loc[worst], title)
 
 
-def plot_rule(study: Study, rule: Rule, x: str | None, y: str | None, ax: Any) -> Any:
-    record = rule._record
+def plot_rule(
+    study: Study, record: RuleRecord, x: str | None, y: str | None, ax: Axes | None
+) -> Axes:
     labels = [record.treatment.says(0), record.treatment.says(1)]
     if isinstance(record.decider, TreeDecider) and x is None and y is None:
         boxes = tree_boxes(record.decider.root, record.recipe, record.treatment, {})
@@ -153,7 +170,7 @@ def plot_rule(study: Study, rule: Rule, x: str | None, y: str | None, ax: Any) -
     )
     for name, axis in axes.items():
         grid[name] = axis.typical
-    treated = (rule.decision_function(grid) > 0).to_numpy().reshape(len(up.values), -1)
+    treated = (record.decide(Table(grid)) > 0).reshape(len(up.values), -1)
     shown = np.random.default_rng(0).permutation(len(decisions))[:MOST_POINTS]
     scales = [replace(axis.scale, data=axis.scale.data[shown]) for axis in (across, up)]
     held = f", with {', '.join(axes)} held at typical values" if axes else ""

@@ -1,7 +1,5 @@
 """A quick ridge regression on quadratic terms, used to take noise out of learning scores."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, moments, standardise, take_rows
@@ -21,10 +19,10 @@ class QuadraticRidge:
     a target that the covariates do not explain gives a fit near its mean.
     """
 
-    def __init__(self, basis: Array, rows: Rows, weights: Array) -> None:
+    def __init__(self, basis: Array, rows: Rows) -> None:
         self._x = basis[:, 1 : MOST_COLUMNS + 1]
         self._rows = rows.sample(FITTING_ROWS)
-        self._shares = weights[self._rows] / weights[self._rows].sum()
+        self._shares = rows.weights[self._rows] / rows.weights[self._rows].sum()
         width = self._x.shape[1]
         self._pairs = (
             np.triu_indices(width) if width <= MOST_FOR_PRODUCTS else np.diag_indices(width)
@@ -42,7 +40,7 @@ class QuadraticRidge:
             eigenvalues, vectors = np.linalg.eigh(self._gram * np.outer(scale, scale))
             self._spectra.append((np.maximum(eigenvalues, 0), vectors * scale[:, None]))
 
-    def fit(self, target: Array) -> Array:
+    def roughly(self, target: Array) -> Array:
         """Give the fitted values of `target` in every row."""
         y = target[self._rows]
         mean = self._shares @ y

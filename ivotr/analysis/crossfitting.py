@@ -10,24 +10,28 @@ from itertools import product
 
 import numpy as np
 
+from ivotr.analysis.engine import Analysis, Goal
+from ivotr.analysis.findings import Note, model_notes
 from ivotr.analysis.study import COVARIATES
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
 from ivotr.errors import NotIdentifiedError
+from ivotr.identification.base import Identification
 from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.model import Fallback, Key
-from ivotr.results.analysis import Analysis
-from ivotr.rules.learn import LearnedRule, learn_rule
 from ivotr.rules.path import rules_for_shares
 from ivotr.rules.pilot import Covariates
 from ivotr.rules.problem import Decider, Learner, Problem
-from ivotr.scores.learning import Goal, LearningScore, learning_score
+from ivotr.rules.solving import LearnedRule, learn_rule
+from ivotr.scores.bounds import bounded_score
+from ivotr.scores.learning import BOUNDED, UNCONFOUNDED, LearningScore, Refiner, outcome_weighted
 from ivotr.smoothing.features import Features, make_features
+from ivotr.smoothing.ridge import QuadraticRidge
+from ivotr.smoothing.smoother import Smoother
 
-Note = tuple[Key, Fallback]  # A model, and a fallback that it took.
 RULE = Key("rule")
 
 
@@ -45,6 +49,7 @@ class Task:
     """
 
     nuisance: Nuisance
+    target: Identification
     goal: Goal
     learner: Learner
     x: Array
@@ -54,9 +59,28 @@ class Task:
     covariates: Covariates | None
 
     def problem(self) -> Problem:
-        nuisance = self.nuisance
-        refine_on = self.features or nuisance.specs[COVARIATES].x
-        return self._posed(learning_score(nuisance.scores(), self.goal, refine_on, self.omega))
+        """Pose the rule's problem, with scores that are net of cost."""
+        scores, goal = self.nuisance.scores(), self.goal
+        if goal.method in BOUNDED:
+            values = bounded_score(scores, goal.method, goal.maximize, goal.cost, self.omega)
+            return self._posed(LearningScore(values))
+        cost: Array | float = goal.cost
+        if goal.method in UNCONFOUNDED:
+            benefit = outcome_weighted(scores, goal.method)
+        else:
+            benefit = self.target.benefit(scores, goal.method, self._refiner())
+            if goal.cost:
+                cost = goal.cost * self.target.cost_bearers(scores, goal.method)
+        values, spread = goal.sign * benefit.values, np.ptp(scores.sample.y)
+        if spread == 0 or np.abs(values).max() < 1e-9 * spread:  # Only rounding error is left.
+            values = np.zeros_like(values)
+        return self._posed(replace(benefit, values=values - cost))
+
+    def _refiner(self) -> Refiner:
+        rows = self.nuisance.sample.rows
+        if self.features is None:
+            return QuadraticRidge(self.nuisance.specs[COVARIATES].x, rows)
+        return Smoother(self.features, rows)
 
     def _posed(self, score: LearningScore) -> Problem:
         return Problem(
@@ -131,11 +155,9 @@ def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptiv
         if design.recipe.names:
             covariates = Covariates(own, design.centre, design.loadings, np.array(uses))
     nuisance = analysis.nuisance.untracked()
-    return Task(nuisance, analysis.goal, learner, x, factors, omega, features, covariates)
-
-
-def model_notes(nuisance: Nuisance) -> list[Note]:
-    return [(key, each) for key, model in nuisance.models.items() for each in model.fallbacks]
+    return Task(
+        nuisance, analysis.target, analysis.goal, learner, x, factors, omega, features, covariates
+    )
 
 
 def _rule_notes(rule: LearnedRule) -> list[Note]:
@@ -169,7 +191,7 @@ class CrossFit:
             for (split, fold), ranking in zip(places, rules) if 0 < share < 1 else ():
                 values, held_out = ranking[number].decide(task.x), fold_of[split] == fold
                 edge, fraction = top_share(values[held_out], weights[held_out], share)
-                decided[split, fold] = (values > edge) + fraction * (values == edge)
+                decided[split, fold] = np.where(values == edge, fraction, values > edge)
             yield _held_out(list(decided), fold_of)
 
 

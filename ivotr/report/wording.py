@@ -1,30 +1,49 @@
 """Put a learned rule into the user's own words."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.record import RuleRecord
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent, significant
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.report.plots import Box
-from ivotr.rules.problem import LinearDecider
+from ivotr.rules.piloted import KernelSum
+from ivotr.rules.problem import Constant, LinearDecider
+from ivotr.rules.tree import TreeDecider
 from ivotr.rules.tree_search import Branch, Leaf, Node
 
 MOST_TERMS = 5
 Remaining = dict[int, set[int]]  # For each factor, the levels that can still reach a node.
 
 
-def faithful_digits(rule: LinearDecider, x: Array) -> int:
-    """Find how many digits a linear rule needs for the printed rule to decide as it does."""
-    exact = rule.decide(x) > 0
-    for digits in range(3, 17):
-        coef = np.array([float(f"{c:.{digits}g}") for c in (rule.intercept, *rule.slopes)])
-        if np.mean((coef[0] + x @ coef[1:] > 0) != exact) <= 0.001:
-            return digits
-    return 17
+def rule_lines(record: RuleRecord) -> list[str]:
+    decider, treatment = record.decider, record.treatment
+    share = f"({percent(record.share)} of rows)"
+    if isinstance(decider, TreeDecider) and isinstance(decider.root, Branch):
+        tree = tree_lines(decider.root, record.recipe, treatment, {})
+        return [f"Rule: {treatment.says()} in {percent(record.share)} of rows", *tree]
+    condition = ""
+    if isinstance(decider, LinearDecider) and decider.slopes.any():
+        condition = linear_condition(decider, record.recipe.names, record.spreads, record.digits)
+    elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
+        made_by = record.settings.get("classifier", "Gaussian-kernel")
+        condition = f"the {made_by} score of {_inputs_used(record)} is positive"
+    if 0 < record.share < 1:
+        nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
+        lead = f"treat almost {nearly}. " if nearly else ""
+        return [f"Rule: {lead}{treatment.says()} if {condition} {share}"]
+    who = "all" if record.share else "none"
+    lines = [f"Rule: treat {who} ({treatment.says(int(record.share))} in every row of the data)"]
+    return lines + ([f"  For other rows: {treatment.says()} if {condition}"] if condition else [])
+
+
+def _inputs_used(record: RuleRecord) -> str:
+    names = list(record.recipe.inputs)
+    if isinstance(record.decider, KernelSum):
+        names = [name for name, used in zip(record.recipe.names, record.decider.used) if used]
+    return ", ".join(names[:8]) + (f" and {len(names) - 8:,} more" if len(names) > 8 else "")
 
 
 def linear_terms(

@@ -1,0 +1,190 @@
+"""Tables that show whether the figures can be trusted, and the findings drawn from them."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Issue
+from ivotr.core.arrays import Array
+from ivotr.frames.binary import Coding
+from ivotr.identification.base import Figure
+from ivotr.inference.estimate import Estimate
+from ivotr.nuisance.model import Key
+from ivotr.scores.learning import UNCONFOUNDED
+from ivotr.scores.values import ZERO
+
+WEAK_F = 10
+EXTREME_CHANCE = 0.01
+IMBALANCE = 0.1
+DOMINANT_ROWS = 5
+FEW_CLUSTERS = 30
+
+
+def assigned(analysis: Analysis) -> tuple[Coding, Array, Array]:
+    """Give the variable that weighting rests on, its values, and its modelled probability."""
+    role = analysis.target.weighted_by
+    return *analysis.study.role(role), analysis.nuisance.model(Key(role)).values.value
+
+
+def _inverse_chance(values: Array, chance: Array) -> Array:
+    return 1 / np.maximum(np.where(values == 1, chance, 1 - chance), ZERO)
+
+
+def _extreme(chance: Array) -> Array:
+    return (chance <= EXTREME_CHANCE) | (chance >= 1 - EXTREME_CHANCE)
+
+
+def overlap_table(analysis: Analysis) -> pd.DataFrame:
+    coding, values, chance = assigned(analysis)
+    weights = analysis.rows.weights * _inverse_chance(values, chance)
+    rows = []
+    for level in (0, 1):
+        own, mass = chance[values == level], weights[values == level]
+        figures = (
+            own.min(),
+            np.median(own),
+            own.max(),
+            _extreme(own).sum(),
+            mass.sum() ** 2 / (mass @ mass),
+        )
+        rows.append((coding.says(level), len(own), *figures))
+    names = ["arm", "rows", "min", "median", "max", "rows_extreme", "effective_rows"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def delta_table(analysis: Analysis) -> pd.DataFrame:
+    delta = analysis.nuisance.model(Key("delta")).values.value
+    mean = analysis.rows.mean(delta)
+    figures = {
+        "min": delta.min(),
+        "mean": mean,
+        "max": delta.max(),
+        "rows_floored": int(analysis.scores.floored.sum()),
+        "rows_other_sign": int((delta * np.sign(mean) < -ZERO).sum()),
+    }
+    return pd.DataFrame([figures])
+
+
+def balance_table(analysis: Analysis) -> pd.DataFrame:
+    """Give each covariate's standardised difference in means between the arms."""
+    _, values, chance = assigned(analysis)
+    design, weights = analysis.study.covariates, analysis.rows.weights
+    spread = np.linalg.norm(np.linalg.inv(design.rotation), axis=0)
+    table = {"term": list(design.recipe.names)}
+    for name, mass in (
+        ("difference", weights),
+        ("weighted_difference", weights * _inverse_chance(values, chance)),
+    ):
+        on, off = mass * values, mass * (1 - values)
+        table[name] = (on / on.sum() - off / off.sum()) @ design.values / spread
+    return pd.DataFrame(table)
+
+
+def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.DataFrame:
+    """List the rows that add most to each value's variance."""
+    rows = []
+    for name, value in values.items():
+        squares = value.influence**2
+        top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
+        total = squares.sum() if value.se else np.inf
+        rows += [
+            (name, analysis.study.index[i], squares[i] / total)
+            for i in top[np.argsort(-squares[top])]
+        ]
+    return pd.DataFrame(rows, columns=["regime", "row", "variance_share"])
+
+
+def range_table(values: Mapping[str, Estimate]) -> pd.DataFrame:
+    rows = [(name, v.estimate, not -1e-6 <= v.estimate <= 1 + 1e-6) for name, v in values.items()]
+    return pd.DataFrame(rows, columns=["regime", "estimate", "outside_0_1"])
+
+
+def design_findings(analysis: Analysis) -> Iterator[Finding]:
+    """Find trouble with overlap, balance, known probabilities and the number of clusters."""
+    (_, values, chance), rows = assigned(analysis), analysis.rows
+    if extreme := int(_extreme(chance).sum()):
+        yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
+    if "instrument" in analysis.study.known:
+        gap = analysis.mean(analysis.scores.fitted("instrument") - values)
+        if abs(gap.estimate) > 5 * gap.se:
+            yield Finding.of(Issue.KNOWN_CHANCE, known=rows.mean(chance), seen=rows.mean(values))
+    gaps = balance_table(analysis).set_index("term")["weighted_difference"].abs()
+    mass = rows.by_unit(rows.weights * _inverse_chance(values, chance))
+    noise = 2 * np.linalg.norm(mass) / mass.sum()  # A difference's standard error, roughly.
+    if len(gaps) and gaps.max() > max(IMBALANCE, 3 * noise):
+        yield Finding.of(Issue.IMBALANCE, term=gaps.idxmax(), gap=gaps.max())
+    if rows.clusters is not None and rows.units < FEW_CLUSTERS:
+        yield Finding.of(Issue.FEW_CLUSTERS, clusters=rows.units)
+
+
+def baseline_findings(analysis: Analysis) -> Iterator[Finding]:
+    """Find extreme weights in a rule that ignores the confounding that its instrument handles."""
+    weights = np.abs(analysis.scores.treatment_weight().value)
+    if unlikely := int((weights * EXTREME_CHANCE > 1 - 1e-12).sum()):
+        yield Finding.of(Issue.UNLIKELY_TREATMENT, rows=unlikely, weight=weights.max())
+
+
+def is_weak(analysis: Analysis) -> bool:
+    return analysis.has(Figure.FIRST_STAGE) and analysis.first_stage.f_statistic < WEAK_F
+
+
+def first_stage_findings(analysis: Analysis) -> Iterator[Finding]:
+    stage = analysis.first_stage
+    if stage.estimate < 0:
+        yield Finding.of(Issue.DISCOURAGES, by=-stage.estimate, se=stage.se)
+    if is_weak(analysis):
+        yield Finding.of(Issue.WEAK_INSTRUMENT, f=np.floor(10 * stage.f_statistic) / 10)
+
+
+def delta_findings(analysis: Analysis) -> Iterator[Finding]:
+    table = delta_table(analysis).iloc[0]
+    floored, opposed = int(table["rows_floored"]), int(table["rows_other_sign"])
+    span = {"low": table["min"], "high": table["max"], "rows": floored, "opposed": opposed}
+    if floored:
+        yield Finding.of(Issue.FLOORED_AND_OPPOSED if opposed else Issue.FLOORED, **span)
+    elif opposed:
+        yield Finding.of(Issue.OPPOSED, **span)
+    least, delta = analysis.scores.steady_floor, analysis.nuisance.model(Key("delta")).values.value
+    if not floored and (raised := int((np.abs(delta) < least).sum())):
+        yield Finding.of(Issue.STEADIED, rows=raised, least=least)
+    checkable = "delta" in analysis.study.known and analysis.has(Figure.FIRST_STAGE)
+    if checkable and table["mean"] * analysis.first_stage.estimate < 0 and not is_weak(analysis):
+        yield Finding.of(Issue.KNOWN_DELTA_OPPOSED)
+
+
+def value_findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterator[Finding]:
+    """Find values, given before cost, that a few rows dominate or that are impossible."""
+    shares = influence_table(analysis, values).groupby("regime")["variance_share"].sum()
+    if len(analysis.rows) >= 40 * DOMINANT_ROWS and len(shares) and shares.max() > 0.5:
+        yield Finding.of(Issue.DOMINANT_ROWS, share=min(shares.max(), 1), regime=shares.idxmax())
+    if analysis.study.binary and analysis.has(Figure.LEVELS):
+        for name, estimate, _ in range_table(values).query("outside_0_1").to_numpy()[:1]:
+            boundable = analysis.has(Figure.FIRST_STAGE)
+            issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if boundable else Issue.IMPOSSIBLE
+            yield Finding.of(issue, regime=name, value=estimate)
+
+
+def tables(analysis: Analysis, values: Mapping[str, Estimate]) -> dict[str, pd.DataFrame]:
+    found = {
+        "overlap": overlap_table(analysis),
+        "balance": balance_table(analysis),
+        "influence": influence_table(analysis, values),
+    }
+    if Key("delta") in analysis.nuisance.models:
+        found["delta"] = delta_table(analysis)
+    if analysis.study.binary and analysis.has(Figure.LEVELS):
+        found["range"] = range_table(values)
+    return found
+
+
+def findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterator[Finding]:
+    if analysis.has(Figure.FIRST_STAGE):
+        yield from first_stage_findings(analysis)
+    yield from design_findings(analysis)
+    if analysis.has(Figure.FIRST_STAGE) and analysis.goal.method in UNCONFOUNDED:
+        yield from baseline_findings(analysis)
+    if Key("delta") in analysis.nuisance.models:
+        yield from delta_findings(analysis)
+    yield from value_findings(analysis, values)

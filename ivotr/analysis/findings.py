@@ -1,0 +1,64 @@
+"""What the engine noticed, as data. `report.findings` puts each into words."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.model import Fallback, Key
+
+Note = tuple[Key, Fallback]  # A model, and a fallback that it took.
+# A fold has fewer rows, so its models often simplify. That alters no figure's meaning.
+ROUTINE = (Fallback.UNINFORMED, Fallback.SEPARATED, Fallback.POOLED_SLOPES, Fallback.IDENTITY_LINK)
+
+
+class Issue(Enum):
+    POOR_OVERLAP = auto()
+    KNOWN_CHANCE = auto()
+    IMBALANCE = auto()
+    FEW_CLUSTERS = auto()
+    UNLIKELY_TREATMENT = auto()
+    DISCOURAGES = auto()
+    WEAK_INSTRUMENT = auto()
+    FLOORED = auto()
+    FLOORED_AND_OPPOSED = auto()
+    OPPOSED = auto()
+    STEADIED = auto()
+    KNOWN_DELTA_OPPOSED = auto()
+    DOMINANT_ROWS = auto()
+    IMPOSSIBLE = auto()
+    IMPOSSIBLE_BUT_BOUNDABLE = auto()
+    INEQUALITY_FAILS = auto()
+    BOUNDS_CROSS = auto()
+    OWN_ROWS = auto()
+    UNADJUSTED = auto()
+    FALLBACK = auto()
+
+
+@dataclass(frozen=True)
+class Finding:
+    issue: Issue
+    figures: Mapping[str, object]
+
+    @classmethod
+    def of(cls, issue: Issue, **figures: object) -> "Finding":
+        return cls(issue, figures)
+
+
+def model_notes(nuisance: Nuisance) -> list[Note]:
+    return [(key, each) for key, model in nuisance.models.items() for each in model.fallbacks]
+
+
+def fallback_findings(notes: Iterable[Note], in_folds: Iterable[Note] = ()) -> list[Finding]:
+    """Give each fallback once, with the models that took it."""
+    everywhere = dict.fromkeys(notes)
+    grouped: dict[tuple[Fallback, bool], list[Key]] = {}
+    for key, fallback in everywhere:
+        grouped.setdefault((fallback, False), []).append(key)
+    for key, fallback in in_folds:
+        if (key, fallback) not in everywhere and fallback not in ROUTINE:
+            grouped.setdefault((fallback, True), []).append(key)
+    return [
+        Finding.of(Issue.FALLBACK, fallback=fallback, models=keys, in_folds=folds)
+        for (fallback, folds), keys in grouped.items()
+    ]

@@ -1,0 +1,134 @@
+"""A rule learned on a study, with the cross-fitted decisions that judge it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivotr.analysis import regimes
+from ivotr.analysis.crossfitting import CrossFit, cross_fit, make_task
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Note
+from ivotr.analysis.preparation import check_folds
+from ivotr.analysis.record import RuleRecord, faithful_digits
+from ivotr.analysis.study import Study
+from ivotr.core.arrays import Array, moments
+from ivotr.errors import IvotrError, NotIdentifiedError
+from ivotr.identification.base import Figure
+from ivotr.inference.crossfit import Decisions
+from ivotr.inference.estimate import Estimate
+from ivotr.rules.problem import Learner
+from ivotr.scores.learning import INSTRUMENTAL, UNCONFOUNDED
+
+
+@dataclass(frozen=True, eq=False)
+class Learned:
+    """`score` is what the rule was learned from, and `values` its own score in each row."""
+
+    analysis: Analysis
+    record: RuleRecord
+    score: Array
+    values: Array
+    notes: list[Note]
+    crossfit: CrossFit | None
+
+    @property
+    def folds(self) -> CrossFit:
+        if self.crossfit is None:
+            raise IvotrError(
+                "This rule was not cross-fitted, so it has no honest value on its own rows. Fit it "
+                "with estimate_value=True, or value it on other data."
+            )
+        return self.crossfit
+
+    def agreement(self) -> tuple[float, Array]:
+        """Give the share of the folds' rules that decide as the rule does: overall, and by row."""
+        splits = self.folds.decisions.by_fold.values()
+        by_row = np.mean([(each == (self.values > 0)).mean(axis=0) for each in splits], axis=0)
+        return 1 - self.analysis.rows.mean(1 - by_row), by_row
+
+    def gains(self, shares: Sequence[float]) -> list[Estimate]:
+        """Give the cross-fitted gain over treating nobody, at each share treated."""
+        nobody = self.analysis.value(self.analysis.constant(0.0))
+        return [self.analysis.value(each) - nobody for each in self.folds.at_shares(shares)]
+
+    def decisions_on(self, study: Study, found: list[Finding]) -> Decisions:
+        """Give cross-fitted decisions on the rule's own rows, and the rule's elsewhere."""
+        if study is self.analysis.study:
+            return self.folds.decisions
+        positions = regimes.shared_rows(self.analysis.study, study)
+        own = positions >= 0
+        treat = np.zeros(len(own))
+        if not own.all():
+            treat = regimes.rule_decisions(self.record, study, found)
+        if not own.any():
+            return Decisions(treat)
+
+        def merged(decided: Array) -> Array:
+            theirs = regimes.same_sense(decided[..., positions].astype(float), self.record, study)
+            return np.where(own, theirs, treat)
+
+        crossed = self.folds.decisions
+        by_fold = {split: merged(decided) for split, decided in crossed.by_fold.items()}
+        reported = None if crossed.reported is None else merged(crossed.reported)
+        return Decisions(merged(crossed.treat), by_fold, reported)
+
+
+def learn(
+    analysis: Analysis,
+    learner: Learner,
+    omega: Array | None,
+    adaptive: bool,
+    estimate_value: bool,
+    repeats: int | None,
+) -> Learned:
+    study, nuisance = analysis.study, analysis.nuisance
+    _check_learnable(analysis)
+    if estimate_value:
+        check_folds(nuisance)
+    # Fitted first, the valuing models serve the learning score too, and start the folds' solvers.
+    analysis.target.fit_models(analysis.scores)
+    recipe, x = study.rule_inputs
+    task = make_task(analysis, learner, omega, adaptive)
+    problem = task.problem()
+    score, (rule, notes) = problem.score, task.learn(problem)
+    del problem
+    values, task, crossfit = (
+        rule.decider.decide(x),
+        replace(task, nuisance=task.nuisance.blank()),
+        None,
+    )
+    if estimate_value:
+        crossfit = cross_fit(task, nuisance.runner, repeats, score, values > 0)
+    record = RuleRecord(
+        kind=type(learner).__name__.lower(),
+        treatment=study.treated_labels,
+        settings=rule.settings,
+        share=rule.share,
+        digits=faithful_digits(rule.decider, x[analysis.rows.sample(5_000)]),
+        recipe=recipe,
+        decider=rule.decider,
+        training=(study.key_columns, regimes.training_digest(study, study.key_columns)),
+        spreads=moments(x, analysis.rows.weights)[1],
+    )
+    return Learned(analysis, record, score, values, notes, crossfit)
+
+
+def _check_learnable(analysis: Analysis) -> None:
+    goal, target, treatment = analysis.goal, analysis.target, analysis.study.treated_labels
+    if goal.method not in INSTRUMENTAL and not target.has(Figure.LEVELS):
+        raise NotIdentifiedError(
+            f"method={goal.method!r} needs the treatment, which was not recorded. Use 'mr' or 'iw'."
+        )
+    if goal.method not in UNCONFOUNDED:
+        subject = (
+            "The population's rule" if target.has(Figure.ASSIGNMENT) else f"method={goal.method!r}"
+        )
+        target.require(subject, Figure.RULE)
+    if goal.cost:
+        target.require("A rule with a cost", Figure.DIFFERENCES)
+    if treatment.arbitrary and (goal.cost or goal.budget is not None):
+        raise IvotrError(
+            f"A cost or budget falls on the treated, and the labels of {treatment.name!r} do not "
+            f"say who they are. Pass treated={treatment.labels[1]!r} or {treatment.labels[0]!r}."
+        )

@@ -1,0 +1,104 @@
+"""The arguments that `evaluate`, `fit` and `bounds` share, checked in one place."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from numbers import Real
+from typing import Any, Literal, TypeAlias
+
+from ivotr.core.estimators import Estimator, is_classifier, is_estimator
+from ivotr.core.options import check_choice, check_flag, check_integer, check_number
+from ivotr.core.parallel import Runner
+from ivotr.errors import IvotrError, listing
+from ivotr.frames.table import PerRow
+from ivotr.nuisance.glm import Family
+from ivotr.nuisance.learners import PRESETS
+from ivotr.nuisance.model import ROLES
+
+Target = Literal["population", "compliers"]
+Models: TypeAlias = "Mapping[str, PerRow | float | Estimator] | Literal['forest', 'boosting']"
+
+
+@dataclass(frozen=True)
+class Options:
+    """`evaluate` documents each of these."""
+
+    target: Target
+    nuisance: "Models | None"
+    adaptive: bool
+    family: Family | None
+    treated: Hashable
+    encouraged: Hashable
+    weights: "PerRow | None"
+    cluster: "PerRow | None"
+    delta_floor: float
+    folds: int
+    seed: int
+    n_jobs: int
+    progress: bool | None
+
+    @classmethod
+    def of(cls, arguments: Mapping[str, Any]) -> "Options":
+        """Pick the shared arguments out of an entry point's own."""
+        return cls(**{each.name: arguments[each.name] for each in fields(cls)})
+
+    def __post_init__(self) -> None:
+        check_choice("target", self.target, ("population", "compliers"))
+        check_flag("adaptive", self.adaptive)
+        check_number("delta_floor", self.delta_floor, 0, 1)
+        check_integer("folds", self.folds, 2)
+        check_integer("seed", self.seed, 0)
+        if "outcome" in self.models[1] and self.family is not None:
+            raise IvotrError("family= is for GLMs, but the outcome's model is a learner. Drop one.")
+
+    @cached_property
+    def runner(self) -> Runner:
+        return Runner(self.n_jobs, self.progress)
+
+    @cached_property
+    def models(self) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
+        """The `nuisance` argument, sorted into formulas, estimators and known values."""
+        return _sorted_choices(self.nuisance)
+
+
+def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
+    if isinstance(nuisance, str) and nuisance in PRESETS:
+        return {}, dict.fromkeys(ROLES, nuisance), {}
+    if nuisance is not None and not isinstance(nuisance, Mapping):
+        raise IvotrError(
+            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(ROLES)}, not "
+            f"{nuisance!r}."
+        )
+    formulas, estimators, known = {}, {}, {}
+    for key, choice in (nuisance or {}).items():
+        if key not in ROLES:
+            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(ROLES)}.")
+        if is_estimator(choice) or (isinstance(choice, str) and choice in PRESETS):
+            estimators[key] = choice
+        elif isinstance(choice, str):
+            if "~" not in choice:
+                raise IvotrError(
+                    f"nuisance[{key!r}] is {choice!r}. Write a formula with a tilde, as in "
+                    f"'~ {choice}'; a preset, {listing(PRESETS)}; or known values, as a Series."
+                )
+            formulas[key] = choice
+        elif key in ("instrument", "delta") and (
+            isinstance(choice, Real) or hasattr(choice, "__len__")
+        ):
+            known[key] = choice
+        else:
+            raise IvotrError(
+                f"nuisance[{key!r}] must be a formula, a preset or a scikit-learn estimator, not "
+                f"{type(choice).__name__}. Only 'instrument' and 'delta' can be known values."
+            )
+    return formulas, estimators, known
+
+
+def check_estimator(key: str, estimator: Any, binary: bool) -> None:
+    if isinstance(estimator, str) or not is_classifier(estimator):
+        return
+    name = f"nuisance[{key!r}] is the classifier {type(estimator).__name__}"
+    if key in ("delta", "gamma") or (key == "outcome" and not binary):
+        raise IvotrError(f"{name}, but this model's target is continuous. Pass a regressor.")
+    if not hasattr(estimator, "predict_proba"):
+        raise IvotrError(f"{name}, which has no predict_proba. Pass one that gives probabilities.")

@@ -1,0 +1,55 @@
+"""All that a result's summary, tables and plots are made from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from ivotr.analysis import diagnostics
+from ivotr.analysis.bounding import Bounding
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, fallback_findings, model_notes
+from ivotr.analysis.headline import Headline, make_headline
+from ivotr.analysis.learned import Learned
+from ivotr.core.arrays import Array
+from ivotr.inference.crossfit import Decisions
+from ivotr.scores.learning import BOUNDED
+
+
+@dataclass(eq=False)
+class Overview:
+    analysis: Analysis
+    learned: Learned | None = None
+
+    @property
+    def decisions(self) -> Decisions | None:
+        """The learned rule's cross-fitted decisions, if there are any."""
+        return self.learned.crossfit.decisions if self.learned and self.learned.crossfit else None
+
+    @cached_property
+    def bounding(self) -> Bounding | None:
+        under_bounds = self.analysis.goal.method in BOUNDED
+        return Bounding(self.analysis, self.decisions) if under_bounds else None
+
+    @cached_property
+    def headline(self) -> Headline:
+        return make_headline(self.analysis, self.decisions)
+
+    @cached_property
+    def modifiers(self) -> tuple[Array, Array]:
+        """The effect's projection on the covariates' basis, and its covariance."""
+        return self.analysis.effect_projection(self.analysis.study.covariates.basis)
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return list(diagnostics.findings(self.analysis, self.headline.gross))
+
+    def fallbacks(self) -> list[Finding]:
+        notes, learned = model_notes(self.analysis.nuisance), self.learned
+        if learned is None:
+            return fallback_findings(notes)
+        return fallback_findings(
+            notes + learned.notes, learned.crossfit.notes if learned.crossfit else ()
+        )
+
+    def all_findings(self) -> list[Finding]:
+        violations = self.bounding.violations() if self.bounding else []
+        return [*self.findings, *self.fallbacks(), *violations]

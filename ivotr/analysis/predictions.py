@@ -1,0 +1,47 @@
+"""The fitted models' predictions for any rows."""
+
+import numpy as np
+
+from ivotr.analysis.engine import Analysis
+from ivotr.core.arrays import Array
+from ivotr.formulas.design import Design
+from ivotr.frames.table import Table
+from ivotr.inference.sandwich import coefficient_covariance, linear_errors
+from ivotr.nuisance.model import Key, mean_and_slope
+
+
+def design_of(analysis: Analysis, key: Key) -> Design:
+    design = analysis.nuisance.spec(key).design
+    assert design is not None
+    return design
+
+
+def _new_rows(analysis: Analysis, key: Key, table: Table) -> tuple[Array, Array, Array]:
+    design = design_of(analysis, key)
+    values, complete = design.recipe.apply(table)
+    return design.basis_of(values), values, complete
+
+
+def predict_steady(analysis: Analysis, table: Table, key: Key) -> Array:
+    basis, values, complete = _new_rows(analysis, key, table)
+    result = np.full(len(table), np.nan)
+    result[complete] = analysis.nuisance.steady_model(key).predict(basis, values)
+    return result
+
+
+def predict_effect(analysis: Analysis, table: Table) -> tuple[Array, Array]:
+    """Give mu_1 - mu_0 in each row, with the delta method's error where there is one."""
+    signs = analysis.target.effect_models
+    basis, values, complete = _new_rows(analysis, next(iter(signs)), table)
+    estimates, errors = np.full((2, len(table)), np.nan)
+    estimates[complete], gradients = 0.0, {}
+    for key, sign in signs.items():
+        model = analysis.nuisance.model(key)
+        estimates[complete] += sign * model.predict(basis, values)
+        if model.root is not None:
+            slope = mean_and_slope(basis, model.root.coef, model.link, model.family)[1]
+            gradients[key] = sign * basis[:, : len(model.root.coef)] * slope[:, None]
+    if gradients:
+        covariance = coefficient_covariance([*gradients], analysis.nuisance.models, analysis.rows)
+        errors[complete] = linear_errors(np.hstack(list(gradients.values())), covariance)
+    return estimates, errors

@@ -1,0 +1,49 @@
+"""Everything that a learned rule is, apart from its data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.formulas.recipe import Recipe
+from ivotr.frames.binary import Coding
+from ivotr.frames.table import Table
+from ivotr.rules.problem import Decider, LinearDecider
+
+
+@dataclass(frozen=True, eq=False)
+class RuleRecord:
+    """`training` is some columns' names and a hash of their rows.
+
+    `spreads` are the model columns' standard deviations, which format version 1 did not store.
+    """
+
+    kind: str
+    treatment: Coding
+    settings: dict[str, Any]
+    share: float
+    digits: int
+    recipe: Recipe
+    decider: Decider
+    training: tuple[list[str], str]
+    spreads: Array | None
+
+    def decide(self, table: Table) -> Array:
+        """Score each row, with NaN where a covariate is missing."""
+        x, complete = self.recipe.apply(table)
+        values = np.full(len(table), np.nan)
+        values[complete] = self.decider.decide(x)
+        return values
+
+
+def faithful_digits(rule: Decider, x: Array) -> int:
+    """Find how many digits a linear rule needs for the printed rule to decide as it does."""
+    if not isinstance(rule, LinearDecider):
+        return 3
+    exact = rule.decide(x) > 0
+    for digits in range(3, 17):
+        coef = np.array([float(f"{c:.{digits}g}") for c in (rule.intercept, *rule.slopes)])
+        if np.mean((coef[0] + x @ coef[1:] > 0) != exact) <= 0.001:
+            return digits
+    return 17

@@ -1,0 +1,93 @@
+"""What every way of identifying a value offers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from typing import ClassVar
+
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
+from ivotr.errors import NotIdentifiedError
+from ivotr.nuisance.model import Key
+from ivotr.scores.learning import LearningScore, Refiner
+from ivotr.scores.values import Arms, Scores
+
+
+class Figure(Enum):
+    """The kinds of figure that some studies lack."""
+
+    LEVELS = auto()  # Values themselves, and whatever else needs the treatment.
+    DIFFERENCES = auto()
+    ASSIGNMENT = auto()  # The value of setting the instrument, and whatever else needs one.
+    FIRST_STAGE = auto()
+    RULE = auto()  # The target's best rule, by the instrument.
+
+
+class Assumption(Enum):
+    VALID_INSTRUMENT = auto()
+    MONOTONICITY = auto()
+    NO_COMMON_MODIFIER = auto()  # The paper's Assumption 7.
+    INDEPENDENT_COMPLIANCE = auto()  # Its Assumption 8.
+    NO_CONFOUNDING = auto()
+
+
+@dataclass(frozen=True)
+class Identification(ABC):
+    """How a study identifies the values of its target: the `compliers`, or else everyone."""
+
+    compliers: bool = False
+
+    formulas: ClassVar[type[Scores]] = Scores
+    weighted_by: ClassVar[str] = "instrument"  # The model that the scores divide by.
+    unused: ClassVar[Mapping[str, str]] = {}  # The models that have no part, each with the reason.
+
+    @property
+    @abstractmethod
+    def assumptions(self) -> tuple[Assumption, ...]: ...
+
+    @abstractmethod
+    def arms(self, scores: Scores, estimator: str) -> Arms:
+        """Give the scores of not treating and of treating."""
+
+    def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
+        """Give the instrumental score that a rule is learned from, before cost."""
+        raise NotImplementedError
+
+    @property
+    def lacks(self) -> Mapping[Figure, str]:
+        """Each figure that does not exist, with the end of a sentence that says why."""
+        return {}
+
+    @property
+    def effect_models(self) -> Mapping[Key, float]:
+        """The models whose signed sum is the effect given the covariates."""
+        return {Key("gamma", 1): 1.0, Key("gamma", 0): -1.0}
+
+    @property
+    def multiply_robust(self) -> bool:
+        return False
+
+    def fit_models(self, scores: Scores) -> None:
+        """Fit the models that values need."""
+        self.arms(scores, "mr")
+
+    def share(self, scores: Scores, estimator: str = "mr") -> Tracked | None:
+        """Give the score of the target's share of all rows, or None if it is everyone."""
+        return scores.compliance(estimator) if self.compliers else None
+
+    def cost_bearers(self, scores: Scores, method: str) -> Array | float:
+        """Give how far a cost falls on each row's learning score: only on those who change."""
+        share = self.share(scores, method)
+        return 1.0 if share is None else share.value
+
+    def for_target(self, compliers: bool) -> "Identification":
+        return replace(self, compliers=compliers)
+
+    def has(self, figure: Figure) -> bool:
+        return figure not in self.lacks
+
+    def require(self, subject: str, *figures: Figure) -> None:
+        for figure in figures:
+            if not self.has(figure):
+                raise NotIdentifiedError(f"{subject} {self.lacks[figure]}")

@@ -1,0 +1,44 @@
+"""A study with both an instrument and a recorded treatment: the population, or its compliers."""
+
+from ivotr.identification.base import Assumption, Identification
+from ivotr.scores import learning
+from ivotr.scores.learning import LearningScore, Refiner
+from ivotr.scores.values import Arms, Scores
+
+
+class Instrumented(Identification):
+    def for_target(self, compliers: bool) -> Identification:
+        return Compliers(compliers=True) if compliers else Population()
+
+
+class Population(Instrumented):
+    assumptions = (
+        Assumption.VALID_INSTRUMENT,
+        Assumption.NO_COMMON_MODIFIER,
+        Assumption.INDEPENDENT_COMPLIANCE,
+    )
+    multiply_robust = True
+
+    def arms(self, scores: Scores, estimator: str) -> Arms:
+        return scores.population(0, estimator), scores.population(1, estimator)
+
+    def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
+        if method == "iw":
+            return LearningScore(scores.intention_to_treat("iw").value / scores.delta.value)
+        return learning.population_effect(scores, refiner)
+
+    def fit_models(self, scores: Scores) -> None:
+        """The scores themselves are large, and can wait until the rule has been learned."""
+        scores.fitted("delta")
+        for t in (0, 1):
+            scores.fitted("gamma", t)
+
+
+class Compliers(Instrumented):
+    assumptions = (Assumption.VALID_INSTRUMENT, Assumption.MONOTONICITY)
+
+    def arms(self, scores: Scores, estimator: str) -> Arms:
+        return scores.complier(0, estimator), scores.complier(1, estimator)
+
+    def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
+        return learning.instrument_effect(scores, method, refiner)

@@ -1,0 +1,42 @@
+"""A study with no instrument, whose covariates are taken to hold every confounder."""
+
+from typing import ClassVar
+
+from ivotr.core.tracked import Tracked
+from ivotr.identification.base import Assumption, Figure, Identification
+from ivotr.nuisance.model import Key
+from ivotr.scores.values import Arms, Scores, signed_indicator
+
+_NEEDS = "needs an instrument, and the formula has none. Add one"
+
+
+class UnconfoundedScores(Scores):
+    def treatment_chance(self) -> Tracked:
+        return self.fitted("treatment")
+
+
+class Unconfounded(Identification):
+    formulas = UnconfoundedScores
+    weighted_by = "treatment"
+    assumptions = (Assumption.NO_CONFOUNDING,)
+    unused: ClassVar = dict.fromkeys(
+        ("instrument", "delta", "gamma"), "the formula has no instrument"
+    )
+    effect_models: ClassVar = {Key("outcome", 1): 1.0, Key("outcome", 0): -1.0}
+    lacks: ClassVar = {
+        Figure.ASSIGNMENT: f"{_NEEDS}.",
+        Figure.FIRST_STAGE: f"{_NEEDS}.",
+        Figure.RULE: f"{_NEEDS}, or assume no confounding with method='owl' or 'rwl'.",
+    }
+
+    def arms(self, scores: Scores, estimator: str) -> Arms:
+        """The usual augmented, or plain, inverse-weighted scores."""
+        weight, y = scores.treatment_weight(), scores.sample.y
+
+        def arm(t: int) -> Tracked:
+            own = weight * signed_indicator(scores.t, t)
+            if estimator == "iw":
+                return own * y
+            return scores.fitted("outcome", t) + own * (y - scores.fitted("outcome", t))
+
+        return arm(0), arm(1)

@@ -1,0 +1,169 @@
+"""The engine's findings as sentences, in the user's own names."""
+
+from collections.abc import Iterable
+from string import Formatter
+from typing import Any
+
+from ivotr.analysis.diagnostics import DOMINANT_ROWS, EXTREME_CHANCE, FEW_CLUSTERS, WEAK_F
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Issue
+from ivotr.analysis.study import Study
+from ivotr.core.numbers import percent
+from ivotr.errors import (
+    ConvergenceWarning,
+    IvotrWarning,
+    OverlapWarning,
+    WeakInstrumentWarning,
+    count,
+    joined,
+    listing,
+    warn,
+)
+from ivotr.nuisance.model import ROLES, Fallback, Key
+
+_SPAN = "By the covariates, {instrument} moves {uptake} by {low:.3f} to {high:.3f}"
+_FLOORED = _SPAN + ", which was floored in {rows:rows} near 0."
+_EXTRAPOLATED = (
+    " Population figures there are extrapolated from other rows. target='compliers' avoids that."
+)
+_IMPOSSIBLE = (
+    "The value of '{regime}' is {value:.3f}, outside 0 to 1 for a binary outcome. That is noise, "
+    "or an assumption fails."
+)
+SENTENCES = {
+    Issue.POOR_OVERLAP: "Poor overlap: P({assigned}) runs from {low:.3f} to {high:.3f}, and is "
+    f"within {EXTREME_CHANCE} of 0 or 1 in {{rows:rows}}. Figures there rest on the models or on a "
+    "few large weights. Drop those rows, or merge rare levels.",
+    Issue.KNOWN_CHANCE: "The known P({assigned}) averages {known:.3f}, but the share in the data "
+    "is {seen:.3f}. If it is wrong, the figures rest on the other models. Check which level it "
+    "refers to.",
+    Issue.IMBALANCE: "After weighting, {term} still differs by {gap:.2f} standard deviations "
+    "across {assigner}, so its model may be wrong and the figures biased. Try "
+    "nuisance={{'{role}': 'boosting'}}, or a formula with more terms.",
+    Issue.FEW_CLUSTERS: f"There are only {{clusters}} clusters, and below {FEW_CLUSTERS} the "
+    "intervals are too narrow. Read them with caution, or cluster at a finer level if that is "
+    "valid.",
+    Issue.UNLIKELY_TREATMENT: "The treatment received has a modelled chance below "
+    f"{EXTREME_CHANCE} in {{rows:rows}}, which sway the rule with weights of up to "
+    "{weight:,.0f}. Try fewer terms, as in nuisance={{'treatment': '~ 1'}}.",
+    Issue.DISCOURAGES: "encouraged= names {assigned}, but that lowers treatment by {by:.3f} (SE "
+    "{se:.3f}). A complier rule would be reversed. Check the level, or leave encouraged= out.",
+    Issue.WEAK_INSTRUMENT: f"Weak instrument: the first-stage F is {{f:.1f}}, below {WEAK_F}. "
+    "Estimates may be far off, the usual intervals do not hold, and a rule is mostly noise. Rely "
+    "on robust_set('all', 'none'), or get more data.",
+    Issue.FLOORED: _FLOORED + _EXTRAPOLATED,
+    Issue.FLOORED_AND_OPPOSED: _FLOORED
+    + " It has the other sign in {opposed:rows}."
+    + _EXTRAPOLATED,
+    Issue.OPPOSED: _SPAN + ", with the other sign in {opposed:rows}. That is noise, or there are "
+    "defiers and complier figures fail. Check {instrument} in those rows.",
+    Issue.STEADIED: "In {rows:rows}, {instrument} moves {uptake} by less than can be measured "
+    "well, and {least:.2f} is used. delta_floor=0 turns that off.",
+    Issue.KNOWN_DELTA_OPPOSED: "The known effect of {instrument} on {uptake} has the opposite sign "
+    "to that in the data, so population figures are unreliable. Check which level it refers to.",
+    Issue.DOMINANT_ROWS: f"{DOMINANT_ROWS} rows give {{share:percent}} of the variance for "
+    "'{regime}', so its interval is fragile. Look at them in diagnostics()['influence'].",
+    Issue.IMPOSSIBLE: _IMPOSSIBLE,
+    Issue.IMPOSSIBLE_BUT_BOUNDABLE: _IMPOSSIBLE + " Compare it with ivotr.bounds().",
+    Issue.INEQUALITY_FAILS: "An instrumental inequality fails in {share:percent} of rows "
+    "({pair:inequality}). The instrument is invalid or the models are wrong, so the bounds do not "
+    "hold. See inequalities(), and reconsider the instrument.",
+    Issue.BOUNDS_CROSS: "A lower bound is above its upper bound: read them as one point.",
+    Issue.OWN_ROWS: "This rule is being valued on the rows that it was learned from, which makes "
+    "it look better than it is. Pass the Fit itself, to use its cross-fitted decisions.",
+    Issue.UNADJUSTED: "The regime uses {columns:listing}, which the models do not adjust for. Its "
+    "value is biased if compliance differs by that. Add it to the formula's covariates.",
+}
+FALLBACKS = {
+    Fallback.UNCONVERGED: "did not converge",
+    Fallback.SEPARATED: "predicts some rows with certainty",
+    Fallback.UNINFORMED: "knows nothing of some term, such as a rare level, and averages there",
+    Fallback.PLAIN_MEAN: "has too few rows for its terms, and is a plain mean",
+    Fallback.POOLED_SLOPES: "has few rows or events, and borrows its slopes from all rows",
+    Fallback.IDENTITY_LINK: "has no root with a bounded link, and uses the identity link",
+    Fallback.RESAMPLED: "takes no sample weights, so its rows were resampled by their weights",
+    Fallback.CLIPPED: "was kept within 0.01 and 0.99",
+    Fallback.UNIDENTIFIED: "is not identified, and treats nobody",
+}
+# The findings that are not plain warnings. None is only a note in the summary.
+CATEGORIES: dict[Issue, type[Warning] | None] = {
+    Issue.POOR_OVERLAP: OverlapWarning,
+    Issue.UNLIKELY_TREATMENT: OverlapWarning,
+    Issue.WEAK_INSTRUMENT: WeakInstrumentWarning,
+    **dict.fromkeys((Issue.STEADIED, Issue.BOUNDS_CROSS, Issue.FALLBACK)),
+}
+
+
+class _Wording(Formatter):
+    def __init__(self, study: Study) -> None:
+        self.study = study
+
+    def format_field(self, value: Any, spec: str) -> str:
+        if spec == "inequality":
+            return inequality_name(self.study, *value)
+        words = {"rows": count, "percent": percent, "listing": listing}.get(spec)
+        return format(value, spec) if words is None else words(value)  # type: ignore[operator]
+
+
+def sentence(finding: Finding, analysis: Analysis) -> str:
+    study, role = analysis.study, analysis.target.weighted_by
+    if finding.issue is Issue.FALLBACK:
+        return _fallback(study, **finding.figures)  # type: ignore[arg-type]
+    assigner = study.role(role)[0]
+    names = {
+        "role": role,
+        "assigned": assigner.says(),
+        "assigner": assigner.name,
+        "instrument": study.name_of("instrument"),
+        "uptake": f"P({study.treatment.says()})" if study.treatment else "the chance of treatment",
+    }
+    return _Wording(study).format(SENTENCES[finding.issue], **names, **finding.figures)
+
+
+def give_warnings(findings: Iterable[Finding], analysis: Analysis) -> None:
+    for finding in findings:
+        category = CATEGORIES.get(finding.issue, IvotrWarning)
+        if finding.figures.get("fallback") is Fallback.UNCONVERGED:
+            category = ConvergenceWarning
+        if category is not None:
+            warn(sentence(finding, analysis), category)
+
+
+def inequality_name(study: Study, t: int, s: int) -> str:
+    treatment, instrument = (study.role(role)[0] for role in ("treatment", "instrument"))
+    return f"{treatment.says(t)}, with the event under {instrument.says(s)}"
+
+
+def _fallback(study: Study, fallback: Fallback, models: list[Key], in_folds: bool) -> str:
+    opening = "In some folds, the" if in_folds else "The"
+    message = f"{opening} model of {subjects(study, models)} {FALLBACKS[fallback]}."
+    if fallback is Fallback.UNCONVERGED:
+        return (
+            f"{message} Its figures may be off. Use fewer terms, or transform extreme covariates."
+        )
+    return message
+
+
+def subjects(study: Study, models: list[Key]) -> str:
+    """Say what some models predict."""
+    by_response: dict[str | Key, list[Key]] = {}
+    for key in models:
+        role = key.role if key.role in (*ROLES, "rule") else "outcome"
+        by_response.setdefault(key if role == "gamma" else role, []).append(key._replace(role=role))
+    return joined(_subject(study, keys[0], len(keys)) for keys in by_response.values())
+
+
+def _subject(study: Study, key: Key, groups: int) -> str:
+    if key.role == "rule":
+        return "whom to treat"
+    if key.role == "delta":
+        return f"how far {study.name_of('instrument')} moves {study.name_of('treatment')}"
+    if key.role == "gamma" and key.treated is None:
+        return f"the effect on {study.outcome_name}"
+    levels = {"treatment": key.treated, "instrument": key.encouraged}
+    where = " and ".join(study.role(r)[0].says(k) for r, k in levels.items() if k is not None)
+    if key.role == "gamma":
+        return f"{study.outcome_name} with {where} for all"
+    if groups > 1:
+        return f"{study.name_of(key.role)} in {groups} groups"
+    return f"{study.name_of(key.role)} where {where}" if where else study.name_of(key.role)

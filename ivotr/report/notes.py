@@ -1,0 +1,124 @@
+"""The names, opening lines and notes that every summary shares."""
+
+import math
+from collections.abc import Iterator
+
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.headline import Headline
+from ivotr.analysis.predictions import design_of
+from ivotr.core.numbers import number_format, write
+from ivotr.errors import count, joined, listing
+from ivotr.identification.base import Assumption, Figure
+from ivotr.nuisance.model import Key
+from ivotr.report.findings import subjects
+
+ASSUMPTIONS = {
+    Assumption.NO_CONFOUNDING: "With no instrument, every figure assumes no confounding beyond the "
+    "covariates, which the data cannot check",
+    Assumption.VALID_INSTRUMENT: "All figures assume that {instrument} is as good as random given "
+    "the covariates and affects {outcome} only through {treatment}",
+    Assumption.MONOTONICITY: ", and that it puts nobody off treatment. Compliers are those who "
+    "take treatment only if encouraged",
+    Assumption.NO_COMMON_MODIFIER: ". Rules and differences also assume that nothing unmeasured "
+    "changes both compliance and the effect (the paper's Assumption 7)",
+    Assumption.INDEPENDENT_COMPLIANCE: ". Means need more: that nothing unmeasured changes "
+    "compliance (Assumption 8)",
+}
+
+
+def assumptions(analysis: Analysis, listed: tuple[Assumption, ...] = ()) -> str:
+    names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
+    return (
+        "".join(map(ASSUMPTIONS.__getitem__, listed or analysis.target.assumptions)).format(**names)
+        + "."
+    )
+
+
+def row_label(headline: Headline, name: str) -> str:
+    """Word a row so that an assignment's value cannot pass for a treatment's."""
+    if not headline.assigned:
+        return name
+    return name.replace("Treat", "Encourage").replace("treat", "encourage")
+
+
+def measure_name(analysis: Analysis) -> str:
+    """Name what a value is the mean of."""
+    study = analysis.study
+    name = f"P({study.outcome.says()})" if study.outcome else f"mean {study.outcome_name}"
+    if analysis.charge:
+        name = f"net {name}"
+    if analysis.target.compliers and analysis.has(Figure.DIFFERENCES):
+        name = f"compliers' {name}"
+    return name[0].upper() + name[1:]
+
+
+def facts(analysis: Analysis) -> list[str]:
+    study, rows = analysis.study, analysis.rows
+    details = [f"{study.missing:,} dropped as missing"] if study.missing else []
+    details += [f"{study.weightless:,} dropped with zero weight"] if study.weightless else []
+    details += ["weighted"] if study.weighted else []
+    details += [] if rows.clusters is None else [count(rows.units, "cluster")]
+    size = f"{len(rows):,} ({'; '.join(details)})" if details else f"{len(rows):,}"
+    return [f"Formula: {study.formula}", f"Rows: {size}", _first_stage(analysis)]
+
+
+def _first_stage(analysis: Analysis) -> str:
+    assigned = analysis.study.role(analysis.target.weighted_by)[0].says()
+    if not analysis.has(Figure.LEVELS):
+        return f"Treatment not recorded: {assigned} is taken to encourage it"
+    if not analysis.has(Figure.FIRST_STAGE):
+        return f"No instrument: {assigned} counts as treated"
+    stage = analysis.first_stage
+    spec, f = number_format([stage.se], [stage.estimate]), stage.f_statistic
+    shown = f"{f:,.0f}" if f >= 100 else f"{math.floor(10 * f) / 10:.1f}"
+    strength = f"(SE {write(stage.se, spec)}), F = {shown}" if stage.se else "(perfect compliance)"
+    moves, treated = "lowers" if stage.estimate < 0 else "raises", analysis.study.treated_labels
+    size = write(abs(stage.estimate), spec)
+    return f"First stage: {assigned} {moves} P({treated.says()}) by {size} {strength}"
+
+
+def names(analysis: Analysis) -> tuple[str, ...]:
+    """List the user's names and labels, which no line may break."""
+    study = analysis.study
+    found = [study.outcome_name, "Assumption 7", "Assumption 8"]
+    for coding in filter(None, (study.outcome, study.treatment, study.instrument)):
+        found += [coding.name, coding.says(0), coding.says(1)]
+    for recipe in (study.rule_inputs[0], *(design.recipe for design in study.designs.values())):
+        found += recipe.wording
+    return tuple(name for name in dict.fromkeys(found) if " " in name or "+" in name)
+
+
+def cost_notes(analysis: Analysis) -> Iterator[str]:
+    goal, outcome = analysis.goal, analysis.study.outcome_name
+    if not goal.maximize:
+        yield f"Lower {outcome} is better, so a negative difference is a gain."
+    if goal.cost:
+        yield (
+            f"Values are net of cost: {goal.cost:g} for each treated person, in units of "
+            f"{outcome}, is {'subtracted' if goal.maximize else 'added'}."
+        )
+    if goal.budget is not None:
+        yield f"The budget lets the rule treat at most {100 * goal.budget:g}% of rows."
+
+
+def data_notes(analysis: Analysis) -> Iterator[str]:
+    study, design = analysis.study, design_of(analysis, Key("pooled"))
+    if study.outcome is not None:
+        yield f"The outcome is the probability of {study.outcome.says()}."
+    if study.treated_labels.arbitrary:
+        yield f"{study.treated_labels.says()} counts as treated; pass treated= to change that."
+    if study.added_terms:
+        yield f"The models also adjust for {listing(study.added_terms)}, which the rule uses."
+    if design.bends:
+        bent = joined(design.recipe.names[bend.column] for bend in design.bends)
+        yield f"The default models bend in {bent}, where straight lines clearly do not fit."
+    if aliased := dict.fromkeys(name for each in study.designs.values() for name in each.aliased):
+        yield f"Dropped as constant or collinear: {listing(aliased, 20)}."
+    if study.known:
+        known = subjects(study, [Key(role) for role in study.known])
+        yield f"The model of {known} is taken as known, with no error."
+    if any(model.learned for model in analysis.nuisance.models.values()):
+        yield (
+            f"Machine-learning models are cross-fitted in {analysis.nuisance.folds} folds. The "
+            "intervals then need every model to be close to the truth."
+        )
