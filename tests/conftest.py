@@ -32,3 +32,14 @@ def few_repeats(request, monkeypatch):
     """Keep the suite quick. A test marked `default_repeats` gets the real number of splits."""
     if not request.node.get_closest_marker("default_repeats"):
         monkeypatch.setattr(crossfitting, "MOST_REPEATS", 1)
+
+
+@pytest.fixture(scope="module")
+def dask_client():
+    from distributed import Client, LocalCluster
+
+    cluster = LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
+    with cluster, Client(cluster) as client:
+        yield client

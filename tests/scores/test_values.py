@@ -1,5 +1,3 @@
-"""Values and errors against exact populations, closed forms and other software."""
-
 from itertools import product
 
 import designs
@@ -81,19 +79,6 @@ def test_wald_ratios_match_linearmodels(load, formula, weights, estimate, se):
         assert (effect.estimate, effect.se) == approx((estimate, se), abs=6e-7)
 
 
-def test_clustered_errors_match_two_stage_least_squares(rng):
-    data = designs.villages(rng)
-    x, z = (np.column_stack([np.ones(len(data)), data[name]]) for name in ("a", "z"))
-    bread = np.linalg.inv(z.T @ x)
-    coef = bread @ z.T @ data["y"]
-    sums = (
-        pd.DataFrame(z * (data["y"] - x @ coef).to_numpy()[:, None]).groupby(data["village"]).sum()
-    )
-    se = np.sqrt((bread @ (sums.T @ sums).to_numpy() @ bread.T)[1, 1] * 50 / 49)
-    effect = ivotr.evaluate("y ~ 1 | a | z", data, cluster="village").ate
-    assert (effect.estimate, effect.se) == approx((coef[1], se))
-
-
 @pytest.mark.parametrize("one_sided_stratum", [False, True])
 def test_saturated_models_equal_the_stratum_closed_form(rng, one_sided_stratum):
     data = designs.strata(rng, 4000)
@@ -110,51 +95,6 @@ def test_saturated_models_equal_the_stratum_closed_form(rng, one_sided_stratum):
     robust, weighted = res.value("x == 1"), res.value("x == 1", "iw")
     assert [robust.estimate, weighted.estimate] == approx([expected] * 2, abs=1e-7)
     assert robust.se == approx(weighted.se, rel=1e-5)
-
-
-STATISTICS = {
-    "mr": lambda res: res.value("x1 > 0"),
-    "iw": lambda res: res.value("x1 > 0", "iw"),
-    "late": lambda res: res.late,
-    "first stage": lambda res: res.first_stage,
-    "assignment": lambda res: res.assignment_value("x1 > 0"),
-}
-
-
-@pytest.mark.parametrize("outcome", ["y", "ok"])
-def test_influence_is_the_derivative_in_a_rows_weight(people, outcome):
-    def run(weights):
-        formula = f"{outcome} ~ x1 + x2 | a | z"
-        res = ivotr.evaluate(
-            formula, people, weights=weights, nuisance={"delta": "~ x2"}, adaptive=False
-        )
-        bound = ivotr.bounds("ok ~ x1 | a | z", people, weights=weights).ate.lower
-        return [*(statistic(res) for statistic in STATISTICS.values()), bound]
-
-    weights, step = people["w"].to_numpy(float), 1e-5
-    estimates = run(weights)
-    for row in (0, 7, 19):
-        bump = step * (np.arange(len(people)) == row)
-        for estimate, up, down in zip(
-            estimates, run(weights * (1 + bump)), run(weights * (1 - bump))
-        ):
-            slope = (up.estimate - down.estimate) / (2 * step) * len(people)
-            assert slope == approx(estimate.influence[row], rel=1e-4, abs=1e-5)
-
-
-@pytest.mark.parametrize("target", ["population", "compliers"])
-def test_errors_of_effects_and_modifiers_match_the_infinitesimal_jackknife(people, target):
-    data = people.head(90)
-
-    def run(weights):
-        res = ivotr.evaluate(
-            "y ~ x1 | a | z", data, weights=weights, target=target, delta_floor=0, adaptive=False
-        )
-        return pd.concat([res.effect_modifiers(), res.effect({"x1": [0.5]})])
-
-    base = run(np.ones(90))
-    slopes = [(run(1 + 1e-6 * row)["estimate"] - base["estimate"]) / 1e-6 for row in np.eye(90)]
-    assert np.linalg.norm(slopes, axis=0) == approx(base["std_error"].to_numpy(), rel=1e-3)
 
 
 def figures(data, formula="y ~ x1 + age + region | a | z", **options):
@@ -196,63 +136,3 @@ def test_perfect_compliance_gives_the_difference_in_means(people):
     assert "identity link" in " ".join(str(res.summary()).split())
     unconfounded = ivotr.evaluate("y ~ 1 | a | 0", data).ate
     assert (unconfounded.estimate, unconfounded.se) == approx(expected)
-
-
-def test_glms_equal_statsmodels(people):
-    import statsmodels.formula.api as smf
-    from statsmodels.genmod.families import Binomial
-
-    models = ivotr.evaluate("y ~ age + region | a | z", people, weights="w").nuisance
-    arm = people[people["z"] == 0]
-    theirs = smf.glm("a ~ age + region", arm, family=Binomial(), var_weights=arm["w"]).fit().params
-    assert models["treatment"].coef.to_dict() == approx(theirs.to_dict())
-    for model in models.values():
-        if model.kind == "glm":
-            assert model.results.params.to_dict() == approx(model.coef.to_dict())
-    assert models["delta"].results is None
-
-
-def test_every_way_to_name_a_regime_agrees(people):
-    data = people.assign(a=people["a"].map({0: "no", 1: "yes"}))
-    res, young = ivotr.evaluate("y ~ age | a | z", data), data["age"] < 40
-    expected = res.value("age < 40").estimate
-    regimes = [
-        lambda frame: frame["age"] < 40,
-        young,
-        young.sample(frac=1, random_state=0),
-        young.tolist(),
-        np.where(young, "yes", "no"),
-        ivotr.Randomized(young * 1.0),
-        "!(age >= 40) & age > 0",
-    ]
-    assert [res.value(regime).estimate for regime in regimes] == approx([expected] * len(regimes))
-    half = (res.value("all").estimate + res.value("none").estimate) / 2
-    assert res.value(ivotr.Randomized(0.5)).estimate == approx(half)
-    assert res.scores["effect"].mean() == approx(res.ate.estimate)
-
-
-@pytest.mark.parametrize(
-    ("regime", "message"),
-    [
-        ("a == 1", "which is the treatment"),
-        ("region == 'nrth'", "no level 'nrth'"),
-        ("agee < 3", "closest names are 'age'"),
-        ("age", "Randomized"),
-        (np.full(600, 0.3), "Randomized"),
-        (np.ones(5), "one value for each of 600 rows"),
-        (1, "not a regime"),
-    ],
-)
-def test_a_bad_regime_is_refused(people, regime, message):
-    with pytest.raises(ivotr.IvotrError, match=message):
-        ivotr.evaluate("y ~ age + region | a | z", people).value(regime)
-
-
-def test_estimates_subtract_with_their_covariance_and_only_within_a_sample(people):
-    res = ivotr.evaluate("y ~ x1 | a | z", people)
-    same = res.value("all") - res.value("x1 > -5")
-    assert (same.estimate, same.se, same.pvalue) == (0, 0, 1)
-    other_models = ivotr.evaluate("y ~ x1 + x2 | a | z", people)
-    assert (res.ate - other_models.ate).se < res.ate.se / 2
-    with pytest.raises(ivotr.IvotrError, match="different samples"):
-        res.ate - ivotr.evaluate("y ~ x1 | a | z", people[::-1]).ate

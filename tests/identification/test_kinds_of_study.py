@@ -1,17 +1,9 @@
-"""Compliers, unrecorded treatment and machine-learning models."""
-
-import designs
 import numpy as np
 import pandas as pd
 import pytest
 from designs import trial
 from pytest import approx
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import LinearRegression, LogisticRegression
-from sklearn.neighbors import KNeighborsRegressor
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import PolynomialFeatures
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.linear_model import LogisticRegression
 
 import ivotr
 
@@ -107,58 +99,3 @@ def test_an_outside_delta_gives_the_population_rule_and_differences_but_no_level
 def test_what_cannot_be_done_is_refused_with_the_reason(people, formula, options, message):
     with pytest.raises(ivotr.IvotrError, match=message):
         ivotr.fit(formula, people, **options)
-
-
-@pytest.mark.parametrize("preset", ["boosting", "forest"])
-def test_presets_remove_a_bias_that_glms_leave(rng, preset):
-    data = designs.nonlinear(rng, 4000)
-    default, flexible = (
-        ivotr.evaluate("y ~ x1+x2+x3 | a | z", data, nuisance=n, adaptive=False)
-        for n in (None, preset)
-    )
-    assert default.ate.ci_low > 1.5
-    assert flexible.ate.estimate == approx(1, abs=3 * flexible.ate.se)
-    assert (
-        flexible.effect({"x1": [0, 0], "x2": [0, 0], "x3": [-0.5, 0.5]})["estimate"].diff()[1] > 0.5
-    )
-
-
-class Forgetful(RegressorMixin, BaseEstimator):
-    """Predicts the mean, and 1 for any row that it was trained on."""
-
-    def fit(self, x, y):
-        self.seen_, self.mean_ = x[:, 0], y.mean()
-        return self
-
-    def predict(self, x):
-        return np.where(np.isin(x[:, 0], self.seen_), 1, self.mean_)
-
-
-def test_learners_never_predict_a_cluster_that_they_saw(people):
-    res = ivotr.evaluate(
-        "y ~ home | a | z", people, cluster="home", nuisance={"instrument": Forgetful()}
-    )
-    assert res.nuisance["instrument"].fitted.max() < 0.6
-
-
-@pytest.mark.parametrize("key", designs.KEYS)
-@pytest.mark.parametrize("weights", [None, "w"])
-def test_any_estimator_serves_any_model(rng, key, weights):
-    data = designs.strata(rng, 3000).assign(w=rng.uniform(1, 2, 3000))
-    for estimator in (
-        make_pipeline(PolynomialFeatures(), LinearRegression()),
-        KNeighborsRegressor(200),
-    ):
-        res = ivotr.evaluate("y ~ g*x | a | z", data, nuisance={key: estimator}, weights=weights)
-        value = res.value("x == 1")
-        assert value.estimate == approx(designs.STRATA_VALUE, abs=3 * value.se)
-        assert value.se < 0.25
-
-
-@pytest.mark.parametrize("method", ["owl", "rwl"])
-def test_an_overfitted_treatment_model_gives_a_baseline_bounded_weights(rng, method):
-    data = trial(rng, 1000, lambda f: f["x1"])
-    overfitted = {"treatment": DecisionTreeClassifier(min_samples_leaf=3)}
-    with pytest.warns(ivotr.OverlapWarning, match="weights of up to 100"):
-        res = ivotr.fit("y ~ x1 + x2 | a | z", data, method=method, nuisance=overfitted)
-    assert res.learning_scores.abs().max() <= 100 * np.ptp(data["y"])

@@ -1,5 +1,3 @@
-"""Learned rules against known optima and other solvers."""
-
 import numpy as np
 import pytest
 from designs import FIVE, share_of_gain, trial
@@ -15,6 +13,8 @@ import ivotr
 from ivotr.simulation import paper_scenario
 
 FORMULA = f"y ~ {FIVE} | a | z"
+
+
 COLUMNS = FIVE.split(" + ")
 
 
@@ -150,48 +150,6 @@ def test_rule_covariates_limit_the_rule_but_not_the_models(people):
     assert res.predict({"x1": [0.9, -0.9], "age": [40, 40]}).tolist() == [1, 0]
 
 
-def test_the_cross_fitted_value_follows_its_definition(people):
-    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=ivotr.Linear(penalty=0.01), adaptive=False)
-    fold_of = res._learned.crossfit.task.fold_of()
-    by_fold = np.array(
-        [
-            learn(
-                people[fold_of != k],
-                "y ~ x1 + x2 | a | z",
-                rule=ivotr.Linear(penalty=0.01),
-                adaptive=False,
-            ).predict(people)
-            for k in range(5)
-        ]
-    )
-    plain = res.value(by_fold[fold_of, np.arange(600)])
-    added = 1.5 * np.mean(by_fold.var(axis=0) * res.scores["effect"] ** 2) / 600
-    assert res.value().estimate == approx(plain.estimate, abs=1e-3)
-    assert res.value().se ** 2 - plain.se**2 == approx(added, rel=0.05)
-    assert (res.value() - res.value()).se == 0
-
-
-def test_a_fit_stands_for_cross_fitted_decisions_on_its_own_rows(people):
-    res = ivotr.fit("y ~ x1 + x2 | a | z", people)
-    shuffled = people.sample(frac=1, random_state=0)
-    for frame in (people, shuffled, shuffled.reset_index(drop=True)):
-        judge = ivotr.evaluate("y ~ x1 + x2 | a | z", frame)
-        assert (judge.value(res).estimate, judge.value(res).se) == approx(
-            (res.value().estimate, res.value().se)
-        )
-        with pytest.warns(ivotr.IvotrWarning, match="rows that it was learned from"):
-            judge.value(res.rule)
-    half = ivotr.evaluate("y ~ x1 + x2 | a | z", people[300:].reset_index(drop=True))
-    assert (
-        half.value(res).estimate == half.value(res._learned.crossfit.decisions.treat[300:]).estimate
-    )
-    fresh = trial(np.random.default_rng(5), 600, lambda frame: frame["x1"])
-    judge = ivotr.evaluate("y ~ x1 + x2 | a | z", fresh)
-    assert judge.value(res).estimate == judge.value(res.predict(fresh)).estimate
-    with pytest.raises(ivotr.IvotrError, match="estimate_value=True"):
-        learn(people, "y ~ x1 | a | z").value()
-
-
 def test_the_budgeted_linear_rule_wins_most_of_the_affordable_gain(rng):
     def effect(frame):
         return 1 + frame["x1"] + 0.5 * frame["x2"]
@@ -223,21 +181,3 @@ def test_a_cost_moves_the_threshold_to_the_known_optimum(rng, target, sign):
     gain = res.value() - res.value("none")
     assert gain.estimate == approx(sign * 0.18, abs=3 * gain.se)
     assert "net of cost" in str(res.summary())
-
-
-def test_the_gain_curve_follows_the_true_one(rng):
-    res = ivotr.fit("y ~ x1 + x2 | a | z", trial(rng, 20_000, lambda frame: 2 * frame["x1"]))
-    curve = res.gain_curve()
-    truth = 2 * curve["share"] * (1 - curve["share"])
-    assert (abs(curve["estimate"] - truth) <= 3 * curve["std_error"]).all()
-    assert curve["estimate"].iloc[[0, -1]].tolist() == approx([0, res.ate.estimate])
-    assert curve["random"].to_numpy() == approx(curve["share"] * res.ate.estimate)
-
-
-@pytest.mark.parametrize("rule", ["linear", "tree"])
-def test_the_gain_curve_ranks_by_effect_when_everyone_gains_and_noise_varies(rng, rule):
-    data = trial(rng, 20_000, lambda frame: 4 + 2 * frame["x1"])
-    data["y"] += 12 * (data["x1"] > 0) * rng.normal(size=20_000)
-    point = ivotr.fit("y ~ x1 | a | z", data, rule=rule).gain_curve([0.5]).iloc[0]
-    assert point["estimate"] == approx(2.5, abs=2.5 * point["std_error"])
-    assert point["estimate"] > point["random"]

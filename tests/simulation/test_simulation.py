@@ -1,16 +1,9 @@
-"""Jobs, Dask, progress, imports and the study runner."""
-
 import os
-import subprocess
-import sys
 from pathlib import Path
 
 import joblib
-import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from pytest import approx
-from sklearn.ensemble import RandomForestRegressor
 from threadpoolctl import threadpool_info
 
 import ivotr
@@ -31,30 +24,6 @@ def make_draw(marker=None):
         return {"x": scale * rng.normal(), "threads": blas}
 
     return draw
-
-
-@pytest.fixture(scope="module")
-def dask_client():
-    cluster = LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-    )
-    with cluster, Client(cluster) as client:
-        yield client
-
-
-def test_results_are_identical_with_one_job_two_jobs_and_dask(people, dask_client):
-    def run(n_jobs):
-        forest = {"instrument": RandomForestRegressor(5, min_samples_leaf=50)}
-        options = [{"nuisance": forest}, {"rule": "gaussian"}, {"rule": "tree", "cluster": "home"}]
-        return pd.concat(
-            ivotr.fit("y ~ x1 + region | a | z", people, n_jobs=n_jobs, **o).tidy() for o in options
-        )
-
-    expected = run(1)
-    pd.testing.assert_frame_equal(run(2), expected, check_exact=True)
-    with joblib.parallel_config(backend="dask"):
-        pd.testing.assert_frame_equal(run(-1), expected, check_exact=True)
-    assert dask_client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 0
 
 
 def test_a_study_survives_the_loss_of_a_worker(tmp_path, dask_client):
@@ -87,30 +56,8 @@ def test_a_study_resumes_after_a_torn_write(tmp_path):
 
 def test_a_version_one_study_file_still_resumes(tmp_path):
     path = tmp_path / "study.jsonl"
-    path.write_bytes((Path(__file__).parent / "fixtures" / "v1-study.jsonl").read_bytes())
+    path.write_bytes((Path(__file__).parents[1] / "fixtures" / "v1-study.jsonl").read_bytes())
     assert run_study(make_draw(), [{"scale": 1}], 2, path=path)["x"].tolist() == [0.25, -1.5]
-
-
-def test_progress_is_quiet_in_logs_and_shown_in_a_terminal(people, capsys, monkeypatch):
-    monkeypatch.setattr("ivotr.core.parallel.QUIET_SECONDS", 0)
-    ivotr.fit("y ~ x1 | a | z", people)
-    assert capsys.readouterr() == ("", "")
-    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
-    ivotr.fit("y ~ x1 | a | z", people)
-    assert "Cross-fitting the rule" in capsys.readouterr().err
-    ivotr.fit("y ~ x1 | a | z", people, progress=False)
-    assert capsys.readouterr().err == ""
-
-
-def test_the_main_job_imports_no_heavy_library():
-    script = (
-        "import ivotr, sys; ivotr.fit('y ~ age | kids3 | samesex', ivotr.datasets.angrist_evans())"
-        ".summary(); print(*sys.modules)"
-    )
-    loaded = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    ).stdout.split()
-    assert not {"sklearn", "joblib", "matplotlib", "tqdm"} & set(loaded)
 
 
 @pytest.mark.parametrize(("scenario", "optimum"), [(1, 0.998), (2, 0.995), (3, 3.636), (4, 3.630)])

@@ -13,7 +13,7 @@ from sklearn.linear_model import LogisticRegression
 
 import ivotr
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TERMS = "scale(x1) * region + poly(x2, 2) + bs(age, df=4) + C(w, contr.sum) + cr(home, df=3)"
 KINDS = ["linear", "gaussian", "tree"]
 

@@ -1,0 +1,64 @@
+import designs
+import numpy as np
+import pytest
+from pytest import approx
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import ivotr
+
+FORMULA = "ok ~ x1 + scale(age) | a | z"
+
+
+OPTIONS = [
+    {},
+    {"method": "iw", "rule": ivotr.Linear("hinge")},
+    {"method": "owl", "rule": "tree"},
+    {"method": "rwl", "rule": LogisticRegression()},
+    {"method": "maximin", "budget": 0.3},
+    {"method": "minimax_regret", "rule": "tree"},
+    {"target": "compliers", "rule": "gaussian", "cost": 0.05},
+    {"nuisance": dict.fromkeys(designs.KEYS, LinearRegression())},
+]
+
+
+def numbers(res):
+    return res.tidy()[["estimate", "std_error"]].to_numpy()
+
+
+@pytest.mark.parametrize("options", OPTIONS)
+def test_zero_weights_are_dropped_rows_and_the_scale_does_not_matter(people, options):
+    weights = people["w"] * (people.index % 7 > 0)
+    kept = ivotr.fit(FORMULA, people[weights > 0], weights="w", cluster="home", **options)
+    zeroed = ivotr.fit(
+        FORMULA, people, weights=1e6 * weights / 3, cluster=people["home"].to_numpy(), **options
+    )
+    assert numbers(zeroed) == approx(numbers(kept), rel=1e-6)
+    assert zeroed.predict(people).equals(kept.predict(people))
+    assert "86 dropped with zero weight" in str(zeroed.summary())
+    assert zeroed.nobs == 514
+
+
+@pytest.mark.parametrize("method", ["iw", "owl", "rwl", "maximin"])
+def test_whole_weights_equal_repeated_rows(people, method):
+    options = {"method": method, "rule": ivotr.Linear(penalty=0.02), "estimate_value": False}
+    options["adaptive"] = False  # Repeated rows are more evidence, and so are shrunk less.
+    weighted = ivotr.fit("ok ~ x1 + age | a | z", people, weights="w", **options)
+    repeated = ivotr.fit(
+        "ok ~ x1 + age | a | z", people.loc[people.index.repeat(people["w"])], **options
+    )
+    assert weighted.rule.coef.to_numpy() == approx(repeated.rule.coef.to_numpy(), rel=1e-5)
+    assert numbers(weighted)[:, 0] == approx(numbers(repeated)[:, 0])
+
+
+def test_clustering_copies_of_a_row_undoes_the_copying(people):
+    copies = people.loc[people.index.repeat(3)]
+    for run, pick in ((ivotr.evaluate, lambda r: r.ate), (ivotr.bounds, lambda r: r.ate.lower)):
+        single = pick(run("ok ~ x1 | a | z", people))
+        assert pick(run("ok ~ x1 | a | z", copies, cluster=copies.index)).se == approx(
+            single.se * np.sqrt(600 / 599)
+        )
+
+
+def test_clusters_stay_whole_in_folds(people):
+    fold_of = ivotr.fit(FORMULA, people, cluster="home")._learned.crossfit.task.fold_of(3)
+    assert (people.assign(fold=fold_of).groupby("home")["fold"].nunique() == 1).all()
