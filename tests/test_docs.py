@@ -29,3 +29,12 @@ def test_the_reference_covers_the_public_interface():
 def test_the_stated_list_of_transforms_is_the_real_one():
     text = (ROOT / "docs" / "saved-rules.md").read_text("utf-8")
     assert [name for name in STORABLE if f"`{name.removeprefix('np.')}`" not in text] == []
+
+
+def test_each_equation_is_where_the_methods_page_says():
+    text = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    places = re.findall(r"`(\w+/\w+\.py)`: (.*) \|", text)
+    assert len(places) > 10
+    for file, names in places:
+        source = (ROOT / "ivotr" / file).read_text("utf-8")
+        assert all(f"def {name}(" in source for name in re.findall(r"`(\w+)`", names)), file
