@@ -2,32 +2,11 @@
 
 import html
 import re
-import unicodedata
 
+from ivotr.errors import listing, warn
 from ivotr.report.document import Document, Table
+from ivotr.report.latex_text import escaped
 
-_LATEX = {
-    **{char: f"\\{char}" for char in "&%$#_{}"},
-    **{char: f"{{{char}}}" for char in "[]*"},  # Else read as an argument of \\ or \item.
-    "\\": r"\textbackslash{}",
-    "~": r"$\sim$",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
-    "\u2212": "$-$",
-    "\u2264": r"$\le$",
-    "\u2265": r"$\ge$",
-}
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi chi "
-    "psi omega"
-)
-_LATEX |= {
-    unicodedata.lookup(f"GREEK SMALL LETTER {name}"): f"$\\{name}$" for name in _GREEK.split()
-}
 LONG_NAME = 30
 
 
@@ -81,7 +60,12 @@ def as_latex(document: Document) -> str:
     parts += [rf"\medskip{_latex_table(table)}\par" for table in document.tables]
     parts.append(r"\medskip\footnotesize")
     parts += [rf"{_latex(note)}\par\smallskip" for note in document.notes]
-    return "\n".join([*parts, r"\endgroup"])
+    source = "\n".join([*parts, r"\endgroup"])
+    if foreign := [char for char in dict.fromkeys(source) if not char.isascii()]:
+        needs = f"XeLaTeX or LuaLaTeX, with fontspec and a font that has {listing(foreign, 10)}"
+        warn(f"This LaTeX will not compile with pdfLaTeX. It needs {needs}.")
+        return f"% Needs {needs}\n{source}"
+    return source
 
 
 def _latex_table(table: Table) -> str:
@@ -105,9 +89,7 @@ def _latex_table(table: Table) -> str:
 
 
 def _latex(text: str) -> str:
-    escaped = "".join(_LATEX.get(char, char) for char in _one_line(text))
-    escaped = re.sub(r"(?<![\w\-])-(?=\d)|(?<= )-(?= )", "$-$", escaped)
-    return re.sub(r"-(?=-)", "-{}", escaped)
+    return escaped(_one_line(text))
 
 
 def as_markdown(document: Document) -> str:
@@ -124,5 +106,5 @@ def as_markdown(document: Document) -> str:
 
 
 def _markdown(text: str) -> str:
-    escaped = re.sub(r"([\\`*_\[\]|~$#@^])", r"\\\1", html.escape(_one_line(text), quote=False))
-    return re.sub(r"^([-+]|\d+[.)])(?= )", lambda mark: f"{mark[0][:-1]}\\{mark[0][-1]}", escaped)
+    plain = re.sub(r"([\\`*_\[\]|~$#@^])", r"\\\1", html.escape(_one_line(text), quote=False))
+    return re.sub(r"^([-+]|\d+[.)])(?= )", lambda mark: f"{mark[0][:-1]}\\{mark[0][-1]}", plain)

@@ -10,6 +10,7 @@ from matplotlib import pyplot
 from pytest import approx
 
 import ivotr
+from ivotr.report.latex_text import escaped
 
 NASTY = "<b>R&D_50%</b>"
 NASTIER = "a|b $x^{2$ \\ ~#[*]"
@@ -65,7 +66,8 @@ def test_labels_stay_text_in_latex(summaries):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="Needs pdflatex.")
 def test_the_latex_compiles(summaries, tmp_path):
-    body = "\n".join(summary.as_latex() for summary in summaries)
+    spelled = [text for text in map(escaped, map(chr, range(0xA1, 0x2300))) if text.isascii()]
+    body = "\n".join([*(summary.as_latex() for summary in summaries), *spelled])
     source = (
         rf"\documentclass{{article}}\usepackage{{booktabs}}\begin{{document}}{body}\end{{document}}"
     )
@@ -159,3 +161,13 @@ def test_the_effect_plot_follows_the_true_effect(rng):
     x, y = ax.lines[-1].get_data()
     assert abs(y - 2 * x**2).mean() < 0.1
     pyplot.close(ax.figure)
+
+
+def test_latex_spells_out_what_it_can_and_says_what_else_it_needs(people):
+    def latex(label):
+        data = people.replace({"region": {"west": label}})
+        return ivotr.evaluate("y ~ region | a | z", data).summary().as_latex()
+
+    assert r"$\Delta$$\lambda$ \'{e}\L{} m$^2$" in latex("\u0394\u03bb \xe9\u0141 m\xb2")
+    with pytest.warns(ivotr.IvotrWarning, match="XeLaTeX or LuaLaTeX"):
+        assert latex("\u6771\u4eac").startswith("% Needs XeLaTeX")
