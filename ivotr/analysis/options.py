@@ -6,7 +6,7 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
-from ivotr.core.estimators import Estimator, is_classifier, is_estimator
+from ivotr.core.estimators import Estimator, gives_chances, is_classifier, is_estimator
 from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError, listing
@@ -100,5 +100,5 @@ def check_estimator(key: str, estimator: Any, binary: bool) -> None:
     name = f"nuisance[{key!r}] is the classifier {type(estimator).__name__}"
     if key in ("delta", "gamma") or (key == "outcome" and not binary):
         raise IvotrError(f"{name}, but this model's target is continuous. Pass a regressor.")
-    if not hasattr(estimator, "predict_proba"):
+    if not gives_chances(estimator):
         raise IvotrError(f"{name}, which has no predict_proba. Pass one that gives probabilities.")

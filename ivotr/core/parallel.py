@@ -38,16 +38,29 @@ class Runner:
         if self.n_jobs == 1:
             results: Iterable[Result] = (_single_threaded(task, item) for item in items)
         else:
-            from joblib import Parallel, delayed
-
-            pool = Parallel(self.n_jobs, prefer=prefer, return_as="generator")
-            results = pool(delayed(_in_worker)(task, item) for item in items)
+            results = _in_parallel(task, items, self.n_jobs, prefer)
         if self.progress or (self.progress is None and _watched()):
             from tqdm.auto import tqdm
 
             delay = 0.0 if self.progress else QUIET_SECONDS
             results = tqdm(results, label, len(items), leave=False, delay=delay)
         yield from results
+
+
+def _in_parallel(
+    task: Callable[[Any], Result], items: Sequence[Any], n_jobs: int, prefer: str
+) -> Iterator[Result]:
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    calls = [delayed(_in_worker)(task, item) for item in items]
+    if get_active_backend(prefer)[0].supports_return_generator:
+        yield from Parallel(n_jobs, prefer=prefer, return_as="generator")(calls)
+        return
+    size = 16 * effective_n_jobs(n_jobs)  # In batches, so that finished work can be saved.
+    with Parallel(n_jobs, prefer=prefer) as pool:
+        for start in range(0, len(calls), size):
+            yield from pool(calls[start : start + size])
 
 
 class _OneBlasThread:

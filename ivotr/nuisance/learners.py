@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.estimators import fit_copy, is_classifier, one_openmp_thread, weight_argument
+from ivotr.core.estimators import fit_copy, is_classifier, predicted, takes_weights
 from ivotr.nuisance.model import Fallback
 
 PRESETS = ("forest", "boosting")
@@ -25,10 +25,10 @@ class Learned:
     def predict(self, x: Array) -> Array:
         if self.estimator is None or len(x) == 0:
             return np.full(len(x), self.mean)
-        with one_openmp_thread():
-            if is_classifier(self.estimator):
-                return self.estimator.predict_proba(x)[:, 1]
-            predictions = np.ravel(self.estimator.predict(x))
+        model = self.estimator
+        if is_classifier(model):
+            return predicted(model, lambda x: model.predict_proba(x)[:, 1], x)
+        predictions = predicted(model, model.predict, x)
         return np.clip(predictions, 0, 1) if self.probability else predictions
 
 
@@ -45,7 +45,7 @@ def learn(
         estimator = _preset(estimator, len(y), probability)
     if np.ptp(weights) <= 1e-12 * weights.max():
         return Learned(fit_copy(estimator, x, y, None, seed), mean, probability)
-    if weight_argument(estimator):
+    if takes_weights(estimator):
         return Learned(fit_copy(estimator, x, y, weights, seed), mean, probability)
     steps = (np.arange(len(y)) + 0.5) / len(y)
     drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)

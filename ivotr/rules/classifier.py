@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.estimators import fit_copy, is_classifier, weight_argument
+from ivotr.core.estimators import fit_copy, is_classifier, predicted, takes_weights
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError
 from ivotr.rules.problem import Decider, Problem, Thresholded, constant_rule
@@ -22,7 +22,7 @@ class Classifier:
         name = type(self.estimator).__name__
         if not is_classifier(self.estimator):
             raise IvotrError(f"rule={name}() is not a classifier. Pass one, or 'linear' or 'tree'.")
-        if weight_argument(self.estimator) is None:
+        if not takes_weights(self.estimator):
             raise IvotrError(
                 f"rule={name}() takes no sample_weight, and a rule is a weighted classification. "
                 "Pass a classifier that does."
@@ -42,11 +42,14 @@ class ClassifierDecider(Thresholded):
     def decide(self, x: Array) -> Array:
         if len(x) == 0:
             return np.empty(0)
+        return self.intercept + predicted(self.estimator, self._margin, x)
+
+    def _margin(self, x: Array) -> Array:
         if hasattr(self.estimator, "decision_function"):
-            return self.intercept + self.estimator.decision_function(x)
+            return self.estimator.decision_function(x)
         if hasattr(self.estimator, "predict_proba"):
-            return self.intercept + self.estimator.predict_proba(x)[:, 1] - 0.5
-        return self.intercept + self.estimator.predict(x) - 0.5
+            return self.estimator.predict_proba(x)[:, 1] - 0.5
+        return self.estimator.predict(x) - 0.5
 
 
 class _ClassifierTrainer:

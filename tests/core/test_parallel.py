@@ -43,3 +43,9 @@ def test_the_main_job_imports_no_heavy_library():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout.split()
     assert not {"sklearn", "joblib", "matplotlib", "tqdm"} & set(loaded)
+
+
+def test_a_back_end_without_generators_gives_the_same_results(people):
+    with joblib.parallel_config(backend="multiprocessing"):
+        res = ivotr.fit("y ~ x1 | a | z", people, n_jobs=2)
+    assert res.tidy().equals(ivotr.fit("y ~ x1 | a | z", people).tidy())
