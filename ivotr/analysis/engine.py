@@ -10,11 +10,11 @@ from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.options import check_choice
 from ivotr.core.sample import Rows
-from ivotr.core.tracked import Tracked, blend
+from ivotr.core.tracked import OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions, fold_spread
-from ivotr.inference.estimate import ROUNDING, Estimate, FirstStage
+from ivotr.inference.estimate import ROUNDING, Estimate, FirstStage, with_spread
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
 from ivotr.nuisance.fitting import Nuisance
@@ -92,7 +92,11 @@ class Analysis:
             estimate /= scale
             centred = (score - base * estimate) / scale
         influence = mean_influence(centred, self.nuisance.models, self.rows)
-        return Estimate(estimate, influence, self.rows, self.fingerprint)
+        reach: Array | float = 0.0
+        if OUTCOME in centred.partials:
+            size = self.nuisance.sample.event_size / len(self.rows)
+            reach = centred.partials[OUTCOME] * self.rows.weights * size
+        return Estimate(estimate, influence, self.rows, self.fingerprint, {}, reach)
 
     def regime_mean(
         self, decisions: Decisions, arms: Arms, base: Tracked | None = None
@@ -102,7 +106,7 @@ class Analysis:
             return estimate
         effect = (arms[1].value - arms[0].value) / (1.0 if base is None else self._scale(base))
         spread = fold_spread(decisions, effect, self.rows)
-        return Estimate(estimate.estimate, estimate.influence, self.rows, self.fingerprint, spread)
+        return with_spread(estimate, spread)
 
     def _scale(self, base: Tracked) -> float:
         scale = self.rows.mean(base.value)
@@ -142,7 +146,7 @@ class Analysis:
         return everyone - none
 
     def observed(self) -> Estimate:
-        return self.mean(Tracked(self.study.y - self.charge * self.scores.t))
+        return self.mean(self.scores.y - self.charge * self.scores.t)
 
     def assignment_value(self, decisions: Decisions) -> Estimate:
         return self.regime_mean(decisions, self.scores.assignment())

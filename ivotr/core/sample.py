@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -73,6 +74,22 @@ class Sample:
     binary: bool
     rows: Rows
 
+    @cached_property
+    def may_lack_events(self) -> bool:
+        """Say whether some figure could rest on rows whose outcomes are all alike."""
+        if self.binary and len(self.y) <= 100_000:
+            return True
+        parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
+        return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
+
+    @cached_property
+    def event_size(self) -> float:
+        """The typical step from the commonest outcome to another."""
+        steps = self.y - np.median(self.y)
+        return (
+            1.0 if self.binary else float(np.sqrt(steps @ steps / max(np.count_nonzero(steps), 1)))
+        )
+
     def take(self, positions: Array) -> Sample:
         t, s = (None if part is None else part[positions] for part in (self.t, self.s))
         return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions))
@@ -104,14 +121,17 @@ def shuffle_rows(
         # Signing by skewness makes the key the same for a column and its negative.
         sign = -1.0 if (centred * centred) @ centred < -1e-9 * len(key) else 1.0
         key += centred * (sign * (2.0 + np.sin(number + 1.0)))
-    rank = _dealt(key, seed)
-    lot = rank if clusters is None else _dealt(np.bincount(clusters, np.cos(key)), seed)[clusters]
-    return Rows(weights, clusters, rank, lot)
+    if clusters is None:
+        rank = _dealt(np.argsort(key), seed)
+        return Rows(weights, None, rank, rank)
+    lot = _dealt(np.argsort(np.bincount(clusters, np.cos(key))), seed)[clusters]
+    # Equal rows in different clusters are not interchangeable, so their clusters order them.
+    return Rows(weights, clusters, _dealt(np.lexsort((lot, key.round(9))), seed), lot)
 
 
-def _dealt(key: Array, seed: int) -> Array:
-    rank = np.empty(len(key), dtype=np.int32)
-    rank[np.argsort(key)] = np.random.default_rng(seed).permutation(len(key))
+def _dealt(order: Array, seed: int) -> Array:
+    rank = np.empty(len(order), dtype=np.int32)
+    rank[order] = np.random.default_rng(seed).permutation(len(order))
     return rank
 
 

@@ -13,6 +13,8 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 
+OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
+
 
 @dataclass(frozen=True, eq=False)
 class Tracked:
@@ -22,6 +24,11 @@ class Tracked:
     partials: dict[Any, Array] = field(default_factory=dict)
 
     __array_ufunc__ = None  # Makes `array * tracked` come to __rmul__.
+
+    @property
+    def by_model(self) -> dict[Any, Array]:
+        """The derivatives in models alone, whose keys are not plain text."""
+        return {key: part for key, part in self.partials.items() if not isinstance(key, str)}
 
     def __add__(self, other: Operand) -> Tracked:
         if not isinstance(other, Tracked):

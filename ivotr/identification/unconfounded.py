@@ -31,7 +31,7 @@ class Unconfounded(Identification):
 
     def arms(self, scores: Scores, estimator: str) -> Arms:
         """The usual augmented, or plain, inverse-weighted scores."""
-        weight, y = scores.treatment_weight(), scores.sample.y
+        weight, y = scores.treatment_weight(), scores.y
 
         def arm(t: int) -> Tracked:
             own = weight * signed_indicator(scores.t, t)

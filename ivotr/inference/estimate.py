@@ -62,11 +62,19 @@ class Estimate:
     _rows: Rows
     _sample: int
     _spread: Spread = field(default_factory=dict)
+    _reach: Array | float = 0.0  # How far an event in each row would move the estimate.
 
     @cached_property
     def se(self) -> float:
         """The standard error."""
         variance = float(covariance(self.influence, self._rows)) + added_variance(self._spread)
+        reach = np.abs(self._reach)
+        if np.max(reach) > 0:
+            event = float(np.median(reach[reach > 1e-9 * reach.max()]))
+            if (
+                math.sqrt(variance) < event / 2
+            ):  # No event was seen, and up to three could have been.
+                return 1.5 * event
         return 0.0 if math.sqrt(variance) < ROUNDING * abs(self.estimate) else math.sqrt(variance)
 
     @property
@@ -109,13 +117,14 @@ class Estimate:
 
     def __neg__(self) -> Estimate:
         spread = subtract_spreads({}, self._spread)
-        return Estimate(-self.estimate, -self.influence, self._rows, self._sample, spread)
+        return Estimate(
+            -self.estimate, -self.influence, self._rows, self._sample, spread, -self._reach
+        )
 
     def __sub__(self, other: Estimate | float) -> Estimate:
         if isinstance(other, Real):
-            return Estimate(
-                self.estimate - float(other), self.influence, self._rows, self._sample, self._spread
-            )
+            parts = self.influence, self._rows, self._sample, self._spread, self._reach
+            return Estimate(self.estimate - float(other), *parts)
         if not isinstance(other, Estimate):
             return NotImplemented
         if other._sample != self._sample:
@@ -129,13 +138,23 @@ class Estimate:
             self._rows,
             self._sample,
             subtract_spreads(self._spread, other._spread),
+            self._reach - other._reach,
         )
         noise = 100 * ROUNDING * (abs(self.estimate) + self.se)
         if abs(difference.estimate) <= noise and difference.se <= noise:
             return replace(
-                difference, estimate=0.0, influence=np.zeros(len(self._rows)), _spread={}
+                difference,
+                estimate=0.0,
+                influence=np.zeros(len(self._rows)),
+                _spread={},
+                _reach=0.0,
             )
         return difference
+
+
+def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
+    """Add the variance that comes from the folds' rules."""
+    return replace(estimate, _spread=spread)
 
 
 class FirstStage(Estimate):

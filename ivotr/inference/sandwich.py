@@ -43,7 +43,7 @@ def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> A
     """Give the influence on the weighted mean of a score, which must be centred already."""
     gradients = {
         key: (_equations(models, key).x.T @ (rows.weights * partial))[:, None]
-        for key, partial in score.partials.items()
+        for key, partial in score.by_model.items()
     }
     pieces = _influence(lambda part: score.value[None, part], gradients, models, rows)
     return np.concatenate([block[0] for block in pieces])
@@ -58,7 +58,7 @@ def projection(
     residual = a - (x @ coef if b is None else b * (x @ coef))
     gradients = {
         key: gram(_equations(models, key).x, rows.weights * partial, x)
-        for key, partial in residual.partials.items()
+        for key, partial in residual.by_model.items()
     }
     pieces = _influence(lambda part: x[part].T * residual.value[part], gradients, models, rows)
     return coef, inverse @ _joint_covariance(pieces, rows) @ inverse * len(rows) ** 2

@@ -56,7 +56,14 @@ class Nuisance:
         floor = 0.0 if self.specs["delta"].known is not None else self.delta_floor
         steady = floor > 0 and self.specs["delta"].terms is not None
         fitted = partial(self._values, fold)
-        scores = self.formulas(self.sample, fitted, self._steady_values, floor, steady_delta=steady)
+        scores = self.formulas(
+            self.sample,
+            fitted,
+            self._steady_values,
+            floor,
+            steady_delta=steady,
+            track_outcome=self.track and self.sample.may_lack_events,
+        )
         if self.specs["treatment"].estimator is None:
             return scores
         # A learner can give no chance at all to the treatment that a held-out row received.

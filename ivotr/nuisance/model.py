@@ -144,7 +144,7 @@ def stack_equations(
     `anchor` is the model whose coefficients this one was shrunk toward.
     """
     parents = {}
-    for key, partial in unexplained.partials.items():
+    for key, partial in unexplained.by_model.items():
         parent = models[key].equations
         assert parent is not None
         parents[key] = root.inverse @ gram(x, weights * partial, parent.x)

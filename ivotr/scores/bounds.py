@@ -67,7 +67,7 @@ class CellScores:
         self.scores: dict[tuple[int, ...], Tracked] = {}
         for y, t, s in CELLS:
             fitted = cell(y, t, scores.fitted("treatment", s=s), scores.fitted("outcome", t, s))
-            seen = ((scores.sample.y == y) & (scores.t == t)).astype(float)
+            seen = (scores.y if y else 1.0 - scores.y) * (scores.t == t).astype(float)
             steady = cell(y, t, scores.steady("treatment", s=s), scores.steady("outcome", t, s))
             self.fitted[y, t, s] = steady.value
             self.scores[y, t, s] = fitted + scores.arm_weight(s) * (seen - fitted)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Sample
-from ivotr.core.tracked import Tracked, blend
+from ivotr.core.tracked import OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError, count
 
 Arms = tuple[Tracked, Tracked]
@@ -50,6 +50,7 @@ class Scores:
     delta_floor: float
     least_chance: float = 1 - CERTAIN
     steady_delta: bool = False
+    track_outcome: bool = False
 
     @property
     def t(self) -> Array:
@@ -61,6 +62,12 @@ class Scores:
         assert self.sample.s is not None
         return self.sample.s
 
+    @property
+    def y(self) -> Tracked:
+        """The outcome. With `track_outcome`, it shows how far one event would move each figure."""
+        y = self.sample.y
+        return Tracked(y, {OUTCOME: np.ones(len(y))} if self.track_outcome else {})
+
     @cached_property
     def r(self) -> Tracked:
         """r = S/pi - (1 - S)/(1 - pi). It is 0 where the other arm has no such rows."""
@@ -68,9 +75,9 @@ class Scores:
         signed = signed_chance(pi, self.s)
         return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
 
-    def response(self, t: int) -> Array:
+    def response(self, t: int) -> Tracked:
         """R_1 = TY and R_0 = -(1 - T)Y."""
-        return signed_indicator(self.t, t) * self.sample.y
+        return signed_indicator(self.t, t) * self.y
 
     def expected_response(self, t: int, s: int) -> Tracked:
         """g_ts, the mean of R_t in arm s."""
@@ -144,7 +151,7 @@ class Scores:
         expected = (self.expected_response(t, s) for s in (0, 1))
         return self._instrument_effect(self.response(t), *expected)
 
-    def _instrument_effect(self, observed: Array, low: Tracked, high: Tracked) -> Tracked:
+    def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
         return high - low + self.r * (observed - blend(self.s, low, high))
 
     def assigned_mean(self, s: int) -> Tracked:
@@ -158,7 +165,7 @@ class Scores:
     def assignment(self) -> Arms:
         """Scores for the mean outcome when the instrument is set to 0, and to 1."""
         low, high = (
-            mean + self.arm_weight(s) * (self.sample.y - mean)
+            mean + self.arm_weight(s) * (self.y - mean)
             for s, mean in enumerate(map(self.assigned_mean, (0, 1)))
         )
         return low, high
@@ -166,8 +173,8 @@ class Scores:
     def intention_to_treat(self, estimator: str = "mr") -> Tracked:
         """The score of the instrument's effect on the outcome. It needs no treatment."""
         if estimator == "iw":
-            return self.r * self.sample.y
-        return self._instrument_effect(self.sample.y, *map(self.assigned_mean, (0, 1)))
+            return self.r * self.y
+        return self._instrument_effect(self.y, *map(self.assigned_mean, (0, 1)))
 
     def treatment_chance(self) -> Tracked:
         """p_S, the chance of treatment in the row's own arm."""
