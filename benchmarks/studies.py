@@ -103,8 +103,8 @@ def minority(rng, benefit):
 
     train, test = trial(rng, 20_000, effect), trial(rng, 50_000, effect)
     fits = {
-        loss: ivotr.fit(FORMULA, train, rule=ivotr.Linear(loss), estimate_value=False)
-        for loss in ("logistic", "hinge")
+        loss: ivotr.fit(FORMULA, train, rule=rule, estimate_value=False)
+        for loss, rule in (("default", "linear"), ("hinge", ivotr.Linear("hinge")))
     }
     return [
         {"loss": loss, "share of gain": share_of_gain(res.predict(test), test["effect"])}

@@ -1,7 +1,7 @@
 """The Gaussian-kernel rule: exact on few rows, and on Nystrom features on many."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,7 @@ class Gaussian:
 
     Parameters
     ----------
-    loss : {"logistic", "hinge"}
+    loss : {"logistic", "hinge"}, optional
     penalty : float, optional
         The weight of the squared kernel norm. Tuned if left out.
     bandwidth : float, optional
@@ -48,12 +48,13 @@ class Gaussian:
     [1, 0]
     """
 
-    loss: str = "logistic"
+    loss: str | None = None
     penalty: float | None = None
     bandwidth: float | None = None
 
     def __post_init__(self) -> None:
-        check_choice("loss", self.loss, LOSSES)
+        if self.loss is not None:
+            check_choice("loss", self.loss, LOSSES)
         for name in ("penalty", "bandwidth"):
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
@@ -65,7 +66,7 @@ class Gaussian:
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
         if problem.pilot is None:
-            return _GaussianTrainer(self, problem, runner)
+            return _GaussianTrainer(replace(self, loss=self.loss or "logistic"), problem, runner)
         return GaussianFromPilot(problem, problem.pilot)
 
 
@@ -111,7 +112,7 @@ class _GaussianTrainer:
         self.centre, self.spread = moments(problem.x, problem.rows.weights)
         self.unit = math.sqrt(max(int((self.spread > 0).sum()), 1))
         self.bandwidth, penalty = self.tuned(runner)
-        self.objective = Objective(learner.loss, penalty)
+        self.objective = Objective(str(learner.loss), penalty)
         self.settings: dict[str, Any] = {
             "loss": learner.loss,
             "penalty": penalty,
@@ -162,7 +163,7 @@ class _GaussianTrainer:
         paths = [
             (
                 _features(points, landmarks, width)[0],
-                [Objective(learner.loss, p) for p in self.penalties(width, len(sample.rows))],
+                [Objective(str(learner.loss), p) for p in self.penalties(width, len(sample.rows))],
             )
             for width in widths
         ]
@@ -176,9 +177,10 @@ class _GaussianTrainer:
             intercept, used, coef = self.support_vectors(score)
             landmarks, values = self.landmarks[used], intercept + self.features[:, used] @ coef
         else:
-            self.coef, self.converged = minimise(
+            self.coef, converged = minimise(
                 self.features, score, weights, self.objective, self.coef
             )
+            self.converged &= converged
             intercept, coef = float(self.coef[0]), self.to_kernel @ self.coef[1:]
             landmarks, values = self.landmarks, self.features @ self.coef
         rule = GaussianDecider(intercept, self.centre, self.spread, self.bandwidth, landmarks, coef)
@@ -195,5 +197,5 @@ class _GaussianTrainer:
         )
         shares = case_weights(score, rows.weights)[used]
         machine.fit(self.features[np.ix_(used, used)], score[used] > 0, sample_weight=shares)
-        self.converged = machine.fit_status_ == 0
+        self.converged &= machine.fit_status_ == 0
         return float(machine.intercept_[0]), used[machine.support_], machine.dual_coef_[0]

@@ -1,7 +1,7 @@
 """The linear rule."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,8 +27,9 @@ class Linear:
 
     Parameters
     ----------
-    loss : {"logistic", "hinge"}
-        The paper uses the hinge, which turns constant when only a minority benefits.
+    loss : {"logistic", "hinge"}, optional
+        Makes the rule a classifier of the raw scores. The paper uses the hinge, which turns
+        constant when only a minority benefits.
     penalty : float, optional
         The weight of the penalty on standardised covariates. If it is left out, each covariate
         gets its own, by the evidence that it matters.
@@ -44,23 +45,24 @@ class Linear:
     ['Intercept', 'x1', 'x2']
     """
 
-    loss: str = "logistic"
+    loss: str | None = None
     penalty: float | None = None
     l1_ratio: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("loss", self.loss, LOSSES)
+        if self.loss is not None:
+            check_choice("loss", self.loss, LOSSES)
         check_number("l1_ratio", self.l1_ratio, 0, 1)
         if self.penalty != 0 and self.penalty is not None:
             check_positive("penalty", self.penalty)
 
     def _posed(self, problem: Problem) -> Problem:
-        by_default = self.loss == "logistic" and self.penalty is None
+        by_default = self.loss is None and self.penalty is None
         return problem.smoothed(HALF_FADED) if by_default else problem
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
         if problem.pilot is None:
-            return _LinearTrainer(self, problem, runner)
+            return _LinearTrainer(replace(self, loss=self.loss or "logistic"), problem, runner)
         return LinearFromPilot(problem, problem.pilot, self.l1_ratio)
 
 
@@ -70,7 +72,7 @@ class _LinearTrainer:
         self.centre, self.spread = moments(problem.x, problem.rows.weights)
         self.features = standardise(problem.x, self.centre, self.spread)
         penalty = self.tuned_penalty(runner) if learner.penalty is None else float(learner.penalty)
-        self.objective = Objective(learner.loss, penalty, learner.l1_ratio)
+        self.objective = Objective(str(learner.loss), penalty, learner.l1_ratio)
         self.settings: dict[str, Any] = {
             "loss": learner.loss,
             "penalty": penalty,
@@ -92,7 +94,7 @@ class _LinearTrainer:
 
     def tuned_penalty(self, runner: Runner) -> float:
         learner, sample = self.learner, tuning_sample(self.problem)
-        path = [Objective(learner.loss, p, learner.l1_ratio) for p in self.penalties(sample)]
+        path = [Objective(str(learner.loss), p, learner.l1_ratio) for p in self.penalties(sample)]
         features = standardise(sample.x, self.centre, self.spread)
         default = LASSO_DEFAULT if learner.l1_ratio else RIDGE_DEFAULT
         return self.penalties(self.problem)[choose([(features, path)], default, sample, runner)]
@@ -101,9 +103,8 @@ class _LinearTrainer:
         x, weights = self.problem.x, self.problem.rows.weights
         if constant := constant_rule(score, x, weights):
             return constant
-        self.coef, self.converged = minimise(
-            self.features, score, weights, self.objective, self.coef
-        )
+        self.coef, converged = minimise(self.features, score, weights, self.objective, self.coef)
+        self.converged &= converged
         slopes = self.coef[1:] / np.where(self.spread > 0, self.spread, np.inf)
         rule = LinearDecider(float(self.coef[0] - self.centre @ slopes), slopes)
         return rule, rule.decide(x)

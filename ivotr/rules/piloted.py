@@ -27,10 +27,9 @@ class LinearFromPilot:
         weights = problem.rows.weights[self.few]
         self.search = Halfspaces(x, weights / weights.sum())
         self.settings: dict[str, Any] = {
-            "loss": "logistic",
+            "loss": None,
             "penalty": pilot.penalty,
             "l1_ratio": float(l1_ratio),
-            "adaptive": True,
         }
         self.converged = True
 
@@ -125,10 +124,9 @@ class GaussianFromPilot:
     def __init__(self, problem: Problem, pilot: Pilot) -> None:
         self.problem, self.pilot = problem, pilot
         self.settings: dict[str, Any] = {
-            "loss": "logistic",
+            "loss": None,
             "penalty": pilot.penalty,
             "bandwidth": BANDWIDTH,
-            "adaptive": True,
         }
         self.converged = True
 
