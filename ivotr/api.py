@@ -6,10 +6,10 @@ from collections.abc import Hashable, Mapping
 
 from ivotr.analysis.bounding import Bounding, require_boundable
 from ivotr.analysis.engine import Goal
-from ivotr.analysis.learned import learn
+from ivotr.analysis.learned import check_learnable, learn
 from ivotr.analysis.options import Models, Options, Target
 from ivotr.analysis.overview import Overview
-from ivotr.analysis.preparation import prepare
+from ivotr.analysis.preparation import check_folds, prepare, read_study
 from ivotr.analysis.regimes import probabilities
 from ivotr.core.estimators import Estimator
 from ivotr.core.options import check_choice, check_flag, check_integer, check_number
@@ -94,7 +94,7 @@ def evaluate(
     """
     options = Options.of(locals())
     with one_blas_thread():
-        overview = Overview(prepare(formula, data, options, Goal()))
+        overview = Overview(prepare(*read_study(formula, data, options), options, Goal()))
         give_warnings(overview.all_findings(), overview.analysis)
     return Evaluation(overview)
 
@@ -185,10 +185,15 @@ def fit(
         raise IvotrError(f"method={method!r} bounds the population's value. Leave target out.")
     learner, goal = as_learner(rule), Goal(method, bool(maximize), float(cost), budget)
     with one_blas_thread():
-        analysis = prepare(formula, data, options, goal, rule_covariates, isinstance(learner, Tree))
+        tree = learner if isinstance(learner, Tree) else None
+        study, kind = read_study(formula, data, options, rule_covariates, tree)
         if method in BOUNDED:
-            require_boundable(analysis)
-        weight = None if omega is None else probabilities(omega, analysis.study, "omega")
+            require_boundable(study, kind)
+        check_learnable(study, kind, goal)
+        if estimate_value:
+            check_folds(study, folds)
+        weight = None if omega is None else probabilities(omega, study, "omega")
+        analysis = prepare(study, kind, options, goal)
         learned = learn(analysis, learner, weight, adaptive, estimate_value, repeats)
         overview = Overview(analysis, learned)
         give_warnings(overview.all_findings(), analysis)
@@ -237,8 +242,9 @@ def bounds(
             raise IvotrError(f"Bounds do not use nuisance[{key!r}]. Leave it out.")
     options = Options.of(locals() | {"target": "population", "delta_floor": 0.0})
     with one_blas_thread():
-        analysis = prepare(formula, data, options, Goal())
-        require_boundable(analysis)
+        study, target = read_study(formula, data, options)
+        require_boundable(study, target)
+        analysis = prepare(study, target, options, Goal())
         bounding = Bounding(analysis)
         give_warnings(bounding.all_findings(), analysis)
     return Bounds(bounding)

@@ -11,11 +11,13 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.analysis.headline import fixed_regimes
 from ivotr.analysis.predictions import predict_steady
+from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, listing
+from ivotr.frames.labels import as_written
 from ivotr.frames.table import Table
-from ivotr.identification.base import Figure
+from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import two_sided_p, z_statistic
 from ivotr.inference.interval import Interval
@@ -50,7 +52,7 @@ class Bounding:
     def values(self) -> dict[str, Interval]:
         return {n: self.value(d) for n, d in fixed_regimes(self.analysis, self.learned).items()}
 
-    def modelled(self, table: Table) -> list[tuple[Array, Array]]:
+    def modelled(self, table: Table | None) -> list[tuple[Array, Array]]:
         """Give the fitted bounds on each arm's mean, in each row."""
 
         def fitted(role: str, t: int | None, s: int) -> Tracked:
@@ -59,7 +61,7 @@ class Bounding:
         treated = [fitted("treatment", None, s) for s in (0, 1)]
         outcome = {(t, s): fitted("outcome", t, s) for t, s in PAIRS}
         cells = np.array([cell(y, t, treated[s], outcome[t, s]).value for y, t, s in CELLS])
-        return [arm_bounds(cells.reshape(2, 2, 2, len(table)), t) for t in (0, 1)]
+        return [arm_bounds(cells.reshape(2, 2, 2, cells.shape[1]), t) for t in (0, 1)]
 
     def violations(self) -> list[Finding]:
         return [
@@ -86,16 +88,15 @@ class Bounding:
         return total.estimate, total.se, p, analysis.rows.mean(above), violated
 
 
-def require_boundable(analysis: Analysis) -> None:
-    study = analysis.study
-    analysis.target.require("A bound", Figure.ASSIGNMENT)
-    if not analysis.has(Figure.LEVELS):
+def require_boundable(study: Study, target: Identification) -> None:
+    target.require("A bound", Figure.ASSIGNMENT)
+    if not target.has(Figure.LEVELS):
         raise DataError(
             "Bounds need the treatment, which was not recorded. Name it in the formula."
         )
     if not study.binary:
         values, name = np.unique(study.y), study.outcome_name
-        inner = name[1:] if name.startswith("I(") else name
+        inner = name[1:] if name.startswith("I(") else as_written(name, study.table.names)
         raise DataError(
             f"Bounds need a binary outcome, but {name!r} has the values "
             f"{listing(float(f'{value:.6g}') for value in values)}. Write a condition such as "

@@ -133,8 +133,12 @@ class Task:
         rule = learn_rule(self.learner, problem, self.nuisance.runner)
         return rule.decider.decide(self.x) > 0, notes + _rule_notes(rule)
 
-    def rank_without(self, shares: Sequence[float], place: tuple[int, int]) -> list[Decider]:
-        return rules_for_shares(self.learner, self.problem_without(*place)[0], shares)
+    def rank_without(
+        self, shares: Sequence[float], place: tuple[int, int]
+    ) -> tuple[list[Decider], list[Note]]:
+        problem, notes = self.problem_without(*place)
+        rules, converged = rules_for_shares(self.learner, problem, shares)
+        return rules, notes if converged else [*notes, (RULE, Fallback.UNCONVERGED)]
 
 
 def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptive: bool) -> Task:
@@ -177,19 +181,22 @@ class CrossFit:
     def repeats(self) -> int:
         return len(self.decisions.by_fold)
 
-    def at_shares(self, shares: Sequence[float]) -> Iterator[Decisions]:
-        """Treat each share of each fold, by a rule learned for that share without the fold."""
+    def at_shares(self, shares: Sequence[float], notes: list[Note]) -> Iterator[Decisions]:
+        """Treat each share of each fold, by a rule learned for that share without the fold.
+
+        The fallbacks that they take are added to `notes`.
+        """
         task, splits = self.task, range(min(self.repeats, BATCH))
         weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
         places = list(product(splits, folds))
-        rules = self.runner.map(
-            partial(task.rank_without, shares), places, "Tracing the gain curve"
-        )
+        ranking = partial(task.rank_without, shares)
+        rules, noted = zip(*self.runner.map(ranking, places, "Tracing the gain curve"))
+        notes.extend(note for each in noted for note in each)
         fold_of = [task.fold_of(split) for split in splits]
         for number, share in enumerate(shares):
             decided = np.full((len(splits), len(folds), len(weights)), float(share))
-            for (split, fold), ranking in zip(places, rules) if 0 < share < 1 else ():
-                values, held_out = ranking[number].decide(task.x), fold_of[split] == fold
+            for (split, fold), own in zip(places, rules) if 0 < share < 1 else ():
+                values, held_out = own[number].decide(task.x), fold_of[split] == fold
                 edge, fraction = top_share(values[held_out], weights[held_out], share)
                 decided[split, fold] = np.where(values == edge, fraction, values > edge)
             yield _held_out(list(decided), fold_of)
@@ -238,9 +245,12 @@ def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, rows: 
     for uniform in (0.0, 1.0):
         parts = effect * (decisions.treat - uniform)
         variances.append(float(covariance(rows.weights * (parts - rows.mean(parts)), rows)) + added)
+    if min(variances) <= (1e-9 * rows.mean(np.abs(effect))) ** 2:
+        # Every rule so far treats everyone alike, but one split in several may not.
+        return len(gains) >= 4 * BATCH
     # A few splits can agree by luck, so their variance is padded.
     noise = np.var(gains, ddof=1) * (1 + BATCH / len(gains)) / len(gains)
-    return bool(noise <= SEED_NOISE**2 * min(variances) + (1e-9 * rows.mean(np.abs(effect))) ** 2)
+    return bool(noise <= SEED_NOISE**2 * min(variances))
 
 
 def _held_out(decided: list[Array], fold_of: list[Array]) -> Decisions:

@@ -8,6 +8,7 @@ import pandas as pd
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding, Issue
 from ivotr.core.arrays import Array
+from ivotr.errors import joined
 from ivotr.frames.binary import Coding
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
@@ -88,7 +89,9 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
     for name, value in values.items():
         squares = value.influence**2
         top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
-        total = squares.sum() if value.se else np.inf
+        total = (
+            squares.sum() if squares.sum() > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
+        )
         rows += [
             (name, analysis.study.index[i], squares[i] / total)
             for i in top[np.argsort(-squares[top])]
@@ -104,6 +107,10 @@ def range_table(values: Mapping[str, Estimate]) -> pd.DataFrame:
 def design_findings(analysis: Analysis) -> Iterator[Finding]:
     """Find trouble with overlap, balance, known probabilities and the number of clusters."""
     (_, values, chance), rows = assigned(analysis), analysis.rows
+    if analysis.study.treated_labels.arbitrary:
+        yield Finding.of(Issue.GUESSED_ORDER)
+    yield from _factor_findings(analysis, values - chance)
+    yield from _event_findings(analysis)
     if extreme := int(_extreme(chance).sum()):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
@@ -117,6 +124,41 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding.of(Issue.IMBALANCE, term=gaps.idxmax(), gap=gaps.max())
     if rows.clusters is not None and rows.units < FEW_CLUSTERS:
         yield Finding.of(Issue.FEW_CLUSTERS, clusters=rows.units)
+
+
+def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding]:
+    """Find a factor that the learner of the weights cannot adjust for."""
+    nuisance, rows = analysis.nuisance, analysis.rows
+    if nuisance.specs[analysis.target.weighted_by].estimator is None:
+        return
+    fold_of, design = rows.folds(nuisance.folds), analysis.study.covariates
+    for source in dict.fromkeys(design.recipe.sources):
+        columns = design.values[:, [each == source for each in design.recipe.sources]]
+        if columns.shape[1] < 2:
+            continue
+        level = np.unique(
+            (columns @ np.sin(np.arange(1, columns.shape[1] + 1))).round(9), return_inverse=True
+        )[1]
+        if (levels := level.max() + 1) > 2 * columns.shape[1] + 2:  # It is a curve, not a factor.
+            continue
+        term = joined(sorted(source))
+        folds_with = np.bincount(np.unique(level * nuisance.folds + fold_of) // nuisance.folds)
+        if (unseen := rows.mean(folds_with[level] == 1)) > 0.1:
+            yield Finding.of(Issue.FACTOR_UNSEEN, term=term, share=unseen)
+            continue
+        unit = np.arange(len(rows)) if rows.clusters is None else rows.clusters
+        parts = pd.Series(rows.weights * unexplained).groupby([level, unit]).sum()
+        chi_square = (parts.groupby(level=0).sum() ** 2 / (parts**2).groupby(level=0).sum()).sum()
+        if chi_square > levels + 3.5 * np.sqrt(2 * levels):
+            yield Finding.of(Issue.FACTOR_MISSED, term=term)
+
+
+def _event_findings(analysis: Analysis) -> Iterator[Finding]:
+    study = analysis.study
+    if analysis.has(Figure.LEVELS) and np.ptp(study.y) > 0:
+        for t in (0, 1):
+            if np.ptp(study.y[analysis.scores.t == t]) == 0:
+                yield Finding.of(Issue.NO_EVENTS, cell=Key("outcome", t))
 
 
 def baseline_findings(analysis: Analysis) -> Iterator[Finding]:

@@ -7,14 +7,14 @@ import numpy as np
 
 from ivotr.analysis import regimes
 from ivotr.analysis.crossfitting import CrossFit, cross_fit, make_task
-from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Note
-from ivotr.analysis.preparation import check_folds
+from ivotr.analysis.engine import Analysis, Goal
+from ivotr.analysis.findings import Finding, Issue, Note, fallback_findings
+from ivotr.analysis.overlap import remember, shared_rows
 from ivotr.analysis.record import RuleRecord, faithful_digits
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array, moments
 from ivotr.errors import IvotrError, NotIdentifiedError
-from ivotr.identification.base import Figure
+from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate
 from ivotr.rules.problem import Learner
@@ -47,20 +47,24 @@ class Learned:
         by_row = np.mean([(each == (self.values > 0)).mean(axis=0) for each in splits], axis=0)
         return 1 - self.analysis.rows.mean(1 - by_row), by_row
 
-    def gains(self, shares: Sequence[float]) -> list[Estimate]:
+    def gains(self, shares: Sequence[float]) -> tuple[list[Estimate], list[Finding]]:
         """Give the cross-fitted gain over treating nobody, at each share treated."""
         nobody = self.analysis.value(self.analysis.constant(0.0))
-        return [self.analysis.value(each) - nobody for each in self.folds.at_shares(shares)]
+        notes: list[Note] = []
+        gains = [self.analysis.value(each) - nobody for each in self.folds.at_shares(shares, notes)]
+        return gains, fallback_findings((), notes)
 
     def decisions_on(self, study: Study, found: list[Finding]) -> Decisions:
         """Give cross-fitted decisions on the rule's own rows, and the rule's elsewhere."""
         if study is self.analysis.study:
             return self.folds.decisions
-        positions = regimes.shared_rows(self.analysis.study, study)
+        positions, in_doubt = shared_rows(self.analysis.study, study)
         own = positions >= 0
         treat = np.zeros(len(own))
         if not own.all():
             treat = regimes.rule_decisions(self.record, study, found)
+        if in_doubt and np.ptp(treat) > 0:
+            found.append(Finding.of(Issue.PERHAPS_OWN_ROWS))
         if not own.any():
             return Decisions(treat)
 
@@ -83,9 +87,6 @@ def learn(
     repeats: int | None,
 ) -> Learned:
     study, nuisance = analysis.study, analysis.nuisance
-    _check_learnable(analysis)
-    if estimate_value:
-        check_folds(nuisance)
     # Fitted first, the valuing models serve the learning score too, and start the folds' solvers.
     analysis.target.fit_models(analysis.scores)
     recipe, x = study.rule_inputs
@@ -108,14 +109,14 @@ def learn(
         digits=faithful_digits(rule.decider, x[analysis.rows.sample(5_000)]),
         recipe=recipe,
         decider=rule.decider,
-        training=(study.key_columns, regimes.training_digest(study, study.key_columns)),
+        training=remember(study),
         spreads=moments(x, analysis.rows.weights)[1],
     )
     return Learned(analysis, record, score, values, notes, crossfit)
 
 
-def _check_learnable(analysis: Analysis) -> None:
-    goal, target, treatment = analysis.goal, analysis.target, analysis.study.treated_labels
+def check_learnable(study: Study, target: Identification, goal: Goal) -> None:
+    treatment = study.treated_labels
     if goal.method not in INSTRUMENTAL and not target.has(Figure.LEVELS):
         raise NotIdentifiedError(
             f"method={goal.method!r} needs the treatment, which was not recorded. Use 'mr' or 'iw'."

@@ -6,7 +6,7 @@ from functools import cached_property
 from ivotr.analysis import diagnostics
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, fallback_findings, model_notes
+from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.analysis.headline import Headline, make_headline
 from ivotr.analysis.learned import Learned
 from ivotr.core.arrays import Array
@@ -40,7 +40,11 @@ class Overview:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return list(diagnostics.findings(self.analysis, self.headline.gross))
+        found = list(diagnostics.findings(self.analysis, self.headline.gross))
+        used = self.learned.record.recipe.inputs if self.learned else ()
+        if outside := [name for name in used if name not in self.analysis.study.adjusted_columns]:
+            found.append(Finding.of(Issue.RULE_UNADJUSTED, columns=outside))
+        return found
 
     def fallbacks(self) -> list[Finding]:
         notes, learned = model_notes(self.analysis.nuisance), self.learned

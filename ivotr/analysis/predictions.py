@@ -1,4 +1,4 @@
-"""The fitted models' predictions for any rows."""
+"""The fitted models' predictions for a table, or with None for the rows used."""
 
 import numpy as np
 
@@ -16,24 +16,26 @@ def design_of(analysis: Analysis, key: Key) -> Design:
     return design
 
 
-def _new_rows(analysis: Analysis, key: Key, table: Table) -> tuple[Array, Array, Array]:
+def _new_rows(analysis: Analysis, key: Key, table: Table | None) -> tuple[Array, Array, Array]:
     design = design_of(analysis, key)
+    if table is None:
+        return design.basis, design.values, np.ones(len(design.basis), dtype=bool)
     values, complete = design.recipe.apply(table)
     return design.basis_of(values), values, complete
 
 
-def predict_steady(analysis: Analysis, table: Table, key: Key) -> Array:
+def predict_steady(analysis: Analysis, table: Table | None, key: Key) -> Array:
     basis, values, complete = _new_rows(analysis, key, table)
-    result = np.full(len(table), np.nan)
+    result = np.full(len(complete), np.nan)
     result[complete] = analysis.nuisance.steady_model(key).predict(basis, values)
     return result
 
 
-def predict_effect(analysis: Analysis, table: Table) -> tuple[Array, Array]:
+def predict_effect(analysis: Analysis, table: Table | None) -> tuple[Array, Array]:
     """Give mu_1 - mu_0 in each row, with the delta method's error where there is one."""
     signs = analysis.target.effect_models
     basis, values, complete = _new_rows(analysis, next(iter(signs)), table)
-    estimates, errors = np.full((2, len(table)), np.nan)
+    estimates, errors = np.full((2, len(complete)), np.nan)
     estimates[complete], gradients = 0.0, {}
     for key, sign in signs.items():
         model = analysis.nuisance.model(key)

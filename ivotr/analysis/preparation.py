@@ -1,5 +1,7 @@
 """From the user's arguments to an oriented study with its nuisance models specified."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
@@ -8,6 +10,7 @@ from ivotr.analysis.study import COVARIATES, RULE, Study, build_study
 from ivotr.core.sample import Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.formulas.design import Design, bent_design
+from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
@@ -15,20 +18,21 @@ from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES, Key, Spec
+from ivotr.rules.tree import Tree
 from ivotr.scores.values import CERTAIN, ZERO
 
 
-def prepare(
+def read_study(
     formula: str,
     data: Frame,
     options: Options,
-    goal: Goal,
     rule_covariates: str | None = None,
-    whole_factors: bool = False,
-) -> Analysis:
+    tree: Tree | None = None,
+) -> tuple[Study, Identification]:
+    """Read and check everything, before any model is fitted."""
     formulas, estimators, known = options.models
     side_formulas = formulas if rule_covariates is None else formulas | {RULE: rule_covariates}
-    study = build_study(formula, data, options, side_formulas, whole_factors)
+    study = build_study(formula, data, options, side_formulas, tree)
     target = identify(study.t, study.s, known, options.target == "compliers")
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
         if role in target.unused:
@@ -38,6 +42,14 @@ def prepare(
         check_estimator(role, estimator, study.binary)
     if options.family is not None:
         check_family(options.family, study.y, study.outcome_name)
+    if estimators:
+        check_folds(study, options.folds)
+    roles = [role for role in ROLES if role not in target.unused and role not in known]
+    modelled = dict.fromkeys(role if role in formulas else COVARIATES for role in roles)
+    return replace(study, modelled=tuple(modelled)), target
+
+
+def prepare(study: Study, target: Identification, options: Options, goal: Goal) -> Analysis:
     analysis = Analysis(*_oriented(study, target, options), target, goal)
     if analysis.has(Figure.FIRST_STAGE) and abs(analysis.first_stage.estimate) < ZERO:
         instrument, treatment = (study.role(role)[0].name for role in ("instrument", "treatment"))
@@ -50,15 +62,13 @@ def prepare(
 
 def _oriented(study: Study, target: Identification, options: Options) -> tuple[Study, Nuisance]:
     """Make 1 the instrument's level that raises treatment, unless the user named it."""
+    if "delta" in study.known and not target.has(Figure.FIRST_STAGE):
+        return _oriented_by_delta(study, target, options)
     if options.encouraged is not None or not target.has(Figure.ASSIGNMENT):
         return study, _nuisance(study, target, options)
     coding, s = study.role("instrument")
     if not target.has(Figure.FIRST_STAGE):
-        if coding.arbitrary:
-            raise DataError(
-                f"With treatment not recorded, the data cannot show which level of {coding.name!r} "
-                f"encourages it. Pass encouraged= one of {listing(coding.labels)}."
-            )
+        _require_known_level(coding)
         return study, _nuisance(study, target, options)
     # Least squares nearly always has the right sign, which saves fitting the models twice.
     basis, weights = study.covariates.basis, study.weights / len(study.weights)
@@ -71,17 +81,43 @@ def _oriented(study: Study, target: Identification, options: Options) -> tuple[S
     return study, nuisance
 
 
-def check_folds(nuisance: Nuisance) -> None:
-    rows = nuisance.sample.rows
-    if rows.units < nuisance.folds:
-        units = count(rows.units, "row" if rows.clusters is None else "cluster")
-        raise DataError(f"folds={nuisance.folds} is more than the {units}. Use fewer folds.")
+def _oriented_by_delta(
+    study: Study, target: Identification, options: Options
+) -> tuple[Study, Nuisance]:
+    coding, delta = study.role("instrument")[0], study.known["delta"]
+    _require_known_level(coding)
+    if study.weights @ delta < 0 and options.encouraged is None:
+        study, delta = study.with_instrument_flipped(), -delta
+    if target.compliers and (lowered := int((delta < 0).sum())):
+        raise DataError(
+            f"By nuisance['delta'], {study.role('instrument')[0].says()} lowers treatment in "
+            f"{count(lowered)}, so they have no compliers. Check its sign and encouraged=, or "
+            "leave target out."
+        )
+    return study, _nuisance(study, target, options)
+
+
+def _require_known_level(coding: Coding) -> None:
+    if coding.arbitrary:
+        raise DataError(
+            f"With treatment not recorded, the data cannot show which level of {coding.name!r} "
+            f"encourages it. Pass encouraged= one of {listing(coding.labels)}."
+        )
+
+
+def check_folds(study: Study, folds: int) -> None:
+    units = len(study.y) if study.clusters is None else int(study.clusters.max()) + 1
+    if units < folds:
+        held = count(units, "row" if study.clusters is None else "cluster")
+        raise DataError(f"folds={folds} is more than the {held}. Use fewer folds.")
 
 
 def _nuisance(study: Study, target: Identification, options: Options) -> Nuisance:
     roles = [part for part in (study.y, study.t, study.s) if part is not None]
     bases = (design.basis for design in dict.fromkeys(study.designs.values()))
-    rows = shuffle_rows(roles, bases, study.weights, study.clusters, options.seed)
+    rows = shuffle_rows(
+        [*roles, *study.known.values()], bases, study.weights, study.clusters, options.seed
+    )
     sample = Sample(study.y, study.t, study.s, study.binary, rows)
     specs = _specs(study, sample, target, options)
     nuisance = Nuisance(
@@ -94,8 +130,6 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
         options.runner,
         study.index,
     )
-    if options.models[1]:
-        check_folds(nuisance)
     _require_overlap(study, nuisance, target.weighted_by)
     if target.has(Figure.FIRST_STAGE):
         for arm in (0, 1):

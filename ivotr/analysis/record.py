@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.analysis.overlap import Training
 from ivotr.core.arrays import Array
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
@@ -14,10 +15,7 @@ from ivotr.rules.problem import Decider, LinearDecider
 
 @dataclass(frozen=True, eq=False)
 class RuleRecord:
-    """`training` is some columns' names and a hash of their rows.
-
-    `spreads` are the model columns' standard deviations, which format version 1 did not store.
-    """
+    """`spreads` are the model columns' standard deviations, which format version 1 lacks."""
 
     kind: str
     treatment: Coding
@@ -26,14 +24,15 @@ class RuleRecord:
     digits: int
     recipe: Recipe
     decider: Decider
-    training: tuple[list[str], str]
+    training: Training
     spreads: Array | None
 
     def decide(self, table: Table) -> Array:
         """Score each row, with NaN where a covariate is missing."""
         x, complete = self.recipe.apply(table)
         values = np.full(len(table), np.nan)
-        values[complete] = self.decider.decide(x)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values[complete] = self.decider.decide(x)
         return values
 
 

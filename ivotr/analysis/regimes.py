@@ -3,7 +3,7 @@
 Functions add what the user should be warned of to the list `found`.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from numbers import Real
 from typing import Any
 
@@ -16,7 +16,7 @@ from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.syntax import expression
-from ivotr.formulas.variables import caller_namespace, resolve, single_variable
+from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
 from ivotr.frames.columns import tidy
 from ivotr.frames.table import Table, aligned
 
@@ -31,15 +31,19 @@ def plain_decisions(regime: Any, study: Study, found: list[Finding]) -> Array:
             f"{regime!r} is not a regime. Pass 'all', 'none', a condition such as 'age < 30', a "
             "function of the frame, a Fit, a Rule, one treatment for each row, or Randomized(p)."
         )
-    return study.treated_labels.encode(_per_row(regime, study, "The regime"), "The regime")
+    values, labels = per_row(regime, study, "The regime"), study.treated_labels
+    bare = not callable(regime) and not isinstance(regime, pd.Series)
+    if labels.true_is_untreated and bare and pd.api.types.is_bool_dtype(values):
+        found.append(Finding.of(Issue.BOOLEANS_TREAT))
+    return labels.encode(values, "The regime")
 
 
 def saved_decisions(record: RuleRecord, study: Study, found: list[Finding]) -> Array:
     """Apply a rule that comes without its cross-fitted decisions."""
-    names, digest = record.training
-    if set(names) <= set(study.table.names) and training_digest(study, names) == digest:
-        found.append(Finding.of(Issue.OWN_ROWS))
-    return rule_decisions(record, study, found)
+    treat = rule_decisions(record, study, found)
+    if np.ptp(treat) > 0 and (issue := record.training.issue_on(study)):
+        found.append(Finding.of(issue))
+    return treat
 
 
 def probabilities(given: Any, study: Study, what: str) -> Array:
@@ -47,19 +51,17 @@ def probabilities(given: Any, study: Study, what: str) -> Array:
     if isinstance(given, Real):
         values = np.full(len(study.y), float(given))
     else:
-        values = tidy(_per_row(given, study, what), what).numbers()
+        values = tidy(per_row(given, study, what), what).numbers()
     check_probabilities(values, what)
     return values
 
 
-def training_digest(study: Study, names: list[str]) -> str:
-    """Hash the rows used, in any order."""
-    return f"{study.table.hashes(names)[study.kept].sum():016x}"
-
-
 def rule_decisions(record: RuleRecord, study: Study, found: list[Finding]) -> Array:
-    _check_columns(record.recipe.inputs, study, found)
-    values = record.decide(Table(study.used_frame))
+    check_columns(record.recipe.inputs, study, found)
+    if record.recipe is study.rule_inputs[0]:
+        values = record.decider.decide(study.rule_inputs[1])
+    else:
+        values = record.decide(Table(study.used_frame))
     if undecided := int(np.isnan(values).sum()):
         raise DataError(
             f"The rule cannot decide {count(undecided)}, which miss a value in "
@@ -70,71 +72,63 @@ def rule_decisions(record: RuleRecord, study: Study, found: list[Finding]) -> Ar
 
 def same_sense(treat: Array, record: RuleRecord, study: Study) -> Array:
     """Flip decisions if the rule and the study count opposite labels as treated."""
-    opposite = study.treatment and tuple(record.treatment.labels) == study.treatment.labels[::-1]
-    return 1 - treat if opposite else treat
-
-
-def shared_rows(learned_on: Study, study: Study) -> Array:
-    """Give each row's position among the rows that a rule was learned on, or -1 if it is new."""
-    names = [name for name in learned_on.key_columns if name in study.table.names]
-    new = np.full(len(study.y), -1)
-    if learned_on.key_columns[0] not in names:
-        return new
-    old_hashes, hashes = (each.table.hashes(names) for each in (learned_on, study))
-    if np.array_equal(old_hashes, hashes):
-        return np.where(learned_on.kept, np.cumsum(learned_on.kept) - 1, -1)[study.kept]
-    old_hashes, hashes = old_hashes[learned_on.kept], hashes[study.kept]
-    if learned_on.index.is_unique and learned_on.index.nlevels == study.index.nlevels:
-        positions = learned_on.index.get_indexer(study.index)
-        found = positions >= 0
-        if found.any() and np.array_equal(old_hashes[positions[found]], hashes[found]):
-            return positions
-    if (known := pd.Index(old_hashes)).is_unique and len(np.unique(learned_on.y)) > len(known) / 2:
-        return known.get_indexer(pd.Index(hashes))  # A continuous outcome tells rows apart.
-    old_order, order = np.argsort(old_hashes), np.argsort(hashes)
-    if np.array_equal(old_hashes[old_order], hashes[order]):
-        new[order] = old_order
-    return new
+    return treat if record.treatment.agrees_with(study.treated_labels) else 1 - treat
 
 
 def _condition(text: str, study: Study, found: list[Finding]) -> Array:
     variable = expression(text, study.table.names)
     names, scope = resolve([variable], study.table, caller_namespace())
-    _check_columns(names, study, found)
+    check_columns(names, study, found)
     columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
-    for name, column in columns.items():
-        if column.missing.any():
+    for name, missing in gaps([variable], columns, scope).items():
+        if missing.any():
             raise DataError(
                 f"The regime {text!r} needs {name!r}, which is missing in "
-                f"{count(int(column.missing.sum()))}. Add it to the formula's covariates."
+                f"{count(int(missing.sum()))}. Add it to the formula's covariates."
             )
-    column = single_variable(variable, columns, scope)
-    if column.values.dtype == bool:
-        return column.numbers()
-    return study.treated_labels.encode(column.values, f"The regime {text!r}")
+    values = single_variable(variable, columns, scope).values.rename(None)
+    return study.treated_labels.encode(values, f"The regime {text!r}")
 
 
-def _check_columns(names: Iterable[str], study: Study, found: list[Finding]) -> None:
+def check_columns(names: Iterable[str], study: Study, found: list[Finding]) -> None:
     for name in names:
         if name in study.role_columns:
-            raise FormulaError(
-                f"The regime uses {name!r}, which is the {study.role_columns[name]}. A regime may "
-                "depend only on covariates."
-            )
+            raise role_refusal(name, study.role_columns[name])
     if outside := [name for name in names if name not in study.adjusted_columns]:
         found.append(Finding.of(Issue.UNADJUSTED, columns=outside))
 
 
-def _per_row(given: Any, study: Study, what: str) -> pd.Series:
+def role_refusal(name: str, role: str) -> FormulaError:
+    return FormulaError(
+        f"The regime uses {name!r}, which is the {role}. A regime may depend only on covariates."
+    )
+
+
+def per_row(given: Any, study: Study, what: str) -> pd.Series:
     """Line up values given for the rows used, or for all rows of the frame."""
-    values = given(study.used_frame) if callable(given) else given
+    values = _called(given, study) if callable(given) else given
     if isinstance(values, pd.Series):
         whole = values.index.equals(study.table.index)
     else:
-        whole = np.ndim(values) == 1 and len(values) == len(study.table)
+        whole = hasattr(values, "__len__") and np.shape(values)[:1] == (len(study.table),)
     if whole:
         return aligned(values, study.table.index, what)[study.kept]
     return aligned(values, study.index, what)
+
+
+def _called(function: Callable[[pd.DataFrame], Any], study: Study) -> Any:
+    """Call a function of the frame, and refuse it if it reads a column that is no covariate."""
+    values = function(study.used_frame)
+
+    def changes_with(*names: str) -> bool:
+        other = function(study.table.frame(study.kept, reversing=names))
+        return not pd.DataFrame(np.atleast_1d(other)).equals(pd.DataFrame(np.atleast_1d(values)))
+
+    # A function that draws at random changes with nothing changed, and cannot be checked.
+    if np.ndim(values) == 1 and changes_with(*study.role_columns) and not changes_with():
+        for name in filter(changes_with, study.role_columns):
+            raise role_refusal(name, study.role_columns[name])
+    return values
 
 
 def check_probabilities(values: Array, what: str) -> None:

@@ -15,12 +15,14 @@ from ivotr.analysis.options import Options
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
-from ivotr.formulas.recipe import Recipe, fit_recipe
+from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
-from ivotr.formulas.variables import caller_namespace, resolve, single_variable
+from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
 from ivotr.frames.binary import Coding, code_binary, code_outcome
 from ivotr.frames.columns import Column, check_finite, refuse_unclear_labels
+from ivotr.frames.labels import as_written
 from ivotr.frames.table import Frame, Table
+from ivotr.rules.tree import Tree, check_searchable
 
 COVARIATES = "covariates"
 RULE = "rule_covariates"
@@ -31,8 +33,9 @@ class Study:
     """The user's data, checked and coded. Arrays hold the rows of `table` where `kept` is true.
 
     `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
-    matrix that a rule sees. `key_columns` are enough columns to recognise these rows again.
-    `added_terms` joined the covariates because the rule uses them.
+    matrix that a rule sees. `used_columns` are all that the analysis reads.
+    `added_terms` joined the covariates because the rule uses them. `modelled` names the designs
+    that some model is fitted on.
     """
 
     formula: str
@@ -53,9 +56,11 @@ class Study:
     designs: dict[str, Design]
     rule_inputs: tuple[Recipe, Array]
     known: dict[str, Array]
-    key_columns: list[str]
+    used_columns: list[str]
     added_terms: list[str]
     role_columns: dict[str, str]
+    outcome_columns: list[str]
+    modelled: tuple[str, ...] = (COVARIATES,)
 
     @cached_property
     def index(self) -> pd.Index:
@@ -75,7 +80,8 @@ class Study:
 
     @property
     def adjusted_columns(self) -> set[str]:
-        return {name for design in self.designs.values() for name in design.recipe.inputs}
+        """The columns that the models use. Those written out need not use the formula's."""
+        return {name for key in self.modelled for name in self.designs[key].recipe.inputs}
 
     @cached_property
     def binary(self) -> bool:
@@ -107,16 +113,12 @@ class Study:
 
 
 def build_study(
-    formula: str,
-    data: Frame,
-    options: Options,
-    side_formulas: Mapping[str, str],
-    whole_factors: bool,
+    formula: str, data: Frame, options: Options, side_formulas: Mapping[str, str], tree: Tree | None
 ) -> Study:
     known, weights, cluster = options.models[2], options.weights, options.cluster
     treated, encouraged = options.treated, options.encouraged
     table, namespace = Table(data), caller_namespace()
-    parts = split_formula(formula, table.names)
+    parts = split_formula(formula, table)
     named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
     singles = {role: variable for role, variable in named.items() if variable is not None}
     for option, value, role in (
@@ -132,7 +134,7 @@ def build_study(
     free = [name for name in table.names if name not in taken]
     texts = {COVARIATES: parts.covariates}
     texts |= {key: one_sided(text, _called(key)) for key, text in side_formulas.items()}
-    terms = {key: expand_terms(text, table.names, free) for key, text in texts.items()}
+    terms = {key: expand_terms(text, table, free) for key, text in texts.items()}
     added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], table.names)
     terms[COVARIATES] += added
     listed = [variable for group in terms.values() for term in group for variable in term]
@@ -148,7 +150,9 @@ def build_study(
         extras["weights"] = table.beside(weights, "weights")
     if cluster is not None:
         extras["cluster"] = table.groups(cluster, "cluster")
-    complete = _complete([*columns.values(), *extras.values()], len(table))
+    lacking = gaps([*singles.values(), *listed], columns, scope)
+    lacking |= {column.name: column.missing for column in extras.values()}
+    complete = _complete(lacking, len(table))
     kept = complete if weights is None else _with_weight(extras["weights"], complete)
     columns = {name: column.take(kept) for name, column in columns.items()}
     extras = {key: column.take(kept) for key, column in extras.items()}
@@ -158,19 +162,22 @@ def build_study(
     w /= w.mean()
 
     values = {role: single_variable(variable, columns, scope) for role, variable in singles.items()}
+    for role in singles.keys() - {"outcome"}:
+        if singles[role].is_column:
+            _refuse_lost_level(role, table.column(singles[role].text), values[role], lacking)
     y, outcome = code_outcome(values["outcome"])
     (t, treatment), (s, instrument) = (
         code_binary(values[role], role, chosen) if role in values else (None, None)
         for role, chosen in (("treatment", treated), ("instrument", encouraged))
     )
-    by_terms: dict[tuple[Term, ...], Design] = {}
+    drafts = {group: Draft(group, columns, scope, rows) for group in dict.fromkeys(terms.values())}
     rule_terms = terms.get(RULE, terms[COVARIATES])
-    for group in dict.fromkeys(terms.values()):
-        by_terms[group] = make_design(*fit_recipe(group, columns, scope, rows), w)
-    if whole_factors:
-        rule_inputs = fit_recipe(rule_terms, columns, scope, rows, whole_factors=True)
-    else:
-        rule_inputs = by_terms[rule_terms].recipe, by_terms[rule_terms].values
+    if tree is not None:
+        check_searchable(tree, drafts[rule_terms].whole_width)
+    by_terms = {group: make_design(*draft.build(), w) for group, draft in drafts.items()}
+    rule_inputs = by_terms[rule_terms].recipe, by_terms[rule_terms].values
+    if tree is not None:
+        rule_inputs = drafts[rule_terms].build(whole_factors=True)
     return Study(
         formula=" ".join(formula.split()),
         table=table,
@@ -190,8 +197,9 @@ def build_study(
         designs={key: by_terms[group] for key, group in terms.items()},
         rule_inputs=rule_inputs,
         known={key: _known_values(key, extras[key]) for key in known},
-        key_columns=names[:5],
+        used_columns=[*names, *(v for v in given.values() if isinstance(v, str))],
         added_terms=[":".join(variable.text for variable in term) for term in added],
+        outcome_columns=uses["outcome"],
         role_columns={uses[role][0]: role for role in singles if len(uses[role]) == 1},
     )
 
@@ -248,13 +256,28 @@ def _cluster_codes(column: Column) -> Array:
     return codes
 
 
-def _complete(columns: list[Column], rows: int) -> Array:
+def _refuse_lost_level(role: str, whole: Column, used: Column, lacking: dict[str, Array]) -> None:
+    """Name the column whose gaps took every row of one level away."""
+    if used.values.nunique() != 1 or whole.values.nunique() < 2:
+        return
+    lost = (whole.values != used.values.iloc[0]).to_numpy(
+        dtype=bool, na_value=False
+    ) & ~whole.missing
+    cause = max(lacking, key=lambda name: lacking[name][lost].sum())
+    if lacking[cause][lost].any():
+        raise DataError(
+            f"The {role} {whole.name!r} has one level left, {used.levels()[0]!r}, because "
+            f"{cause!r} is missing in {lacking[cause][lost].sum():,} of the other "
+            f"{count(int(lost.sum()))}. Fill it in if its value there is known, as in "
+            f"I({as_written(cause)}.fillna(0))."
+        )
+
+
+def _complete(lacking: dict[str, Array], rows: int) -> Array:
     complete = np.ones(rows, dtype=bool)
-    gaps = {}
-    for column in columns:
-        missing = column.missing
+    for missing in lacking.values():
         complete &= ~missing
-        gaps[column.name] = int(missing.sum())
+    gaps = {name: int(missing.sum()) for name, missing in lacking.items()}
     if rows == 0:
         raise DataError("The data have 0 rows. Check how they were read or filtered.")
     if not complete.any():

@@ -1,50 +1,45 @@
 """Build a model matrix from terms, and rebuild exactly the same columns for new rows."""
 
-import math
-import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec, SimpleFormula
-from formulaic.parser.types import Factor
-from formulaic.parser.types import Term as FormulaicTerm
-from formulaic.transforms import C
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
+from ivotr.formulas.encoding import Variable, encode, with_levels
 from ivotr.formulas.expressions import Expression
+from ivotr.formulas.factors import Categories
+from ivotr.formulas.fitted import State
+from ivotr.formulas.limits import MAX_COLUMNS, term_widths, too_wide
 from ivotr.formulas.syntax import Term
-from ivotr.formulas.transforms import MAX_COLUMNS, Categories, too_wide
-from ivotr.formulas.variables import Scope, judged
-from ivotr.frames.columns import KNOWN_PAIRS, Column, check_finite, plain_label, tidy
+from ivotr.formulas.variables import Scope, gaps, judged, unpacked
+from ivotr.frames.columns import Column, check_finite
 from ivotr.frames.table import Table
-
-Variable = Categories | dict[Any, Array] | Array
-_KEY = re.compile("\ue000(\\d+)\ue001")
-_KNOWN_WORDS = {word for pair in KNOWN_PAIRS for word in pair}
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """All that is needed to turn a frame into the model columns `names`.
+    """All that is needed to turn a table into the model columns `names`.
 
     `inputs` maps each column used to its kind. `states` and `levels` are keyed by the text of a
     variable; `levels` also holds, under its name in backticks, a column's labels that are tested in
     a comparison. With `whole_factors`, a lone factor is one column of level codes, as trees need.
+    `traits` has each column's declared levels, their being ordered, and its time zone.
     `unrepeatable` names the variables whose value in a row depends on the other rows. `sources`
     has, for each model column, the columns of the data that it is made from.
     """
 
     terms: tuple[Term, ...]
     inputs: dict[str, str]
-    states: dict[str, list[dict[str, Any]]]
+    states: dict[str, list[State]]
     levels: dict[str, list[Any]]
     scope: Scope
     whole_factors: bool
     names: tuple[str, ...] = ()
+    traits: dict[str, dict[str, Any]] = field(default_factory=dict)
     unrepeatable: tuple[str, ...] = ()
     sources: tuple[frozenset[str], ...] = ()
 
@@ -61,17 +56,26 @@ class Recipe:
     def apply(self, table: Table) -> tuple[Array, Array]:
         """Give the model matrix of the complete rows, and the mask of those rows."""
         self.check_repeatable()
+        if any(variable.legacy for variable in self.variables):
+            table = table.as_in_version_one()
         columns = table.columns(self.inputs)
         complete = np.ones(len(table), dtype=bool)
-        for column in columns.values():
-            complete &= ~column.missing
+        for gap in gaps([v for v in self.variables if not v.fills], columns, self.scope).values():
+            complete &= ~gap
+        if complete.any():
+            columns = {name: self._as_fitted(each.take(complete)) for name, each in columns.items()}
+            filled = np.ones(int(complete.sum()), dtype=bool)
+            for gap in gaps(self.variables, columns, self.scope, self.states).values():
+                filled &= ~gap
+            columns = {name: column.take(filled) for name, column in columns.items()}
+            complete[complete] = filled
         if not complete.any():
             return np.empty((0, len(self.names))), complete
-        columns = {name: self._as_fitted(column.take(complete)) for name, column in columns.items()}
-        values = {variable: self._compute(variable, columns, True) for variable in self.variables}
-        matrix, made_from = self._encode(values, int(complete.sum()))
-        names = tuple(made_from)
-        if names != self.names:
+        values = {variable: self.compute(variable, columns, True) for variable in self.variables}
+        matrix, made = encode(
+            self.terms, values, self.levels, int(complete.sum()), self.whole_factors
+        )
+        if (names := tuple(made)) != self.names:
             if not set(self.names) <= set(names):
                 raise DataError(
                     f"The new rows give the model columns {listing(names)}, but the fit had "
@@ -88,7 +92,9 @@ class Recipe:
             )
 
     def _as_fitted(self, column: Column) -> Column:
-        fitted = self.inputs[column.name]
+        fitted, traits = self.inputs[column.name], self.traits.get(column.name, {})
+        if column.missing.all():
+            column = column.as_empty(fitted)
         if fitted == "numbers as text" and column.kind != "date":
             return Column(column.name, pd.Series(column.numbers()), fitted)
         if column.kind != fitted:
@@ -97,10 +103,14 @@ class Recipe:
                 f"{column.kind!r}, with values such as {listing(column.levels()[:3])}. Convert it."
             )
         if (labels := self.levels.get(f"`{column.name}`")) is not None:
-            return replace(column, values=pd.Series(_with_levels(column, labels, column.name)))
-        return column
+            labels = list(dict.fromkeys([*labels, *map(str, traits.get("declared") or ())]))
+            column = replace(column, values=pd.Series(with_levels(column, labels, column.name)))
+        column = replace(
+            column, declared=traits.get("declared"), ordered=traits.get("ordered", False)
+        )
+        return column.in_zone(traits.get("zone")) if fitted == "date" else column
 
-    def _compute(
+    def compute(
         self, variable: Expression, columns: Mapping[str, Column], replay: bool
     ) -> Variable:
         text = variable.text
@@ -109,7 +119,7 @@ class Recipe:
         else:
             states = self.states.get(text, []) if replay else self.states.setdefault(text, [])
             value = variable.evaluate(columns, self.scope, states, replay)
-            value = _unpacked(value, text, len(next(iter(columns.values())).values))
+            value = unpacked(value, text, len(next(iter(columns.values())).values))
         if isinstance(value, Column):
             declared = text in self.levels if replay else value.declared is not None
             value = Categories(value) if declared or value.kind == "text" else value.numbers()
@@ -123,65 +133,27 @@ class Recipe:
             )
         return value
 
-    def _encode(
-        self, values: dict[Expression, Variable], rows: int
-    ) -> tuple[Array, dict[str, list[Expression]]]:
-        """Give the model matrix, and each column's name with the variables in it."""
-        # Private-use characters keep the user's names out of formulaic's own quoting rules.
-        keys = {variable: f"\ue000{number}\ue001" for number, variable in enumerate(values)}
-        whole = {term[0] for term in self.terms if len(term) == 1 and self.whole_factors}
-        context: dict[str, Any] = {}
-        coded = {}
-        for variable, value in values.items():
-            context[keys[variable]] = value
-            if isinstance(value, Categories):
-                factor = _with_levels(
-                    value.column, self.levels.get(variable.text, []), variable.text
-                )
-                context[keys[variable]] = C(pd.Series(factor), value.contrasts)
-                if variable in whole:
-                    coded[variable] = factor.codes
-        terms = [FormulaicTerm([Factor("1", eval_method="literal")])] + [
-            FormulaicTerm([Factor(keys[variable], eval_method="lookup") for variable in term])
-            for term in self.terms
-            if len(term) > 1 or term[0] not in coded
-        ]
-        spec = ModelSpec(formula=SimpleFormula(terms), na_action="ignore", output="pandas")
-        try:
-            built = spec.get_model_matrix(pd.DataFrame(index=range(rows)), context=context)
-        except (ValueError, TypeError, AttributeError, IndexError) as error:
-            raise FormulaError(
-                f"Cannot encode the factors ({error}). Check their contrasts."
-            ) from error
-        variables = list(values)
-        parts = {variable.text: codes for variable, codes in coded.items()}
-        made_from = {variable.text: [variable] for variable in coded}
-        for key, part in list(built.items())[1:]:
-            name = _KEY.sub(lambda match: variables[int(match[1])].text, key)
-            while name in parts or name == "Intercept":
-                name = f"`{name}`"
-            parts[name] = part
-            made_from[name] = [variables[int(number)] for number in _KEY.findall(key)]
-        matrix = np.empty((rows, len(parts)), order="F")
-        for number, (name, part) in enumerate(parts.items()):
-            matrix[:, number] = part
-            check_finite(matrix[:, number], name)
-        return matrix, made_from
-
-    def _repeats(
-        self, variable: Expression, value: Variable, columns: Mapping[str, Column]
-    ) -> bool:
+    def repeats(self, variable: Expression, value: Variable, columns: Mapping[str, Column]) -> bool:
         """Check that a few rows, taken alone, get the values they had among all rows."""
         if not variable.unstorable() and not self.scope.keys() & set(variable.names()[1]):
             return True
         full = _comparable(value)
-        order = pd.factorize(full[:, 0], sort=True)[0]
-        for rows in ([order.argmin()], [order.argmax()], np.arange(min(50, len(full) // 2))):
+        order = pd.factorize(full[:, 0], sort=not isinstance(value, Categories))[0]
+        filled = [
+            np.flatnonzero(columns[n].missing)[:1] for n in variable.names()[0] if n in columns
+        ]
+        trials: list[Any] = [
+            [order.argmin()],
+            [order.argmax()],
+            np.arange(min(50, len(full) // 2)),
+            *filled,
+        ]
+        for rows in filter(len, trials):
             keep = np.zeros(len(full), dtype=bool)
             keep[rows] = True
             try:
                 few = {name: column.take(keep) for name, column in columns.items()}
-                alone, together = _comparable(self._compute(variable, few, True)), full[keep]
+                alone, together = _comparable(self.compute(variable, few, True)), full[keep]
             except (DataError, FormulaError):
                 return False
             exact = alone.dtype == object or together.dtype == object
@@ -192,35 +164,75 @@ class Recipe:
         return True
 
 
-def fit_recipe(
-    terms: tuple[Term, ...],
-    columns: Mapping[str, Column],
-    scope: Scope,
-    rows: int,
-    whole_factors: bool = False,
-) -> tuple[Recipe, Array]:
-    """Learn the levels and transforms from complete rows, and give their model matrix."""
-    variables = list(dict.fromkeys(variable for term in terms for variable in term))
-    columns = judged(variables, columns)
-    used = {name for variable in variables for names in variable.names() for name in names}
-    scope = Scope({name: value for name, value in scope.items() if name in used})
-    inputs = {name: column.kind for name, column in columns.items()}
-    recipe = Recipe(terms, inputs, {}, {}, scope, whole_factors)
-    values = {variable: recipe._compute(variable, columns, False) for variable in variables}
-    _check_size(terms, values, rows)
-    for variable, value in values.items():
-        if isinstance(value, Categories):
-            recipe.levels[variable.text] = value.levels or value.column.levels()
-    for name in sorted({name for variable in variables for name in variable.label_tests()}):
-        if inputs.get(name) == "text":
-            recipe.levels[f"`{name}`"] = columns[name].levels()
-    matrix, made_from = recipe._encode(values, rows)
-    sources = tuple(
-        frozenset(name for variable in made for name in variable.names()[0] if name in inputs)
-        for made in made_from.values()
-    )
-    odd = [v.text for v, value in values.items() if not recipe._repeats(v, value, columns)]
-    return replace(recipe, names=tuple(made_from), unrepeatable=tuple(odd), sources=sources), matrix
+class Draft:
+    """A recipe whose size has been checked, and whose wide columns are not yet made."""
+
+    def __init__(
+        self, terms: tuple[Term, ...], columns: Mapping[str, Column], scope: Scope, rows: int
+    ) -> None:
+        variables = list(dict.fromkeys(variable for term in terms for variable in term))
+        self.columns, self.rows = judged(variables, columns), rows
+        used = {name for variable in variables for names in variable.names() for name in names}
+        scope = Scope({name: value for name, value in scope.items() if name in used})
+        inputs = {name: column.kind for name, column in self.columns.items()}
+        traits = {name: column.traits for name, column in self.columns.items() if column.traits}
+        self.recipe = Recipe(terms, inputs, {}, {}, scope, False, traits=traits)
+        self.values: dict[Expression, Variable] = {}
+        sizes = {}
+        for variable in variables:
+            if (size := variable.width(self.columns, scope)) is None:
+                value = self.values[variable] = self.recipe.compute(variable, self.columns, False)
+                if isinstance(value, Categories):
+                    size = len(value.levels or ()) or value.column.values.nunique()
+                else:
+                    size = len(value) if isinstance(value, dict) else 1
+            sizes[variable] = size
+        self.factors = {v for v, value in self.values.items() if isinstance(value, Categories)}
+        self.widths = dict(zip(terms, term_widths(terms, sizes, self.factors)))
+        self._check_size()
+
+    @property
+    def whole_width(self) -> int:
+        """The number of columns when a lone factor is one."""
+        lone = {(variable,) for variable in self.factors}
+        return int(sum(1 if term in lone else width for term, width in self.widths.items()))
+
+    def _check_size(self) -> None:
+        total, widest = (
+            sum(self.widths.values()),
+            max(self.widths, key=self.widths.__getitem__, default=()),
+        )
+        cause = f"{':'.join(variable.text for variable in widest)!r}"
+        if total > MAX_COLUMNS:
+            raise too_wide(f"The formula, whose widest term is {cause},", total)
+        if total + 1 >= self.rows:
+            where = f" (the widest term is {cause})" if widest else ""
+            raise DataError(
+                f"There are {count(self.rows)} for {count(int(total) + 1, 'parameter')} in each "
+                f"model{where}. Use more rows or fewer terms."
+            )
+
+    def build(self, whole_factors: bool = False) -> tuple[Recipe, Array]:
+        """Learn the levels and transforms, and give the model matrix."""
+        recipe, columns = self.recipe, self.columns
+        for variable in recipe.variables:
+            if variable not in self.values:
+                self.values[variable] = recipe.compute(variable, columns, False)
+        values = {variable: self.values[variable] for variable in recipe.variables}
+        for variable, value in values.items():
+            if isinstance(value, Categories):
+                recipe.levels[variable.text] = value.all_levels
+        for name in sorted({name for variable in values for name in variable.label_tests()}):
+            if recipe.inputs.get(name) == "text":
+                recipe.levels[f"`{name}`"] = columns[name].levels()
+        matrix, made_from = encode(recipe.terms, values, recipe.levels, self.rows, whole_factors)
+        sources = tuple(
+            frozenset(name for variable in made for name in variable.names()[0] if name in columns)
+            for made in made_from.values()
+        )
+        odd = tuple(v.text for v, value in values.items() if not recipe.repeats(v, value, columns))
+        found = {"names": tuple(made_from), "unrepeatable": odd, "sources": sources}
+        return replace(recipe, whole_factors=whole_factors, **found), matrix  # type: ignore[arg-type]
 
 
 def keep_columns(recipe: Recipe, matrix: Array, kept: list[int]) -> tuple[Recipe, Array]:
@@ -231,74 +243,7 @@ def keep_columns(recipe: Recipe, matrix: Array, kept: list[int]) -> tuple[Recipe
     return replace(recipe, names=names, sources=sources), np.asfortranarray(matrix[:, kept])
 
 
-def _unpacked(value: Any, text: str, rows: int) -> Any:
-    """Normalise what a transform returned to a Column, Categories or a dict of columns."""
-    metadata = getattr(value, "__formulaic_metadata__", None)
-    value = getattr(value, "__wrapped__", value)
-    if isinstance(value, Categories):
-        return value
-    if isinstance(value, dict | pd.DataFrame):
-        parts = {key: np.asarray(part) for key, part in value.items()}
-    elif np.ndim(value) == 2:
-        keys = getattr(metadata, "column_names", None) or range(1, np.shape(value)[1] + 1)
-        parts = dict(zip(keys, np.asarray(value).T))
-    elif np.shape(value) == (rows,):
-        return tidy(value, text)
-    else:
-        parts = {}
-    if not parts or any(p.shape != (rows,) or p.dtype.kind not in "fiub" for p in parts.values()):
-        raise FormulaError(f"{text!r} must give one value for each row. Rewrite it.")
-    return {key: part.astype(float, copy=False) for key, part in parts.items()}
-
-
 def _comparable(value: Variable) -> Array:
     if isinstance(value, Categories):
         return value.column.values.to_numpy(dtype=object)[:, None]
     return np.column_stack(list(value.values()) if isinstance(value, dict) else [value])
-
-
-def _with_levels(column: Column, levels: list[Any], text: str) -> pd.Categorical:
-    codes, found = pd.factorize(column.values)
-    place = {level: number for number, level in enumerate(levels)}
-    words = {str(level).casefold(): number for level, number in place.items()}
-    labels = [plain_label(value) for value in found]
-    for label in labels:
-        if str(label).casefold() in _KNOWN_WORDS & words.keys():
-            place.setdefault(label, words[str(label).casefold()])
-    if unseen := [label for label in labels if label not in place]:
-        raise DataError(
-            f"{text!r} has the level {listing(unseen)}, which is not among the fitted levels "
-            f"{listing(levels, 10)}. Recode those rows, or set them to missing."
-        )
-    recoded = np.array([place[label] for label in labels])[codes]
-    return pd.Categorical.from_codes(recoded, pd.Index(levels, dtype=object))
-
-
-def _check_size(terms: tuple[Term, ...], values: dict[Expression, Variable], rows: int) -> None:
-    """Count the model columns before any is allocated."""
-    sizes = {
-        variable: value.column.values.nunique()
-        if isinstance(value, Categories)
-        else (len(value) if isinstance(value, dict) else 1)
-        for variable, value in values.items()
-    }
-    present = {frozenset(), *map(frozenset, terms)}
-
-    def width(variable: Expression, term: Term) -> int:
-        # A factor loses its reference level where the term without it is in the model.
-        reduced = (
-            isinstance(values[variable], Categories) and frozenset(term) - {variable} in present
-        )
-        return sizes[variable] - 1 if reduced else sizes[variable]
-
-    widths = {term: math.prod(width(variable, term) for variable in term) for term in terms}
-    total = sum(widths.values())
-    if total > MAX_COLUMNS or total + 1 >= rows:
-        widest = max(widths, key=widths.__getitem__, default=())
-        cause = f"{':'.join(variable.text for variable in widest)!r}"
-        if total > MAX_COLUMNS:
-            raise too_wide(f"The formula, whose widest term is {cause},", total)
-        raise DataError(
-            f"There are {count(rows)} for {count(total + 1, 'parameter')} in each model"
-            f"{f' (the widest term is {cause})' if widths else ''}. Use more rows or fewer terms."
-        )

@@ -1,23 +1,22 @@
 """Split a formula into its roles, and expand its covariates into terms."""
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from formulaic import Formula
-from formulaic.errors import FormulaicError
-from formulaic.parser import DefaultFormulaParser
-
 from ivotr.errors import FormulaError, listing
-from ivotr.formulas.expressions import QUOTED, Expression
-from ivotr.formulas.transforms import MAX_COLUMNS, too_wide
+from ivotr.formulas.algebra import NumberAsTerm, expand
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.limits import MAX_COLUMNS, too_wide
+from ivotr.formulas.parsing import QUOTED
+from ivotr.formulas.suggestions import suggestion
+from ivotr.frames.table import Table
 
 MAX_CHARACTERS = 10_000
 FORM = "outcome ~ covariates | treatment | instrument"
 Term = tuple[Expression, ...]
-_ATOM = re.compile(r"`[^`]*`|\{|[\w.]+(\s*\()?")
+_ATOM = re.compile(QUOTED.pattern + r"|\{|%in%|[\w.\u0300-\u036f]+(\s*\()?")
 _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
 
 
@@ -31,14 +30,19 @@ class Parts:
     instrument: Expression | None
 
 
-def split_formula(formula: str, columns: Collection[str]) -> Parts:
+def split_formula(formula: str, table: Table) -> Parts:
+    def binary(name: str) -> bool:
+        return name.startswith("I(") or (
+            name in columns and table.column(name).values.nunique() == 2
+        )
+
+    columns = table.names
     _check_text(formula, f"The formula must be text of the form '{FORM}'")
     sides = _split(formula, "~")
     parts = _split(sides[-1], "|")
     if len(sides) != 2 or len(parts) != 3 or re.search(r"\[[^\]]*~", _masked(formula)):
-        raise FormulaError(
-            f"The formula needs the form '{FORM}', but is {formula!r}. {_rewrite(formula)}"
-        )
+        advice = suggestion(formula, _split, binary)
+        raise FormulaError(f"The formula needs the form '{FORM}', but is {formula!r}. {advice}")
     for role, text in zip(("outcome", "covariates", "treatment", "instrument"), [sides[0], *parts]):
         if not text:
             raise FormulaError(
@@ -75,30 +79,35 @@ def expression(text: str, columns: Collection[str]) -> Expression:
     return Expression("".join(pieces))
 
 
-def expand_terms(text: str, columns: Collection[str], free: Sequence[str]) -> tuple[Term, ...]:
+def expand_terms(text: str, table: Table, free: Sequence[str]) -> tuple[Term, ...]:
     """Expand ``a*b + log(c)`` into terms, less the intercept. A dot stands for `free`."""
-    algebra, variables = _with_placeholders(text, columns, free)
+    algebra, variables = _with_placeholders(text, table.names, free)
     try:
-        size = _size(DefaultFormulaParser().get_ast(algebra))
-        if size > MAX_COLUMNS + 1:
-            raise too_wide(f"{text[:60]!r}", size - 1)
-        terms = [[factor.expr for factor in term.factors] for term in Formula(algebra)]
+        terms = expand(algebra, f"{text[:60]!r}")
     except FormulaError:
         raise
-    except (FormulaicError, ValueError, TypeError, AttributeError, RecursionError) as error:
+    except NumberAsTerm:
+        raise FormulaError(
+            f"{text!r} uses a number as a term. Wrap arithmetic in I(...)."
+        ) from None
+    except (ValueError, IndexError, RecursionError) as error:
         raise FormulaError(
             f"Cannot read the terms {text!r}. Join variables with +, : or *, wrap arithmetic in "
             "I(...), and put names with spaces in backticks."
         ) from error
-    if ["1"] not in terms:
+    if () not in terms:
         raise FormulaError(
             f"{text!r} removes the intercept, which every model here needs. Drop the 0 or -1, and "
             "write 1 for no covariates."
         )
-    terms.remove(["1"])
-    if any(name not in variables for term in terms for name in term):
-        raise FormulaError(f"{text!r} uses a number as a term. Wrap arithmetic in I(...).")
-    return tuple(tuple(variables[name] for name in term) for term in terms)
+    if len(terms) > MAX_COLUMNS + 1:
+        raise too_wide(f"{text[:60]!r}", len(terms) - 1)
+    kept = {name for term in terms for name in term}
+    for variable in (variable for name, variable in variables.items() if name not in kept):
+        names = variable.names()[0]  # A misspelt name after a minus would leave its column in.
+        if names and not any(name in table.names for name in names):
+            raise table.unknown(names[0])
+    return tuple(tuple(variables[name] for name in term) for term in terms if term)
 
 
 def _check_text(formula: Any, expected: str) -> None:
@@ -129,31 +138,6 @@ def _depths(text: str) -> list[int]:
 def _split(text: str, mark: str) -> list[str]:
     cuts = [at for at, pair in enumerate(zip(_masked(text), _depths(text))) if pair == (mark, 0)]
     return [text[start + 1 : end].strip() for start, end in zip([-1, *cuts], [*cuts, len(text)])]
-
-
-def _rewrite(formula: str) -> str:
-    """Suggest the three-part form of a formula written for another package."""
-    outcome, _, rest = (part.strip() for part in formula.partition("~"))
-    covariates, treatment, instrument = [], "treatment", "instrument"
-    if found := re.search(r"[\[|(]([^\[|(~]+)~([^\])|]+)[\])]?", rest):  # linearmodels, fixest
-        treatment, instrument = found[1].strip(), found[2].strip()
-        listed, *fixed = (rest[: found.start()] + rest[found.end() :]).split("|")
-        groups = [group.strip() for part in fixed for group in part.split("+")]
-        covariates = [*listed.split("+"), *(f"C({g})" for g in groups if g not in ("", "0"))]
-    elif rest.count("|") == 1:  # ivreg
-        left, right = ([term.strip() for term in side.split("+")] for side in rest.split("|"))
-        covariates = [term for term in left if term in right]
-        only_left, only_right = ([t for t in side if t not in covariates] for side in (left, right))
-        if len(only_left) == len(only_right) == 1 and covariates:
-            treatment, instrument = only_left[0], only_right[0]
-        else:
-            covariates, treatment = left, " + ".join(right) or treatment
-    elif rest:
-        covariates = rest.split("|")[0].split("+")
-    else:
-        outcome = "outcome"
-    listed = " + ".join(t.strip() for t in covariates if t.strip() not in ("", "1")) or "1"
-    return f"Write '{outcome} ~ {listed} | {treatment} | {instrument}'."
 
 
 def _single(text: str, role: str, columns: Collection[str]) -> Expression:
@@ -191,42 +175,22 @@ def _with_placeholders(
         if word[-1] in "({":
             position = depths.index(depths[position - 1] - 1, position) + 1
             code = text[atom.start() : position]
-            code = f"I({code[1:-1]})" if word == "{" else code.removeprefix("as.")
+            code = f"I({code[1:-1]})" if word == "{" else re.sub(r"^as\.(?=factor\b)", "", code)
             algebra += placeholder(expression(code, columns))
+        elif word[0] in "'\"":
+            algebra += "?"
         elif word == ".":
             if len(free) > MAX_COLUMNS:
                 raise too_wide("The dot", len(free))
             everything = "+".join(placeholder(Expression(name, True)) for name in free)
             algebra += f"({everything or 1})"
-        elif re.fullmatch(r"[\d.]+", word):
+        elif re.fullmatch(r"[0-9.]+|%in%", word):
             algebra += word
+        elif word not in columns and word.partition(".")[0] in columns:  # Such as t.dt.year.
+            algebra += placeholder(expression(word, columns))
         else:
             algebra += placeholder(Expression(word.strip("`"), True))
     algebra += text[position:]
     if re.search(r"[^\sv\d.+\-*/:^()]", algebra.replace("%in%", "")) or not algebra.strip():
         algebra = "?" if variables else algebra
     return algebra, variables
-
-
-def _size(tree: Any) -> float:
-    """Bound the number of terms before expanding them, since ``a*b*c*...`` doubles each time."""
-    sizes: dict[int, float] = {}
-    nodes = [tree]
-    for node in nodes:
-        nodes.extend(getattr(node, "args", ()))
-    for node in reversed(nodes):
-        parts = [sizes[id(arg)] for arg in getattr(node, "args", ())]
-        symbol = node.operator.symbol if parts else None
-        if symbol in ("**", "^"):
-            power = min(int(node.args[1].token), 60)
-            size = float(sum(math.comb(int(parts[0]), order) for order in range(1, power + 1)))
-            # formulaic builds every ordered product before it merges them.
-            size = max(size, min(parts[0], 1e4) ** power / 200)
-        elif symbol in ("*", ":"):
-            size = math.prod(parts) + (sum(parts) if symbol == "*" else 0)
-        else:
-            size = parts[0] if symbol == "-" else sum(parts) or 1
-        sizes[id(node)] = min(size, 1e15)
-        if size > 50 * MAX_COLUMNS:
-            return size
-    return sizes[id(tree)]

@@ -1,24 +1,25 @@
 """Find what expressions refer to: columns of the frame, or the caller's functions and constants."""
 
-import builtins
 import copy
 import importlib
 import math
 from collections import ChainMap
 from collections.abc import Iterable, Mapping, Sized
+from dataclasses import replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, caller, count
 from ivotr.formulas.expressions import Expression
-from ivotr.formulas.transforms import CATEGORY_MAKERS, FUNCTIONS, Categories
+from ivotr.formulas.factors import Categories
+from ivotr.formulas.fitted import State
+from ivotr.formulas.transforms import BUILTINS, FUNCTIONS
 from ivotr.frames.columns import Column, as_covariate, tidy
 from ivotr.frames.table import Table
-
-_BUILTINS = ("int", "float", "str", "bool", "list", "range", "len", "min", "max", "sum", "pow")
 
 
 class Scope(dict[str, Any]):
@@ -59,7 +60,7 @@ def resolve(
                 scope[name] = (
                     own if callable(own) or isinstance(own, ModuleType) else copy.copy(own)
                 )
-            elif name in FUNCTIONS or (name in _BUILTINS and hasattr(builtins, name)):
+            elif name in FUNCTIONS or name in BUILTINS:
                 continue
             elif name in called:
                 raise FormulaError(
@@ -72,11 +73,12 @@ def resolve(
 
 
 def _usable(name: str, value: Any, called: bool, rows: int) -> bool:
-    if name in (*CATEGORY_MAKERS, "I") or value is FUNCTIONS.get(name, NotImplemented):
+    if name in ("C", "factor", "I") or value is FUNCTIONS.get(name, NotImplemented):
         return False
     if called:
-        # `from math import log` is meant for single numbers, not for this column.
-        return callable(value) and not (name in FUNCTIONS and value is getattr(math, name, None))
+        # `from math import log` is for single numbers, and NumPy's own takes no base.
+        plain = value is getattr(math, name, None) or value is getattr(np, name, None)
+        return callable(value) and not (name in FUNCTIONS and plain)
     # One value per row would stand in for a column, and be misaligned on new rows.
     if (
         isinstance(value, Sized)
@@ -100,20 +102,70 @@ def judged(expressions: Iterable[Expression], columns: Mapping[str, Column]) -> 
     return result
 
 
+def gaps(
+    expressions: Iterable[Expression],
+    columns: Mapping[str, Column],
+    scope: Scope,
+    states: Mapping[str, list[State]] | None = None,
+) -> dict[str, Array]:
+    """Mark the rows that each column, or each expression that fills some gaps, leaves missing."""
+    found: dict[str, Array] = {}
+    for expression in expressions:
+        own = {name: columns[name].missing for name in expression.names()[0] if name in columns}
+        if not expression.fills:
+            found |= own
+        elif (open_rows := np.any(list(own.values()), axis=0)).any():
+            used = judged([expression], columns) if states is None else columns
+            kept = [] if states is None else states.get(expression.text, [])
+            value = expression.evaluate(used, scope, kept, replay=states is not None)
+            value = unpacked(value, expression.text, len(open_rows))
+            if isinstance(value, dict):
+                undefined = np.isnan(list(value.values())).any(axis=0)
+            else:
+                undefined = (value.column if isinstance(value, Categories) else value).missing
+            found[expression.text] = open_rows & undefined
+    return found
+
+
+def unpacked(value: Any, text: str, rows: int) -> Column | Categories | dict[Any, Array]:
+    """Normalise what an expression gave to a column, categories, or a dict of columns."""
+    names = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
+    value = getattr(value, "__wrapped__", value)
+    if isinstance(value, Categories) and len(value.column.values) == rows:
+        return value
+    parts = {}
+    if isinstance(value, dict | pd.DataFrame):
+        parts = dict(value.items())
+    elif isinstance(value, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
+        if value.shape == (rows,):
+            return tidy(value, text)
+        if value.ndim == 2:
+            parts = dict(zip(names or range(1, value.shape[1] + 1), np.asarray(value).T))
+    elif isinstance(value, list) and len(value) == rows and all(map(np.isscalar, value)):
+        return tidy(value, text)
+    if not parts or not all(_is_numbers(part, rows) for part in parts.values()):
+        raise FormulaError(f"{text!r} must give one value for each row. Rewrite it.")
+    return {key: np.asarray(part, dtype=float) for key, part in parts.items()}
+
+
+def _is_numbers(part: Any, rows: int) -> bool:
+    return getattr(part, "shape", None) == (rows,) and np.asarray(part).dtype.kind in "fiub"
+
+
 def single_variable(expression: Expression, columns: Mapping[str, Column], scope: Scope) -> Column:
     """Compute an outcome, treatment, instrument or regime: one value for each row."""
     if expression.is_column:
         return columns[expression.text]
     used = judged([expression], columns)
-    values = expression.evaluate(used, scope, [], replay=False)
-    values = values.column.values if isinstance(values, Categories) else values
     rows = len(next(iter(used.values())).values)
-    if isinstance(values, dict) or np.shape(values) != (rows,):
+    value = unpacked(expression.evaluate(used, scope, [], replay=False), expression.text, rows)
+    if isinstance(value, dict):
         raise FormulaError(f"{expression.text!r} must give one value for each row. Rewrite it.")
-    column = tidy(values, expression.text)
-    if column.missing.any():
+    if isinstance(value, Categories):
+        value = replace(value.column, name=expression.text, declared=value.all_levels)
+    if value.missing.any():
         raise DataError(
-            f"{expression.text!r} is undefined in {count(int(column.missing.sum()))}. Change the "
+            f"{expression.text!r} is undefined in {count(int(value.missing.sum()))}. Change the "
             "expression, or drop those rows from the data."
         )
-    return column
+    return value

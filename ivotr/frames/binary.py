@@ -10,17 +10,16 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, count, listing
-from ivotr.frames.columns import (
-    KNOWN_PAIRS,
+from ivotr.frames.columns import Column, check_finite, merge_case, tidy
+from ivotr.frames.labels import (
     MISSING_WORDS,
-    Column,
-    check_finite,
-    merge_case,
+    arms_by_meaning,
+    as_written,
+    label_key,
+    opposites,
     plain_label,
-    tidy,
 )
 
-_MEANINGFUL = (*KNOWN_PAIRS, ("0", "1"), ("-1", "1"))
 _OPTION = {"treatment": "treated", "instrument": "encouraged"}
 
 
@@ -38,6 +37,28 @@ class Coding:
     def says(self, level: int = 1) -> str:
         return f"{self.name} = {self.labels[level]}"
 
+    def agrees_with(self, other: Coding) -> bool:
+        """Say whether both count the same level as 1. Refuse if their labels cannot show it."""
+        ours, theirs = ([label_key(label) for label in each.labels] for each in (self, other))
+        meanings = [arms_by_meaning(list(each.labels)) for each in (self, other)]
+        if set(ours) == set(theirs):
+            return ours == theirs
+        if meanings[0] and meanings[1]:
+            return (meanings[0] == tuple(self.labels)) == (meanings[1] == tuple(other.labels))
+        shared = [key for key in ours if key in theirs and not key.lstrip("-").isdigit()]
+        if shared:
+            return ours.index(shared[0]) == theirs.index(shared[0])
+        if self.arbitrary or other.arbitrary:
+            raise DataError(
+                f"The rule's treatment has the labels {listing(self.labels)}, and {other.name!r} "
+                f"has {listing(other.labels)}. Spell them alike, or pass treated= to both."
+            )
+        return True
+
+    @property
+    def true_is_untreated(self) -> bool:
+        return label_key(self.labels[0]) == "true"
+
     def decode(self, decisions: Array, index: pd.Index) -> pd.Series:
         """Turn 0, 1 and NaN into labels and missing values."""
         labels = pd.Series(self.labels)
@@ -50,26 +71,33 @@ class Coding:
         )
 
     def encode(self, values: pd.Series, what: str) -> Array:
-        """Turn labels, or booleans for "treat", into 0 and 1."""
+        """Turn labels, or booleans for "treat", into 0 and 1.
+
+        Where the labels are booleans too, only a Series named as the treatment holds labels.
+        """
         column = tidy(values, what)
         if column.missing.any():
             raise DataError(
                 f"{what} is missing for {count(int(column.missing.sum()))} of the analysis. Give "
                 "each row a treatment, or drop those rows from the data."
             )
+        if pd.api.types.is_bool_dtype(column.values) and not (
+            self.true_is_untreated and values.name == self.name
+        ):
+            return column.numbers()
         codes, found = pd.factorize(column.values)
-        meaning = {_key(label): float(level) for level, label in enumerate(self.labels)}
+        meaning = {label_key(label): float(level) for level, label in enumerate(self.labels)}
         meaning = {"false": 0.0, "true": 1.0} | meaning
         if not any(key.lstrip("-").isdigit() for key in meaning):
             meaning |= {"0": meaning["false"], "1": meaning["true"]}
-        odd = [plain_label(value) for value in found if _key(value) not in meaning]
+        odd = [plain_label(value) for value in found if label_key(value) not in meaning]
         if odd:
             raise DataError(
                 f"{what} holds {listing(odd)}, but {self.name!r} has the labels "
                 f"{listing(self.labels)}. Give those labels or booleans, or use "
                 "ivotr.Randomized(p) for probabilities."
             )
-        return np.array([meaning[_key(value)] for value in found])[codes]
+        return np.array([meaning[label_key(value)] for value in found])[codes]
 
 
 def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, Coding]:
@@ -88,17 +116,17 @@ def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, C
         raise DataError(
             f"The {role} {name!r} must be binary, but has {len(levels):,} levels: "
             f"{listing(levels)}. Correct stray values, or write a condition such as "
-            f"I({name} {condition})."
+            f"I({as_written(name)} {condition})."
         )
     if column.kind == "number":
         check_finite(column.numbers(), name)
     for level in levels:
-        if _key(level) in MISSING_WORDS and chosen is None:
+        if label_key(level) in MISSING_WORDS and chosen is None:
             raise DataError(
                 f"The {role} {name!r} holds {level!r}, which looks like a mark for a missing "
                 f"value. Replace it with NaN, or pass {_OPTION[role]}= if it is a real level."
             )
-    ordered = _by_meaning(levels)
+    ordered = arms_by_meaning(levels)
     coding = Coding(name, ordered or (levels[0], levels[1]), ordered is None and chosen is None)
     if chosen is not None and _level_of(chosen, coding, _OPTION[role]) == 0:
         coding = coding.flipped()
@@ -112,13 +140,13 @@ def code_outcome(column: Column) -> tuple[Array, Coding | None]:
     if column.kind == "text":
         column = _one_spelling(column)
         levels = column.levels()
-        if ordered := _by_meaning(levels):
+        if ordered := opposites(levels):
             coding = Coding(column.name, ordered)
             return _indicator(column, coding), coding
         if len(levels) <= 2 and not any(char.isdigit() for char in "".join(levels)):
             raise DataError(
                 f"The outcome {column.name!r} holds the labels {listing(levels)}. Say which counts "
-                f"as 1, as in I({column.name} == {levels[-1]!r})."
+                f"as 1, as in I({as_written(column.name)} == {levels[-1]!r})."
             )
     y = column.numbers()
     check_finite(y, column.name)
@@ -127,26 +155,13 @@ def code_outcome(column: Column) -> tuple[Array, Coding | None]:
     return y, None
 
 
-def _key(label: Any) -> str:
-    text = str(plain_label(label)).casefold()
-    return text.removesuffix(".0").removeprefix("+")
-
-
-def _by_meaning(levels: list[Any]) -> tuple[Any, Any] | None:
-    by_key = {_key(level): level for level in levels}
-    for off, on in _MEANINGFUL:
-        if len(levels) == 2 and set(by_key) == {off, on}:
-            return by_key[off], by_key[on]
-    return None
-
-
 def _level_of(chosen: Any, coding: Coding, option: str) -> int:
-    keys = [_key(label) for label in coding.labels]
+    keys = [label_key(label) for label in coding.labels]
     if pd.api.types.is_scalar(chosen):
         if plain_label(chosen) in coding.labels:
             return coding.labels.index(plain_label(chosen))
-        if _key(chosen) in keys:
-            return keys.index(_key(chosen))
+        if label_key(chosen) in keys:
+            return keys.index(label_key(chosen))
     raise DataError(
         f"{option}={chosen!r} is not a level of {coding.name!r}. Pass one of "
         f"{listing(coding.labels)}."

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import re
+import unicodedata
 from dataclasses import dataclass, replace
+from datetime import timezone
 from numbers import Real
 from typing import Any
 
@@ -12,18 +14,10 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, count, listing
+from ivotr.frames.labels import KNOWN_PAIRS, MISSING_WORDS, as_written, plain_label, skeleton
 
-# (off, on) words whose meaning decides which level counts as 1.
-KNOWN_PAIRS = (
-    ("no", "yes"),
-    ("n", "y"),
-    ("false", "true"),
-    ("control", "treated"),
-    ("control", "treatment"),
-    ("untreated", "treated"),
-)
-MISSING_WORDS = {".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
 LARGEST = 1e100  # Squares and sums of anything larger overflow.
+EXACT = 2.0**53  # Floats cannot tell all larger whole numbers apart.
 _PLAIN_NUMBER = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
 _DRESSED_NUMBER = re.compile(
     r"[-+\u2212(<>$€£¥'\s]*[.,]?\d[\d.,'\u2019\s]*([eE][+-]?\d+)?[-%)$€£\s]*"
@@ -35,13 +29,57 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?")
 class Column:
     """A tidy column on a fresh index: floats, booleans, dates, or text held as a categorical.
 
-    `declared` lists the user's own categories, in order, if the column was a categorical.
+    `declared` lists the user's own categories, in order, if the column was a categorical. One
+    that is `partly_labelled` had numbers for most of them. Long whole numbers are held as objects.
     """
 
     name: str
     values: pd.Series
     kind: str
     declared: list[Any] | None = None
+    ordered: bool = False
+    partly_labelled: bool = False
+
+    @property
+    def is_long(self) -> bool:
+        return self.kind == "number" and self.values.dtype == object
+
+    @property
+    def ranking(self) -> list[Any] | None:
+        """The order of an ordered categorical's levels, unless it is that of their values."""
+        if not self.ordered or self.declared is None or self.kind == "date":
+            return None
+        return (
+            None
+            if self.kind != "text" and self.declared == sorted(self.declared)
+            else self.declared
+        )
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """What an expression can see of the column beside its values, and new rows may lack."""
+        if self.kind == "date":
+            zone = self.values.dt.tz
+            return {} if zone is None else {"zone": _zone_name(zone)}
+        return {} if self.declared is None else {"declared": self.declared, "ordered": self.ordered}
+
+    def in_zone(self, zone: str | None) -> Column:
+        """Read times in `zone`. Those without one are taken to be in it already."""
+        times = self.values.dt
+        if zone is None:
+            return replace(self, values=times.tz_localize(None))
+        try:
+            if times.tz is None:
+                summer = np.ones(len(self.values), dtype=bool)
+                return replace(self, values=times.tz_localize(zone, summer, "shift_forward"))
+            return replace(self, values=times.tz_convert(zone))
+        except (KeyError, ValueError, TypeError, OSError):
+            raise DataError(f"The time zone {zone!r} of {self.name!r} is unknown here.") from None
+
+    def as_empty(self, kind: str) -> Column:
+        """Give a column with no values at all, which has no kind of its own, the kind needed."""
+        dtype = {"text": "category", "date": "datetime64[us]"}.get(kind, "float")
+        return Column(self.name, pd.Series([None] * len(self.values), dtype=dtype), kind)
 
     @property
     def missing(self) -> Array:
@@ -58,7 +96,9 @@ class Column:
     def numbers(self) -> Array:
         """Give the values as floats. Dates count days from 1970; text must be plain numbers."""
         if self.kind == "date":
-            return ((self.values - pd.Timestamp(0)) / pd.Timedelta(days=1)).to_numpy(dtype=float)
+            return (
+                (self.values - pd.Timestamp(0, tz=self.values.dt.tz)) / pd.Timedelta(days=1)
+            ).to_numpy(dtype=float)
         if self.kind == "text":
             words = self.values.cat.categories
             odd = [word for word in words if not _PLAIN_NUMBER.fullmatch(word)]
@@ -73,47 +113,119 @@ class Column:
         if self.declared is not None:
             place = {value: number for number, value in enumerate(self.declared)}
             return sorted(present, key=lambda value: place.get(value, len(place)))
-        return sorted(present, key=lambda v: (v.casefold(), v) if isinstance(v, str) else v)
+        return sorted(present, key=_r_order)
 
 
-def plain_label(value: Any) -> Any:
-    """Turn a level into a built-in value, so that 2, 2.0 and numpy's 2 are the same label."""
-    if isinstance(value, bool | np.bool_):
-        return bool(value)
-    if isinstance(value, Real):
-        return int(value) if float(value).is_integer() else float(value)  # type: ignore[call-overload]
-    return str(value).strip()
+def _zone_name(zone: Any) -> str:
+    if found := re.search(r"tzfile\('(?:.*zoneinfo/)?(.*)'\)", str(zone)):
+        return f"dateutil/{found[1]}"
+    fixed = zone.utcoffset(None)
+    return str(zone if fixed is None else timezone(fixed))
 
 
-def tidy(values: Any, name: str) -> Column:
-    """Convert a column of any dtype, without yet judging its content."""
+def tidy(values: Any, name: str, legacy: bool = False) -> Column:
+    """Convert a column of any dtype, without yet judging its content.
+
+    With `legacy`, do so as when rules were saved in format version 1: single precision is widened
+    bit for bit, times are in UTC, long whole numbers are rounded, and text is not normalised.
+    """
     series = pd.Series(values).reset_index(drop=True)
+    if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
+        series = undictionary(series.array.__arrow_array__().to_pandas())  # type: ignore[attr-defined]
     if isinstance(series.dtype, pd.CategoricalDtype):
-        categories = tidy(series.cat.categories.to_series(), name)
-        codes = series.cat.codes.to_numpy()
-        expanded = categories.values.reindex(codes).reset_index(drop=True)
-        declared = [plain_label(value) for value in categories.values.dropna()]
-        return replace(tidy(expanded.astype(object), name), declared=declared)
+        return _tidy_categorical(series, name, legacy)
     held = pd.api.types.infer_dtype(series, skipna=True)
     if held in ("complex", "bytes"):
         raise DataError(f"Column {name!r} holds {held} values. Convert it to numbers or text.")
     if held == "boolean":
         return Column(name, series.astype("boolean" if series.hasnans else bool), "number")
     if held in ("integer", "floating", "mixed-integer-float", "decimal", "empty"):
-        if series.dtype == object:
-            series = series.where(series.notna(), np.nan)
-        floats = series.to_numpy(dtype=float, na_value=np.nan)
-        return Column(name, pd.Series(floats, copy=False), "number")
+        return Column(name, _tidy_numbers(series, held, name, legacy), "number")
     if held in ("datetime64", "datetime", "date", "period"):
-        stamps = pd.Series(series.dt.to_timestamp()) if held == "period" else series
-        dates = pd.to_datetime(stamps.astype(object) if held == "date" else stamps, utc=True)
-        return Column(name, dates.dt.tz_localize(None).astype("datetime64[us]"), "date")
+        return Column(name, _tidy_dates(series, held, name, legacy), "date")
     if held in ("timedelta64", "timedelta"):
         return tidy(pd.to_timedelta(series) / pd.Timedelta(days=1), name)
-    return _tidy_text(series, name)
+    return _tidy_text(series, name, legacy)
 
 
-def _tidy_text(series: pd.Series, name: str) -> Column:
+def undictionary(series: pd.Series) -> pd.Series:
+    """Sort the levels of a categorical from polars or Arrow, which lists them as they appear."""
+    if not isinstance(series.dtype, pd.CategoricalDtype) or series.cat.ordered:
+        return series
+    return series.cat.reorder_categories(sorted(series.cat.categories, key=_r_order))
+
+
+def short_floats(values: Array) -> Array:
+    """Widen single precision to the shortest decimals that it stands for, so that 2.3 stays 2.3."""
+    result = values.astype(float)
+    with np.errstate(all="ignore"):
+        wide, size = result, np.floor(np.log10(np.abs(result)))
+        for digits in (9, 8, 7, 6) if values.dtype == np.float32 else (5, 4, 3):
+            shift = digits - 1 - size
+            up, down = 10.0 ** np.maximum(shift, 0), 10.0 ** np.maximum(-shift, 0)
+            rounded = np.round(wide * up / down) * down / up
+            result = np.where(rounded.astype(values.dtype) == values, rounded, result)
+    return result
+
+
+def _r_order(label: Any) -> Any:
+    return (label.casefold(), label) if isinstance(label, str) else label
+
+
+def _tidy_categorical(series: pd.Series, name: str, legacy: bool) -> Column:
+    given = series.cat.categories
+    categories = tidy(given.to_series(), name, legacy)
+    values = categories.values.reindex(series.cat.codes.to_numpy()).reset_index(drop=True)
+    declared = list(dict.fromkeys(plain_label(value) for value in categories.values.dropna()))
+    numbers = sum(isinstance(value, Real) for value in given)
+    column = (
+        tidy(values.astype(object), name, legacy)
+        if categories.kind != "date"
+        else replace(categories, values=values)
+    )
+    partly = len(given) / 2 < numbers < len(given)
+    return replace(
+        column, declared=declared, ordered=bool(series.cat.ordered), partly_labelled=partly
+    )
+
+
+def _tidy_numbers(series: pd.Series, held: str, name: str, legacy: bool) -> pd.Series:
+    if series.dtype == object:
+        series = series.where(series.notna(), np.nan)
+    try:
+        floats = series.to_numpy(dtype=float, na_value=np.nan)
+    except OverflowError:
+        raise DataError(f"Column {name!r} holds a number too large to use. Correct it.") from None
+    if legacy:
+        return pd.Series(floats, copy=False)
+    width = getattr(series.dtype, "numpy_dtype", series.dtype)
+    if width == np.dtype(object) and len(seen := series.dropna()):
+        width = np.dtype(np.float32) if isinstance(seen.iloc[0], np.float32) else width
+    if width in (np.float32, np.float16):
+        floats = short_floats(floats.astype(width))
+    elif (
+        series.dtype.kind != "f" and (np.abs(floats) >= EXACT).any() and not np.isinf(floats).any()
+    ):
+        whole = series.astype(object)
+        if held == "integer" or all(value % 1 == 0 for value in whole.dropna()):
+            return pd.Series([np.nan if pd.isna(v) else int(v) for v in whole], dtype=object)
+    return pd.Series(floats, copy=False)
+
+
+def _tidy_dates(series: pd.Series, held: str, name: str, legacy: bool) -> pd.Series:
+    stamps = pd.Series(series.dt.to_timestamp()) if held == "period" else series
+    if not pd.api.types.is_datetime64_any_dtype(stamps) or isinstance(stamps.dtype, pd.ArrowDtype):
+        stamps = stamps.astype(object)
+    first = stamps.first_valid_index()
+    zone = None if first is None or legacy else getattr(stamps[first], "tzinfo", None)
+    try:
+        dates = pd.to_datetime(stamps, utc=True).dt.as_unit("us")
+    except (ValueError, OverflowError) as error:
+        raise DataError(f"Column {name!r} holds dates that cannot be used ({error}).") from None
+    return dates.dt.tz_convert(zone)
+
+
+def _tidy_text(series: pd.Series, name: str, legacy: bool) -> Column:
     try:
         codes, found = pd.factorize(series)
     except (TypeError, NotImplementedError):
@@ -121,6 +233,8 @@ def _tidy_text(series: pd.Series, name: str) -> Column:
     if all(isinstance(value, Real | np.bool_) for value in found):
         return tidy(np.append(np.array(list(found), dtype=float), np.nan)[codes], name)
     words = [str(plain_label(value)) for value in found]
+    if not legacy:
+        words = [unicodedata.normalize("NFC", word) for word in words]
     if any({word.casefold() for word in words} <= {*pair, ""} for pair in KNOWN_PAIRS):
         words = merge_case(words, np.bincount(codes[codes >= 0]))
     recoded, levels = pd.factorize(np.array([word or None for word in words], dtype=object))
@@ -137,10 +251,17 @@ def merge_case(words: list[str], counts: Array) -> list[str]:
 
 def as_covariate(column: Column) -> Column:
     """Decide whether undeclared text is numbers or categories, and refuse it if unclear."""
+    if column.partly_labelled and column.kind == "text":
+        labels = [word for word in column.declared or () if not _PLAIN_NUMBER.fullmatch(word)]
+        raise DataError(
+            f"Column {column.name!r} holds numbers, but some are labelled, such as "
+            f"{listing(labels)}. Read the file with convert_categoricals=False, or write "
+            f"C({as_written(column.name)}) if it holds categories."
+        )
     if column.kind != "text" or column.declared is not None:
         return column
     name, words = column.name, list(column.values.cat.categories)
-    as_categories = f" If it holds categories, write C({name})."
+    as_categories = f" If it holds categories, write C({as_written(name)})."
     markers = [word for word in words if word.casefold() in MISSING_WORDS]
     numeric = np.array([bool(_DRESSED_NUMBER.fullmatch(word)) for word in words], dtype=bool)
     if sum(bool(_DATE.fullmatch(word)) for word in words) > len(words) / 2:
@@ -157,12 +278,12 @@ def as_covariate(column: Column) -> Column:
         if not odd and (len(words) <= 2 or any(not float(word).is_integer() for word in words)):
             return Column(name, pd.Series(column.numbers()), "numbers as text")
         raise _numbers_as_text(name, odd or words, as_categories)
-    refuse_unclear_labels(column, f"write C({name})")
+    refuse_unclear_labels(column, f"write C({as_written(name)})")
     return column
 
 
 def refuse_unclear_labels(column: Column, otherwise: str, wanted: object = None) -> None:
-    """Refuse marks for missing values, other than `wanted`, and labels that differ only in case."""
+    """Refuse marks for missing values, other than `wanted`, and labels that look alike."""
     seen: dict[str, str] = {}
     for word in column.values.cat.categories:
         if word.casefold() in MISSING_WORDS and word != wanted:
@@ -170,10 +291,13 @@ def refuse_unclear_labels(column: Column, otherwise: str, wanted: object = None)
                 f"Column {column.name!r} holds {word!r}, which looks like a mark for a missing "
                 f"value. Replace it with NaN, or {otherwise} to keep it as a category."
             )
-        if (twin := seen.setdefault(word.casefold(), word)) != word:
+        if (twin := seen.setdefault(skeleton(word), word)) != word:
+            slip, remedy = "spacing, punctuation or look-alike characters", ".replace()"
+            if twin.casefold() == word.casefold():
+                slip, remedy = "letter case", ".str.lower()"
             raise DataError(
-                f"Column {column.name!r} holds {twin!r} and {word!r}, which differ only in letter "
-                f"case. Make them one with .str.lower(), or {otherwise} to keep them apart."
+                f"Column {column.name!r} holds {twin!a} and {word!a}, which differ only in {slip}. "
+                f"Make them one with {remedy}, or {otherwise} to keep them apart."
             )
 
 

@@ -1,7 +1,7 @@
 """Take in a table of any kind, find its columns, and line up values given beside it."""
 
 import difflib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
-from ivotr.frames.columns import Column, tidy
+from ivotr.frames.columns import EXACT, Column, tidy, undictionary
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 _REMEDIES = {
@@ -31,21 +31,29 @@ Frame: TypeAlias = "pd.DataFrame | Mapping[str, Any] | _Convertible | Array"
 class Table:
     """A snapshot of the user's table. Each column is cleaned when it is first asked for."""
 
-    def __init__(self, data: Frame) -> None:
-        self._frame = _as_frame(data)
+    def __init__(self, data: Frame, legacy: bool = False) -> None:
+        self._given, self._legacy = _as_frame(data), legacy
+        self._frame = self._given.set_axis([str(name) for name in self._given.columns], axis=1)
         self._columns: dict[str, Column] = {}
         self.names, self.index = self._frame.columns, self._frame.index
 
     def __len__(self) -> int:
         return len(self._frame)
 
-    def frame(self, kept: Array) -> pd.DataFrame:
-        """Give some rows as they came, for a function of the user's."""
-        return _as_frame(self._frame) if kept.all() else self._frame[kept]
+    def as_in_version_one(self) -> "Table":
+        """Give the same table, cleaned as it was for rules saved in format version 1."""
+        return Table(self._given, legacy=True)
+
+    def frame(self, kept: Array, reversing: Collection[str] = ()) -> pd.DataFrame:
+        """Give some rows as they came, for a function of the user's, with some columns reversed."""
+        frame = _as_frame(self._given) if kept.all() else self._given[kept].copy()
+        for place in np.flatnonzero(self.names.isin(list(reversing))).tolist():
+            frame.isetitem(place, frame.iloc[::-1, place].array)
+        return frame
 
     def column(self, name: str) -> Column:
         if name not in self._columns:
-            self._columns[name] = tidy(self._raw(name), name)
+            self._columns[name] = tidy(self._raw(name), name, self._legacy)
         return self._columns[name]
 
     def columns(self, names: Iterable[str]) -> dict[str, Column]:
@@ -58,24 +66,14 @@ class Table:
         return tidy(aligned(values, self.index, what), what)
 
     def groups(self, values: PerRow, what: str) -> Column:
-        """Read labels of groups, as `beside` does. Long whole numbers would merge as floats."""
-        name = values if isinstance(values, str) else what
-        labels = self._raw(values) if isinstance(values, str) else aligned(values, self.index, what)
-        if pd.api.types.infer_dtype(labels) != "integer":
-            return tidy(labels, name)
-        codes = pd.factorize(labels)[0]
-        return tidy(np.where(codes < 0, np.nan, codes), name)
-
-    def hashes(self, names: list[str]) -> Array:
-        """Hash each row's values in the named columns, to recognise it in another table."""
-        total = np.zeros(len(self), dtype=np.uint64)
-        for column in map(self._raw, names):
-            if pd.api.types.is_numeric_dtype(column):
-                values = column.to_numpy(dtype=float, na_value=np.nan)
-            else:
-                values = column.astype(str).to_numpy(dtype=object)
-            total = total * np.uint64(1_000_003) + pd.util.hash_array(values)
-        return total
+        """Read labels of groups, as `beside` does."""
+        column = self.beside(values, what)
+        if column.values.dtype == float and (column.values.abs() >= EXACT).any():
+            raise DataError(
+                f"{column.name!r} holds floats as large as {column.values.abs().max():.0f}, which "
+                "cannot tell all identifiers apart. Read it as text, or with dtype='Int64'."
+            )
+        return column
 
     def unknown(self, name: str) -> FormulaError:
         return FormulaError(f"The data have no column {name!r}. {_likely_cause(self._frame, name)}")
@@ -89,7 +87,7 @@ class Table:
 
 
 def _as_frame(data: Any) -> pd.DataFrame:
-    """Snapshot the user's table as a pandas frame with text column names."""
+    """Snapshot the user's table as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not _COPIES_ON_WRITE)
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
@@ -97,6 +95,8 @@ def _as_frame(data: Any) -> pd.DataFrame:
     elif hasattr(data, "to_pandas") and not hasattr(data, "dtype"):
         try:
             frame = data.to_pandas()
+            for place, (_, column) in enumerate(list(frame.items())):
+                frame.isetitem(place, _as_it_was(column, data, place).array)
         except ImportError:  # polars converts through pyarrow, which it does not require.
             frame = _from_columns(data.to_dict(as_series=False))
     else:
@@ -106,8 +106,19 @@ def _as_frame(data: Any) -> pd.DataFrame:
             "data must be a pandas or polars frame, an Arrow table or a dict of columns, not "
             f"{kind}. {remedy}."
         )
-    frame.columns = [str(name) for name in frame.columns]
     return frame
+
+
+def _as_it_was(column: pd.Series, source: Any, place: int) -> pd.Series:
+    """Undo what a conversion to pandas does to levels, and to long whole numbers with gaps."""
+    if column.dtype == float and column.hasnans and (column.abs() >= EXACT).any():
+        own = (
+            source.to_series(place).to_list()
+            if hasattr(source, "to_series")
+            else source[place].to_pylist()
+        )
+        return pd.Series(own, dtype=object)
+    return undictionary(column)
 
 
 def _from_columns(columns: Any) -> pd.DataFrame:

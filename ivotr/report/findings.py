@@ -71,6 +71,28 @@ SENTENCES = {
     Issue.BOUNDS_CROSS: "A lower bound is above its upper bound: read them as one point.",
     Issue.OWN_ROWS: "This rule is being valued on the rows that it was learned from, which makes "
     "it look better than it is. Pass the Fit itself, to use its cross-fitted decisions.",
+    Issue.PERHAPS_OWN_ROWS: "These may be rows that the rule was learned from, where it looks "
+    "better than it is: their values cannot tell. If they are, pass the Fit on a frame that keeps "
+    "its index. If they are new, the figure stands.",
+    Issue.FROM_OWN_ROWS: "This regime follows a rule or scores that were learned from these same "
+    "rows, so its value is in sample and looks better than it is. Pass the Fit itself, to use its "
+    "cross-fitted decisions.",
+    Issue.FOLLOWS_ROLE: "This regime follows {column} beyond what the covariates explain, so its "
+    "value is biased. A regime may depend only on covariates that the formula has.",
+    Issue.BOOLEANS_TREAT: "True in this regime is read as 'treat', which here is {treated}. If it "
+    "holds the treatment's own labels, pass a Series with the treatment's name.",
+    Issue.GUESSED_ORDER: "{treated} counts as treated, a guess from the order of the labels. If "
+    "that is wrong, every effect has the wrong sign. Pass treated= to confirm or change it.",
+    Issue.RULE_UNADJUSTED: "The rule uses {columns:listing}, which the models in nuisance= leave "
+    "out. It is biased if {assigner} or compliance differs by that. Add it to those models.",
+    Issue.FACTOR_UNSEEN: "The learners cannot see {term}: in {share:percent} of rows its level is "
+    "in no other fold, as when it is nested in the clusters. The figures do not adjust for it. Use "
+    "the default model for {assigner}, or give its known chances as nuisance={{'{role}': ...}}.",
+    Issue.FACTOR_MISSED: "The learner for {assigner} cannot see {term}, whose levels still differ "
+    "in P({assigned}). They may be too small for it, and the figures may be biased. Use the "
+    "default model, or give the known chances as nuisance={{'{role}': ...}}.",
+    Issue.NO_EVENTS: "{outcome} never varies where {cell:cell}. Intervals that rest on those rows "
+    "alone allow for about three events that were not seen.",
     Issue.UNADJUSTED: "The regime uses {columns:listing}, which the models do not adjust for. Its "
     "value is biased if compliance differs by that. Add it to the formula's covariates.",
 }
@@ -90,7 +112,7 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
     Issue.POOR_OVERLAP: OverlapWarning,
     Issue.UNLIKELY_TREATMENT: OverlapWarning,
     Issue.WEAK_INSTRUMENT: WeakInstrumentWarning,
-    **dict.fromkeys((Issue.STEADIED, Issue.BOUNDS_CROSS, Issue.FALLBACK)),
+    **dict.fromkeys((Issue.STEADIED, Issue.NO_EVENTS, Issue.BOUNDS_CROSS, Issue.FALLBACK)),
 }
 
 
@@ -101,6 +123,8 @@ class _Wording(Formatter):
     def format_field(self, value: Any, spec: str) -> str:
         if spec == "inequality":
             return inequality_name(self.study, *value)
+        if spec == "cell":
+            return _where(self.study, value)
         words = {"rows": count, "percent": percent, "listing": listing}.get(spec)
         return format(value, spec) if words is None else words(value)  # type: ignore[operator]
 
@@ -112,6 +136,8 @@ def sentence(finding: Finding, analysis: Analysis) -> str:
     assigner = study.role(role)[0]
     names = {
         "role": role,
+        "outcome": study.outcome_name,
+        "treated": study.treated_labels.says(),
         "assigned": assigner.says(),
         "assigner": assigner.name,
         "instrument": study.name_of("instrument"),
@@ -160,10 +186,14 @@ def _subject(study: Study, key: Key, groups: int) -> str:
         return f"how far {study.name_of('instrument')} moves {study.name_of('treatment')}"
     if key.role == "gamma" and key.treated is None:
         return f"the effect on {study.outcome_name}"
-    levels = {"treatment": key.treated, "instrument": key.encouraged}
-    where = " and ".join(study.role(r)[0].says(k) for r, k in levels.items() if k is not None)
+    where = _where(study, key)
     if key.role == "gamma":
         return f"{study.outcome_name} with {where} for all"
     if groups > 1:
         return f"{study.name_of(key.role)} in {groups} groups"
     return f"{study.name_of(key.role)} where {where}" if where else study.name_of(key.role)
+
+
+def _where(study: Study, key: Key) -> str:
+    levels = {"treatment": key.treated, "instrument": key.encouraged}
+    return " and ".join(study.role(r)[0].says(k) for r, k in levels.items() if k is not None)

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
 from ivotr.analysis.predictions import design_of
+from ivotr.analysis.study import COVARIATES
 from ivotr.core.numbers import number_format, write
 from ivotr.errors import count, joined, listing
 from ivotr.identification.base import Assumption, Figure
@@ -105,10 +106,9 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
     study, design = analysis.study, design_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
-    if study.treated_labels.arbitrary:
-        yield f"{study.treated_labels.says()} counts as treated; pass treated= to change that."
-    if study.added_terms:
-        yield f"The models also adjust for {listing(study.added_terms)}, which the rule uses."
+    if study.added_terms and COVARIATES in study.modelled:
+        models = "models" if len(study.modelled) == 1 else "models not written out"
+        yield f"The {models} also adjust for {listing(study.added_terms)}, which the rule uses."
     if design.bends:
         bent = joined(design.recipe.names[bend.column] for bend in design.bends)
         yield f"The default models bend in {bent}, where straight lines clearly do not fit."
@@ -117,7 +117,8 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
     if study.known:
         known = subjects(study, [Key(role) for role in study.known])
         yield f"The model of {known} is taken as known, with no error."
-    if any(model.learned for model in analysis.nuisance.models.values()):
+    learned = (each for model in analysis.nuisance.models.values() for each in model.learned)
+    if any(each.estimator is not None for each in learned):
         yield (
             f"Machine-learning models are cross-fitted in {analysis.nuisance.folds} folds. The "
             "intervals then need every model to be close to the truth."

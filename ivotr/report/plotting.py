@@ -17,7 +17,7 @@ from ivotr.analysis.record import RuleRecord
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
-from ivotr.frames.columns import plain_label
+from ivotr.frames.labels import plain_label
 from ivotr.frames.table import Table
 from ivotr.identification.base import Figure
 from ivotr.inference.sandwich import linear_errors
@@ -60,9 +60,12 @@ def _axis(study: Study, name: str, levelled: bool = False, trim: float = 0.0) ->
     grid = np.linspace(np.quantile(numbers, trim), np.quantile(numbers, 1 - trim), GRID_POINTS)
     middle = np.quantile(numbers, 0.5, method="lower")
     if column.kind == "date":  # On matplotlib's axis, as here, a date counts days from 1970.
-        dates = pd.to_datetime(grid, unit="D")
+        zoned = bool(column.traits)
+        dates = pd.to_datetime(grid, unit="D", utc=zoned)
         return _Axis(
-            plots.Scale(name, grid, numbers, dated=True), dates, pd.to_datetime(middle, unit="D")
+            plots.Scale(name, grid, numbers, dated=True),
+            dates,
+            pd.to_datetime(middle, unit="D", utc=zoned),
         )
     return _Axis(plots.Scale(name, grid, numbers), grid, middle)
 

@@ -58,7 +58,8 @@ def _title(overview: Overview) -> str:
     record = overview.learned.record
     basis = "ignoring confounding" if goal.method in UNCONFOUNDED else "instrumental variable"
     kind = record.settings.get("classifier", record.kind.replace("gaussian", "Gaussian"))
-    subject = "Compliers' optimal regime" if target.compliers else "Optimal treatment regime"
+    for_compliers = target.compliers and goal.method not in UNCONFOUNDED
+    subject = "Compliers' optimal regime" if for_compliers else "Optimal treatment regime"
     return f"{subject}, {basis} ({METHOD_NAMES[goal.method]}, {kind} rule)"
 
 
@@ -98,7 +99,8 @@ def _rule_notes(overview: Overview, level: float) -> Iterator[str]:
             )
         yield note
     if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.ASSIGNMENT):
-        yield "The rule was learned as if nothing were confounded; the instrument values it."
+        whom = " for compliers" if analysis.target.compliers else ""
+        yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
     if overview.bounding:
         yield (
             "The rule and the bounds need only a valid instrument. The other tables need the "

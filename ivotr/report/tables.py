@@ -12,6 +12,7 @@ from ivotr.core.arrays import Array
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, normal_quantile, two_sided_p, z_statistic
 from ivotr.inference.sandwich import linear_errors
+from ivotr.report.findings import give_warnings
 
 SHARES = np.linspace(0, 1, 21).tolist()
 
@@ -50,9 +51,9 @@ def modifiers(overview: Overview, level: float = 0.95) -> pd.DataFrame:
 def gain_curve(learned: Learned, shares: list[float], level: float = 0.95) -> pd.DataFrame:
     analysis = learned.analysis
     analysis.target.require("The gain from treating", Figure.DIFFERENCES)
-    estimates, errors = (
-        np.array([(g.estimate, g.se) for g in learned.gains(shares)]).reshape(-1, 2).T
-    )
+    gains, found = learned.gains(shares)
+    give_warnings(found, analysis)
+    estimates, errors = np.array([(gain.estimate, gain.se) for gain in gains]).reshape(-1, 2).T
     random = (
         np.array(shares) * analysis.average_effect(analysis.target.compliers, net=True).estimate
     )

@@ -114,9 +114,9 @@ def _sides(node: Branch, recipe: Recipe, remaining: Remaining) -> list[tuple[Nod
         assert node.threshold is not None
         edge = f"{node.threshold:.15g}"
         if recipe.inputs.get(name) == "date":
-            edge = str(pd.Timestamp(0) + pd.Timedelta(days=node.threshold)).removesuffix(
-                " 00:00:00"
-            )
+            zone = recipe.traits.get(name, {}).get("zone")
+            moment = pd.Timestamp(0, tz=zone) + pd.Timedelta(days=node.threshold)
+            edge = str(moment.round("us") if zone is None else moment).removesuffix(" 00:00:00")
         return [
             (node.left, f"{name} <= {edge}", remaining),
             (node.right, f"{name} > {edge}", remaining),

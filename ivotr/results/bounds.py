@@ -57,7 +57,7 @@ class Bounds:
             ``lower`` and ``upper`` for the effect, and the same for each arm's mean, as in
             ``treated_lower``. They are the fitted models' own, and have no standard errors.
         """
-        table = Table(self._analysis.study.used_frame if new is None else new)
+        table = None if new is None else Table(new)
         (low_0, high_0), (low_1, high_1) = self._bounding.modelled(table)
         columns = {
             "lower": low_1 - high_0,
@@ -67,7 +67,7 @@ class Bounds:
             "treated_lower": low_1,
             "treated_upper": high_1,
         }
-        return pd.DataFrame(columns, table.index)
+        return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 
     def inequalities(self) -> pd.DataFrame:
         """Check the four instrumental inequalities: sums of two cells that cannot exceed 1.

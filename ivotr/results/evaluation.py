@@ -179,9 +179,9 @@ class Evaluation:
             A machine-learning model has no standard error, and gives NaN for the last three.
         """
         self._require("The size of the effect", Figure.DIFFERENCES)
-        table = Table(self._analysis.study.used_frame if new is None else new)
+        table = None if new is None else Table(new)
         columns = tables.interval_columns(*predict_effect(self._analysis, table), level)
-        return pd.DataFrame(columns, table.index)
+        return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 
     def effect_modifiers(self, level: float = 0.95) -> pd.DataFrame:
         """Give the best linear projection of the target group's effect on the covariates."""
@@ -265,7 +265,7 @@ class Evaluation:
         return f"<ivotr.{type(self).__name__}: {formula}, {self.nobs:,} rows. See .summary()>"
 
     def _decisions(self, regime: Regime) -> Decisions:
-        return decisions_of(regime, self._analysis)
+        return decisions_of(regime, self._analysis, self._overview.learned)
 
     def _require(self, subject: str, *figures: Figure) -> None:
         self._analysis.target.require(subject, *figures)

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.hindsight import note_use
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
 from ivotr.core.numbers import percent
@@ -94,13 +95,14 @@ class Fit(Evaluation, CrossFitted):
         """Recommend a treatment, in its own labels, for `new` or else the rows used."""
         if new is not None:
             return self.rule.predict(new)
-        treat = (self._learned.values > 0).astype(float)
+        treat = (self.decision_function() > 0).to_numpy(dtype=float)
         return self._learned.record.treatment.decode(treat, self._analysis.study.index)
 
     def decision_function(self, new: Frame | None = None) -> pd.Series:
         """Score `new`, or else the rows used. The rule treats where the score is positive."""
         if new is not None:
             return self.rule.decision_function(new)
+        note_use(self._learned.record)
         return pd.Series(
             self._learned.values, self._analysis.study.index, name="decision", copy=True
         )

@@ -11,6 +11,7 @@ import pandas as pd
 from ivotr.analysis import regimes
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding
+from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.learned import Learned
 from ivotr.frames.table import Values
 from ivotr.inference.crossfit import Decisions
@@ -53,7 +54,7 @@ Regime: TypeAlias = (
 )
 
 
-def decisions_of(regime: Regime, analysis: Analysis) -> Decisions:
+def decisions_of(regime: Regime, analysis: Analysis, learned: Learned | None = None) -> Decisions:
     study = analysis.study
     found: list[Finding] = []
     if isinstance(regime, CrossFitted):
@@ -64,5 +65,7 @@ def decisions_of(regime: Regime, analysis: Analysis) -> Decisions:
         decisions = Decisions(regimes.probabilities(regime.p, study, "Randomized(p)"))
     else:
         decisions = Decisions(regimes.plain_decisions(regime, study, found))
+    if not isinstance(regime, str | Rule | CrossFitted):
+        found += hindsight(decisions.treat, analysis, learned.score if learned else None)
     give_warnings(found, analysis)
     return decisions

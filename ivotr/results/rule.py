@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.hindsight import note_use
 from ivotr.analysis.record import RuleRecord
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, Table
@@ -88,6 +89,7 @@ class Rule:
         Series
             On the index of `new`, and missing where a covariate is.
         """
+        note_use(self._record)
         table = Table(new)
         return pd.Series(self._record.decide(table), table.index, name="decision")
 

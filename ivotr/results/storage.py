@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.analysis.overlap import Training
 from ivotr.analysis.record import RuleRecord
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.formulas.expressions import Expression
@@ -20,6 +21,7 @@ from ivotr.formulas.recipe import Recipe
 from ivotr.formulas.transforms import FUNCTIONS
 from ivotr.formulas.variables import Scope
 from ivotr.frames.binary import Coding
+from ivotr.results.validity import check_record
 from ivotr.rules.gaussian import GaussianDecider
 from ivotr.rules.piloted import KernelPart, KernelSum
 from ivotr.rules.problem import Constant, LinearDecider
@@ -42,8 +44,12 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "branch": (Branch, ("column", "threshold", "levels", "left", "right")),
     "leaf": (Leaf, ("treat", "mean", "share")),
     "coding": (Coding, ("name", "labels", "arbitrary")),
-    "variable": (Expression, ("text", "is_column")),
-    "recipe": (Recipe, ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names")),
+    "variable": (Expression, ("text", "is_column", "legacy")),
+    "training": (Training, ("columns", "hashes", "total", "rows", "repeated")),
+    "recipe": (
+        Recipe,
+        ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names", "traits"),
+    ),
 }
 _FIELDS = (
     "kind",
@@ -105,18 +111,31 @@ def read_record(path: str | os.PathLike[str]) -> RuleRecord:
             f"reads up to version {VERSION}: upgrade ivotr."
         )
     try:
-        stored = {"spreads": None, **content["rule"]} if version == 1 else content["rule"]
-        record = RuleRecord(**{name: _decode(stored[name]) for name in _FIELDS})
-        _check_transforms(record.recipe)
-        record.decider.decide(np.zeros((1, len(record.recipe.names))))
-        intact = _checksum(content["rule"]) == content["sha256"]
-    except FormulaError:
-        raise
-    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RecursionError) as error:
-        raise damaged(f"{type(error).__name__}: {error}") from error
+        intact = _checksum(content.get("rule")) == content.get("sha256")
+    except RecursionError as error:
+        raise damaged("it is nested too deeply") from error
     if not intact:
         raise damaged("its content does not match its checksum")
+    try:
+        stored = _from_version_one(content["rule"]) if version == 1 else content["rule"]
+        record = RuleRecord(**{name: _decode(stored[name]) for name in _FIELDS})
+        _check_transforms(record.recipe)
+        check_record(record)
+    except Exception as error:  # The checksum is no signature, so anything may be in the file.
+        raise damaged(f"{type(error).__name__}: {error}") from error
     return record
+
+
+def _from_version_one(rule: dict[str, Any]) -> dict[str, Any]:
+    """Mark the expressions as of their old meaning, and forget a hash that came from pandas."""
+    recipe = rule["recipe"]
+    terms = [[variable | {"legacy": True} for variable in term] for term in recipe["terms"]]
+    recipe = recipe | {"terms": terms, "traits": _encode({})}
+    return rule | {
+        "recipe": recipe,
+        "spreads": None,
+        "training": _encode(Training([], [], 0, 1, 1.0)),
+    }
 
 
 def _check_transforms(recipe: Recipe) -> None:

@@ -18,7 +18,10 @@ MOST_PRICES = 16
 FINEST_GAP = 0.08
 
 
-def rules_for_shares(learner: Learner, problem: Problem, shares: Sequence[float]) -> list[Decider]:
+def rules_for_shares(
+    learner: Learner, problem: Problem, shares: Sequence[float]
+) -> tuple[list[Decider], bool]:
+    """Give a rule for each share, and whether all those tried converged."""
     # With a budget that never binds, a learner keeps even a slight ranking.
     problem = learner._posed(replace(problem, budget=1.0))
     trainer = learner._trainer(problem, Runner())
@@ -34,7 +37,7 @@ def rules_for_shares(learner: Learner, problem: Problem, shares: Sequence[float]
         deciders.append(decider)
         totals.append(_totals(values, score, rows.weights, shares))
         price = _next_price(treated, step)
-    return [deciders[best] for best in np.argmax(totals, axis=0)]
+    return [deciders[best] for best in np.argmax(totals, axis=0)], trainer.converged
 
 
 def _next_price(treated: dict[float, float], step: float) -> float | None:

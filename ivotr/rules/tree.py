@@ -63,6 +63,14 @@ class Tree:
         return _TreeTrainer(self, problem)
 
 
+def check_searchable(tree: Tree, covariates: int) -> None:
+    if covariates > MAX_COVARIATES and tree.depth > 1:
+        raise IvotrError(
+            f"A tree of depth 2 or 3 searches every pair of covariates, and {covariates:,} are "
+            f"over the limit of {MAX_COVARIATES}. Name fewer in rule_covariates."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class TreeDecider(Decider):
     root: Node
@@ -110,11 +118,6 @@ def _decided(node: Node, choices: Iterator[bool]) -> Node:
 class _TreeTrainer:
     def __init__(self, learner: Tree, problem: Problem) -> None:
         x, rows = problem.x, problem.rows
-        if x.shape[1] > MAX_COVARIATES and learner.depth > 1:
-            raise IvotrError(
-                f"A tree of depth 2 or 3 searches every pair of covariates, and {x.shape[1]:,} are "
-                f"over the limit of {MAX_COVARIATES}. Name fewer in rule_covariates."
-            )
         self.problem, self.depth = problem, int(learner.depth)
         self.min_leaf = int(learner.min_leaf or max(5, len(rows) // 100))
         searched, bins, self.charge = np.ones(x.shape[1], dtype=bool), BINS, 0.0

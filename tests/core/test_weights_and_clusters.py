@@ -62,3 +62,20 @@ def test_clustering_copies_of_a_row_undoes_the_copying(people):
 def test_clusters_stay_whole_in_folds(people):
     fold_of = ivotr.fit(FORMULA, people, cluster="home")._learned.crossfit.task.fold_of(3)
     assert (people.assign(fold=fold_of).groupby("home")["fold"].nunique() == 1).all()
+
+
+def test_with_clusters_the_order_of_repeated_rows_changes_no_fold():
+    data = ivotr.datasets.angrist_evans().assign(home=lambda frame: frame.index // 3)
+    first, second = (
+        ivotr.fit("y ~ age + educ | kids3 | samesex", frame, cluster="home", adaptive=False).value()
+        for frame in (data, data.sample(frac=1, random_state=1))
+    )
+    assert (first.estimate, first.se) == approx((second.estimate, second.se))
+
+
+@pytest.mark.parametrize("dtype", ["int64", "Int64", "category", object, str])
+def test_long_identifiers_stay_apart(people, dtype):
+    data = people.assign(home=(10**17 + people["home"]).astype(dtype))
+    assert ivotr.evaluate("y ~ 1 | a | z", data, cluster="home").glance()["n_clusters"][0] == 80
+    with pytest.raises(ivotr.DataError, match="cannot tell all identifiers apart"):
+        ivotr.evaluate("y ~ 1 | a | z", data, cluster=1e17 + people["home"])

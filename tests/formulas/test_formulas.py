@@ -1,10 +1,17 @@
+import re
 import subprocess
 import sys
 
+import formulaic
 import pytest
+from designs import trial
 from pytest import approx
 
 import ivotr
+from ivotr.formulas.recipe import Draft
+from ivotr.formulas.syntax import expand_terms
+from ivotr.formulas.variables import Scope
+from ivotr.frames.table import Table
 
 
 def same(first, second):
@@ -102,7 +109,8 @@ data = data.assign(id=np.arange(300_000), g=np.arange(300_000) % 100, h=np.arang
 data["name"] = "p" + data["id"].astype(str)
 many = [f"I(x1 + {k})" for k in range(40)]
 for terms in ["C(id)", "name", "C(g):C(h)", "poly(x1, 50000)", "bs(x1, df=50000)", "*".join(many),
-              f"({'+'.join(many)})**9", "x1 + " * 2001 + "x2"]:
+              f"({'+'.join(many)})**9", "C(g, levels=range(20000))",
+              "poly(x1, 1500) + poly(x2, 1500)", "poly(x1, 1000):poly(x2, 1000)", "x1 + " * 2001 + "x2"]:
     try:
         ivotr.fit(f"y ~ {terms} | a | z", data)
     except ivotr.IvotrError as error:
@@ -115,7 +123,70 @@ def test_input_past_a_limit_is_refused_under_a_memory_cap():
     lines = subprocess.run(
         [sys.executable, "-c", LIMITS], capture_output=True, text=True, check=True
     ).stdout.splitlines()
-    assert ["limit of 2,000" in line for line in lines] == [True] * 7 + [False]
+    assert ["limit of 2,000" in line for line in lines] == [True] * 10 + [False]
     assert "C(id)" in lines[0] and "limit of 10,000" in lines[-1]
     with pytest.raises(ivotr.IvotrError, match="limit of 3"):
         ivotr.Tree(depth=4)
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "y ~ a | z",
+        "y ~ a + x1 | . - a + z",
+        "y ~ x1 + (a = z)",
+        "y ~ x1 | a",
+        "y ~ x1 + I(x2 > 0 | x1 > 0) + [a ~ z]",
+        "y ~ log(age + 1) | w | (a ~ z) | home",
+        "y ~ x1 | 0 | I(a > 0) ~ z",
+    ],
+)
+def test_every_suggested_formula_runs(people, formula):
+    with pytest.raises(ivotr.FormulaError) as error:
+        ivotr.evaluate(formula, people)
+    assert ivotr.evaluate(re.search("Write '(.*?)'", str(error.value))[1], people).nobs == 600
+
+
+def test_gaps_that_take_a_whole_arm_are_named_with_a_remedy_that_runs(people):
+    data = people.assign(**{"took it": people["a"].where(people["z"] == 1)})
+    with pytest.raises(ivotr.DataError, match="because 'took it' is missing") as error:
+        ivotr.evaluate("y ~ x1 | `took it` | z", data)
+    remedy = re.search(r"as in (.*)\.$", str(error.value))[1]
+    assert ivotr.evaluate(f"y ~ x1 | {remedy} | z", data).nobs == 600
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "(x1 + x2 + age + region)^3",
+        "region:C(w)",
+        "x1:region + x2/region - x2",
+        "C(w) * region + x1 %in% region",
+        "(x1 + region) * (C(w) + poly(x2, 2))",
+    ],
+)
+def test_terms_expand_and_are_counted_as_formulaic_does(people, terms):
+    table = Table(people)
+    draft = Draft(expand_terms(terms, table, []), table.columns(people), Scope(), 600)
+    theirs = formulaic.model_matrix(terms, people).columns[1:]
+    assert list(draft.build()[0].names) == list(theirs)
+    assert sum(draft.widths.values()) == len(theirs)
+
+
+def test_no_adjustment_is_lost(people):
+    def terms(covariates, data=people):
+        return ivotr.evaluate(f"y ~ {covariates} | a | z", data).effect_modifiers()
+
+    assert terms("C(factor(w), contr.sum)")["estimate"].equals(terms("C(w, contr.sum)")["estimate"])
+    odd = people.replace({"region": {"east": "__missing__", "north": "__other__"}})
+    assert terms("region", odd)["estimate"].to_numpy() == approx(terms("region")["estimate"])
+    assert len(terms("C(region, Treatment('__other__'))", odd)) == 3
+    with pytest.raises(ivotr.FormulaError, match="no column 'Home'"):
+        terms(". - Home")
+
+
+def test_a_tree_on_too_many_covariates_is_refused_before_any_model(rng, monkeypatch):
+    monkeypatch.delattr("ivotr.analysis.study.make_design")
+    data = trial(rng, 400, lambda frame: 0.0, covariates=210)
+    with pytest.raises(ivotr.IvotrError, match="211 are over the limit of 200"):
+        ivotr.fit("y ~ . | a | z", data, rule="tree")

@@ -79,3 +79,9 @@ def test_labels_in_a_comparison_get_the_checks_of_a_factor(people):
         res.predict(data.assign(region="East"))
     with pytest.raises(ivotr.DataError, match="missing value"):
         ivotr.fit("y ~ x1 | I(region == 'east') | z", data.replace({"region": {"west": "n/a"}}))
+
+
+def test_a_term_that_depends_on_other_rows_still_serves_the_rows_used(people):
+    first, second = (ivotr.fit(f"y ~ {x} | a | z", people) for x in ("I(x1 - x1.mean())", "x1"))
+    pd.testing.assert_frame_equal(first.effect(), second.effect())
+    assert first.value(first.rule).estimate == approx(second.value(second.rule).estimate)

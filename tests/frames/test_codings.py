@@ -1,5 +1,9 @@
+import warnings
+
 import numpy as np
 import pandas as pd
+import polars as pl
+import pyarrow as pa
 import pytest
 from pytest import approx
 
@@ -47,11 +51,12 @@ def test_binary_columns_in_any_coding(people, coding):
     )
 
 
-@pytest.mark.parametrize(("off", "on"), [(1, 2), ("aspirin", "Placebo")])
+@pytest.mark.parametrize(("off", "on"), [(1, 2), ("aspirin", "Warfarin")])
 def test_other_labels_go_by_rs_order_and_the_summary_says_so(people, off, on):
     data = people.assign(a=people["a"].map({0: off, 1: on}), z=people["z"].map({0: on, 1: off}))
     same(numbers(data), numbers(people))
-    res = ivotr.fit(FORMULA, data)
+    with pytest.warns(ivotr.IvotrWarning, match="a guess from the order"):
+        res = ivotr.fit(FORMULA, data)
     assert f"a = {on} counts as treated" in str(res.summary())
     assert set(res.predict(data)) == {off, on}
     assert ivotr.evaluate(FORMULA, data, treated=off).ate.estimate == approx(
@@ -66,3 +71,61 @@ def test_other_labels_go_by_rs_order_and_the_summary_says_so(people, off, on):
 def test_a_treatment_made_in_the_formula_drops_its_missing_rows(people):
     data = people.assign(educ=(10 + 4 * people["a"]).where(people.index >= 9))
     same(numbers(data, "ok ~ x1 | I(educ > 12) | z"), numbers(people[9:], "ok ~ x1 | a | z"))
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ("unexposed", "exposed"),
+        ("not enrolled", "enrolled"),
+        ("Placebo", "Drug"),
+        ("placebo", "aspirin"),
+        ("non-participant", "Participant"),
+        ("usual_care", "CBT"),
+        ("no program", "a program"),
+        ("reference", "Intervention"),
+    ],
+)
+def test_labels_that_say_who_is_treated_need_no_guess(people, labels):
+    data = people.assign(a=np.array(labels)[people["a"]])
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        effect = ivotr.evaluate("y ~ x1 | a | z", data).late.estimate
+    assert effect == approx(ivotr.evaluate("y ~ x1 | a | z", people).late.estimate)
+
+
+def test_the_order_of_appearance_in_polars_and_arrow_is_no_order(people):
+    data = people.assign(a=np.array(["aspirin", "warfarin"])[people["a"]])
+    data = data.sort_values("a", ascending=False)
+    polars = pl.from_pandas(data).cast({"a": pl.Categorical})
+    arrow = (
+        pa.Table.from_pandas(data)
+        .drop(["a"])
+        .append_column("a", pa.array(data["a"].tolist()).dictionary_encode())
+    )
+    for twin in (polars, arrow, arrow.to_pandas(types_mapper=pd.ArrowDtype)):
+        same(numbers(twin), numbers(people))
+    declared = polars.cast({"a": pl.Enum(["warfarin", "aspirin"])})
+    assert "a = aspirin counts as treated" in str(ivotr.evaluate(FORMULA, declared).summary())
+
+
+def test_a_rule_follows_the_meaning_of_labels_that_are_spelled_otherwise(people):
+    def labelled(off, on):
+        return people.assign(a=np.array([off, on])[people["a"]])
+
+    rule = ivotr.fit("y ~ x1 | a | z", labelled("tea", "coffee"), treated="coffee").rule
+    expected = ivotr.evaluate("y ~ x1 | a | z", people).value(rule).estimate
+    for off, on in (("Tea", "Coffee"), ("water", "coffee"), ("no", "yes")):
+        judge = ivotr.evaluate("y ~ x1 | a | z", labelled(off, on))
+        assert judge.value(rule).estimate == approx(expected, abs=0.02)
+    with pytest.raises(ivotr.DataError, match="treated="):
+        ivotr.evaluate("y ~ x1 | a | z", labelled("b", "a")).value(rule)
+
+
+def test_a_condition_treats_even_where_false_is_the_treatment(people):
+    res = ivotr.fit("y ~ x1 | a | z", people.astype({"a": bool}), treated=False)
+    values = [res.value(r).estimate for r in ("x1 > 0", lambda f: f["x1"] > 0, people["x1"] > 0)]
+    assert values == approx([values[0]] * 3)
+    assert res.value(res.predict()).estimate == approx(res.value(res.rule).estimate)
+    with pytest.warns(ivotr.IvotrWarning, match="read as 'treat'"):
+        res.value((people["x1"] > 0).to_numpy())

@@ -193,3 +193,30 @@ def test_near_misses_for_a_table_get_their_own_remedy(people):
     ):
         with pytest.raises(ivotr.DataError, match=remedy):
             rule.predict(new)
+
+
+@pytest.mark.parametrize(
+    "twin", ["west.", "we st", "w\u0435st", "we\u200bst", "\uff57est", "'west'"]
+)
+def test_a_look_alike_label_is_named(people, twin):
+    people.loc[0, "region"] = twin
+    with pytest.raises(ivotr.DataError, match="look-alike"):
+        ivotr.evaluate("y ~ region | a | z", people)
+
+
+def test_marks_with_meaning_are_kept_and_unicode_forms_are_one(people):
+    labels = np.resize(["A", "A-", "A+", "caf\xe9", "cafe\u0301"], 600)
+    assert len(ivotr.evaluate("y ~ g | a | z", people.assign(g=labels)).effect_modifiers()) == 4
+
+
+def test_a_partly_labelled_number_is_not_taken_for_a_factor(people):
+    file = io.BytesIO()
+    people.to_stata(file, write_index=False, value_labels={"age": {60: "60 or older"}})
+    file.seek(0)
+    with pytest.raises(ivotr.DataError, match=r"'60 or older'.*convert_categoricals"):
+        ivotr.evaluate("y ~ age | a | z", pd.read_stata(file))
+
+
+def test_a_function_sees_the_frames_own_column_labels(people):
+    res = ivotr.evaluate("y ~ . | a | z", people[["x1", "y", "a", "z"]].rename(columns={"x1": 0}))
+    assert res.value(lambda frame: frame[0] > 0).estimate == res.value("`0` > 0").estimate

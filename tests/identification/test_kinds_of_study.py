@@ -99,3 +99,14 @@ def test_an_outside_delta_gives_the_population_rule_and_differences_but_no_level
 def test_what_cannot_be_done_is_refused_with_the_reason(people, formula, options, message):
     with pytest.raises(ivotr.IvotrError, match=message):
         ivotr.fit(formula, people, **options)
+
+
+@pytest.mark.parametrize("target", ["population", "compliers"])
+def test_a_negative_known_delta_turns_the_instrument(rng, target):
+    data = trial(rng, 6000, lambda frame: 2 * frame["x1"]).eval("z = 1 - z")
+    options = {"target": target, "nuisance": {"delta": -0.55}}
+    assert (
+        np.mean(ivotr.fit("y ~ x1 | 0 | z", data, **options).predict() == (data["x1"] > 0)) > 0.93
+    )
+    with pytest.raises(ivotr.DataError, match="lowers treatment"):
+        ivotr.fit("y ~ x1 | 0 | z", data, encouraged=1, **options | {"target": "compliers"})

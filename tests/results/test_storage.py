@@ -1,3 +1,4 @@
+import hashlib
 import json
 import os
 import pickle
@@ -88,20 +89,27 @@ def test_saving_refuses_other_code_by_name(people, saved, terms, rule, name):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda text: text[: len(text) // 2], "damaged"),
-        (lambda text: "", "damaged"),
+        (lambda text: text[: len(text) // 2], "not JSON"),
+        (lambda text: "", "not JSON"),
         (lambda text: "[1, 2]", "not a saved ivotr rule"),
         (lambda text: text.replace('"version": 2', '"version": 3'), "newer ivotr"),
-        (lambda text: text.replace('"slopes"', '"slope"'), "damaged"),
+        (lambda text: text.replace('"slopes"', '"slope"'), "checksum"),
         (lambda text: text.replace('"digits": ', '"digits": 1'), "checksum"),
-        (lambda text: text.replace("log(age)", "print(age)"), "'print'"),
-        (lambda text: text.replace("log(age)", "np.load(age)"), "'np.load'"),
-        (lambda text: text.replace("log(age)", "age.__class__"), "__class__"),
+        (lambda text: text.replace("log(age)", "lg(age)"), "checksum"),
     ],
 )
 def test_a_damaged_or_newer_file_is_refused(saved, damage, message):
     saved.write_text(damage(saved.read_text()))
-    with pytest.raises(ivotr.IvotrError, match=message):
+    with pytest.raises(ivotr.DataError, match=message):
+        ivotr.load_rule(saved)
+
+
+@pytest.mark.parametrize("code", ["print(age)", "np.load(age)", "age.__class__"])
+def test_a_file_with_a_right_checksum_still_runs_no_other_code(saved, code):
+    content = json.loads(saved.read_text().replace("log(age)", code))
+    text = json.dumps(content["rule"], sort_keys=True)
+    saved.write_text(json.dumps(content | {"sha256": hashlib.sha256(text.encode()).hexdigest()}))
+    with pytest.raises(ivotr.DataError, match=f"'{code.removesuffix('(age)')}'"):
         ivotr.load_rule(saved)
 
 
@@ -131,3 +139,14 @@ def test_results_survive_pickling(people, options):
     assert str(copy.summary()) == str(res.summary())
     assert copy.predict(people).equals(res.predict(people))
     assert (copy.value() - res.value()).se == 0
+
+
+@pytest.mark.parametrize("name", ["meanings", "splines"])
+def test_version_one_expressions_keep_their_old_meaning_when_saved_again(name, tmp_path):
+    """Precedence, single precision, time zones and filled gaps are all read as they were then."""
+    new = pd.read_csv(FIXTURES / "v1-meanings.csv", dtype={"gpa": "float32"})
+    new["t"] = pd.to_datetime(new["t"], utc=True).dt.tz_convert("America/New_York")
+    ivotr.load_rule(FIXTURES / f"v1-{name}.json").save(tmp_path / "again.json")
+    for path in (FIXTURES / f"v1-{name}.json", tmp_path / "again.json"):
+        values = ivotr.load_rule(path).decision_function(new).to_numpy()
+        assert values == approx(new[name].to_numpy(), abs=1e-8, nan_ok=True)

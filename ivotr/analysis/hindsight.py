@@ -1,0 +1,89 @@
+"""Catch a regime, given row by row, that knows more than the covariates.
+
+Such values carry no record of where they came from, so they are compared with what they could have
+been made from: the study's own columns and scores, and the rules that were lately asked to predict.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+
+import numpy as np
+
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Issue
+from ivotr.analysis.record import RuleRecord
+from ivotr.analysis.regimes import role_refusal
+from ivotr.analysis.study import Study
+from ivotr.core.arrays import Array
+from ivotr.errors import IvotrError
+from ivotr.frames.table import Table
+from ivotr.identification.base import Figure
+from ivotr.nuisance.model import Key
+
+FEWEST_ROWS = 30  # With fewer, a regime can match a column by chance.
+CLOSE, CLEAR = 0.25, 6.0  # A correlation, and its z statistic.
+_consulted: deque[RuleRecord] = deque(maxlen=8)
+
+
+def note_use(record: RuleRecord) -> None:
+    if record not in _consulted:
+        _consulted.append(record)
+
+
+def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) -> Iterator[Finding]:
+    study = analysis.study
+    if len(treat) < FEWEST_ROWS or np.ptp(treat) == 0:
+        return
+    for role, values in (("treatment", study.t), ("instrument", study.s), ("outcome", study.y)):
+        if (
+            values is not None
+            and _follows(treat, values)
+            and not _follows_a_covariate(treat, study)
+        ):
+            raise role_refusal(study.name_of(role), role)
+    untreated, treated = analysis.arms(analysis.target)
+    scores = [treated.value - untreated.value, learning_score]
+    from_scores = any(score is not None and _follows(treat, score) for score in scores)
+    if from_scores or any(_comes_from(treat, record, study) for record in list(_consulted)):
+        yield Finding.of(Issue.FROM_OWN_ROWS)
+        return
+    role = analysis.target.weighted_by
+    surprises = {role: study.role(role)[1] - analysis.nuisance.model(Key(role)).values.value}
+    if analysis.has(Figure.FIRST_STAGE) and (choice := analysis.scores.own_choice()) is not None:
+        surprises["treatment"] = choice
+    for role, surprise in surprises.items():
+        if np.ptp(surprise) > 1e-6:
+            correlation = abs(np.corrcoef(treat, surprise)[0, 1])
+            if correlation > max(CLOSE, CLEAR / np.sqrt(analysis.rows.units)):
+                yield Finding.of(Issue.FOLLOWS_ROLE, column=study.name_of(role))
+
+
+def _follows(treat: Array, values: Array) -> bool:
+    """Say whether `treat` is a rising or a falling function of `values`."""
+    order = np.argsort(values)
+    steps, tied = np.diff(treat[order]), np.diff(values[order]) == 0
+    return not steps[tied].any() and bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _follows_a_covariate(treat: Array, study: Study) -> bool:
+    return any(_follows(treat, column) for column in study.covariates.values.T)
+
+
+def _comes_from(treat: Array, record: RuleRecord, study: Study) -> bool:
+    if not set(record.recipe.inputs) <= set(study.table.names):
+        return False
+    if record.recipe is study.rule_inputs[0]:
+        values = record.decider.decide(study.rule_inputs[1])
+    else:
+        try:
+            if record.training.issue_on(study) is None:
+                return False
+            values = record.decide(Table(study.used_frame))
+        except IvotrError:  # The rule is for other data.
+            return False
+    if np.isnan(values).any():
+        return False
+    agreement = np.mean((values > 0) == treat)
+    same = max(agreement, 1 - agreement) == 1 and np.isin(treat, (0, 1)).all()
+    # A cut in one covariate also follows any rule in that covariate alone.
+    return bool(same or (_follows(treat, values) and not _follows_a_covariate(treat, study)))

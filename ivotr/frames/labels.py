@@ -1,0 +1,98 @@
+"""What labels mean: which of two is "on", and which differ only by a slip."""
+
+import re
+import unicodedata
+from collections.abc import Container
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+# (off, on) words that are one label in any letter case.
+KNOWN_PAIRS = (
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("control", "treated"),
+    ("control", "treatment"),
+    ("untreated", "treated"),
+)
+MISSING_WORDS = {".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null", "<na>"}
+_PAIRS = (*KNOWN_PAIRS, ("0", "1"), ("-1", "1"), ("off", "on"), ("absent", "present"))
+_NEGATION = re.compile(r"(did not|didn't|does not|not|non|no|never|without|un) ?")
+_OFF = re.compile(
+    r"\b(control|ctrl|placebo|sham|comparison|untreated|waitlist|wait(ing)? list|usual care|"
+    r"standard (of )?care|as usual)s?\b|^(none|no|not|never|non|without)\b"
+)
+_ON = re.compile(
+    r"^(treated|treatment|treat|intervention|experimental|active|drug|exposed)( \w+)?$"
+)
+_ALIKE = str.maketrans(
+    "\u0430\u0435\u043e\u0440\u0441\u0443\u0445\u2010\u2011\u2013\u2014\u2212\u2018\u2019",
+    "aeopcyx-----''",
+)
+
+
+def plain_label(value: Any) -> Any:
+    """Turn a level into a built-in value, so that 2, 2.0 and numpy's 2 are the same label."""
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, Integral):
+        return int(value)
+    if isinstance(value, Real):
+        return int(float(value)) if float(value).is_integer() else float(value)
+    return str(value).strip()
+
+
+def label_key(label: Any) -> str:
+    """Give the spelling under which a two-level column's labels are matched."""
+    text = unicodedata.normalize("NFC", str(plain_label(label))).casefold()
+    return text.removesuffix(".0").removeprefix("+")
+
+
+def skeleton(word: str) -> str:
+    """Strip what the eye misses: case, Unicode forms, spacing and stray punctuation.
+
+    Marks that can carry meaning stay, as in "A-" and "A+", "<5" and "5", or "1.5" and "15".
+    """
+    text = unicodedata.normalize("NFKC", word).casefold().translate(_ALIKE)
+    text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+    text = re.sub(r"(?<=[^\W\d])[\s.,'_-]+(?=[^\W\d])", "", " ".join(text.split()))
+    return re.sub(r"^([\s,;:'\"`]|\.(?!\d))+|[\s.,;:!'\"`]+$", "", text) or word
+
+
+def opposites(levels: list[Any]) -> tuple[Any, Any] | None:
+    """Order two labels as (off, on) if one is the other's opposite, such as "not enrolled"."""
+    if len(levels) != 2:
+        return None
+    for off, on in (levels, levels[::-1]):
+        first, second = _words(off), _words(on)
+        if (label_key(off), label_key(on)) in _PAIRS:
+            return off, on
+        if (negation := _NEGATION.match(first)) and first[negation.end() :] == second:
+            return off, on
+    return None
+
+
+def arms_by_meaning(levels: list[Any]) -> tuple[Any, Any] | None:
+    """Order two labels as (untreated, treated), if they are opposites or a trial's usual words."""
+    if ordered := opposites(levels):
+        return ordered
+    if len(levels) != 2 or not all(isinstance(level, str) for level in levels):
+        return None
+    off, on = ([bool(kind.search(_words(level))) for level in levels] for kind in (_OFF, _ON))
+    if off[0] != off[1]:
+        return (levels[0], levels[1]) if off[0] else (levels[1], levels[0])
+    if on[0] != on[1] and not any(off):
+        return (levels[1], levels[0]) if on[0] else (levels[0], levels[1])
+    return None
+
+
+def _words(label: Any) -> str:
+    return " ".join(re.split(r"[\s_-]+", label_key(label)))
+
+
+def as_written(name: str, columns: Container[str] | None = None) -> str:
+    """Put a column's name in backticks if a formula needs them. Other text is an expression."""
+    is_column = "(" not in name if columns is None else name in columns
+    return f"`{name}`" if is_column and not name.isidentifier() else name
