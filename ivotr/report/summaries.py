@@ -98,6 +98,11 @@ def _rule_notes(overview: Overview, level: float) -> Iterator[str]:
                 "read its details with caution. See stability()."
             )
         yield note
+    if (budget := analysis.goal.budget) and learned.record.share < 0.9 * budget < 0.9:
+        yield (
+            "The rule leaves part of the budget unspent: no one else seems to gain, or the next "
+            "group is too large for it and the rule cannot split that group."
+        )
     if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.ASSIGNMENT):
         whom = " for compliers" if analysis.target.compliers else ""
         yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
@@ -125,7 +130,12 @@ def _verdict(overview: Overview, level: float) -> str:
     if worse := [name for name, gain in gains.items() if gain.conf_int(level)[1] < 0]:
         return f"The rule does clearly worse than {' and '.join(worse)} {clear}. Do not use it."
     if same := [name for name, gain in gains.items() if cells.is_identical(gain)]:
-        return f"The data give no reason to personalise: the rule is the same as {same[0]}."
+        opening = (
+            "Within the budget,"
+            if goal.budget is not None
+            else "The data give no reason to personalise:"
+        )
+        return f"{opening} the rule is the same as {same[0]}."
     if unbeaten := [name for name, gain in gains.items() if gain.conf_int(level)[0] <= 0]:
         return (
             "The data do not show that the rule beats treating everyone alike: it is not clearly "

@@ -69,6 +69,9 @@ class Rule:
                 for conditions, leaf in tree_leaves(decider.root, record.recipe, {})
             ]
             return pd.DataFrame(leaves, columns=["condition", "treatment", "share", "score"])
+        if record.kind == "tree":
+            leaf = ("everyone", record.treatment.labels[int(record.share)], 1.0, np.nan)
+            return pd.DataFrame([leaf], columns=["condition", "treatment", "share", "score"])
         if record.kind != "linear":
             raise IvotrError(
                 f"A {record.kind} rule has no terms or leaves to list. Use plot('rule') on its fit."

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array, take_rows
+from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.sample import Rows
 from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
@@ -59,7 +59,12 @@ class Pilot:
 
 
 def fit_pilot(
-    covariates: Covariates, score: Array, rows: Rows, hint: Array | None, thorough: bool
+    covariates: Covariates,
+    score: Array,
+    rows: Rows,
+    hint: Array | None,
+    thorough: bool,
+    budget: float | None,
 ) -> Pilot:
     """Fit the scores' mean. `hint` is a less noisy score that may have the same shape.
 
@@ -82,6 +87,8 @@ def fit_pilot(
         fitted = _fit(smoother, score, hint)[0]
     coef = _pruned(smoother, fitted)
     values = features.x @ coef
+    if budget is not None and _tie_at(values, rows, budget) > 0.02 * budget:
+        coef, values = fitted.coef, fitted.values  # Even the weakest terms then help, to split it.
     misses = rows.by_unit(smoother.weights * (score - values))
     error = float(np.linalg.norm(misses)) / len(rows)
     spread = coef[1:] @ smoother.information @ coef[1:] / len(rows)
@@ -89,6 +96,13 @@ def fit_pilot(
     evidence = float(spread / max(error**2, 1e-300))
     matters = relevance(features, fitted.chance)
     return Pilot(covariates, features, coef, values, error, evidence, matters, penalty)
+
+
+def _tie_at(values: Array, rows: Rows, budget: float) -> float:
+    """Give the share of the rows that a tie at the budget's edge leaves unspent."""
+    edge = top_share(values, rows.weights, budget)[0]
+    above = rows.mean(values > edge + 1e-9 * np.abs(values).max())
+    return budget - above - rows.weights.max() / len(rows) if edge > 0 and budget < 1 else 0.0
 
 
 def _fit(smoother: Smoother, score: Array, hint: Array | None) -> tuple[Smooth, Smooth | None]:

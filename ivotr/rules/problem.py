@@ -43,7 +43,7 @@ class Problem:
         """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
         if self.covariates is None or self.x.shape[1] == 0 or np.ptp(self.score) == 0:
             return self
-        pilot = fit_pilot(self.covariates, self.score, self.rows, self.hint, thorough)
+        pilot = fit_pilot(self.covariates, self.score, self.rows, self.hint, thorough, self.budget)
         faded = pilot.fade(half)
         score = pilot.values + faded * (self.score - pilot.values) if faded else pilot.values
         return replace(self, score=score, hint=None, pilot=pilot, faded=faded)
@@ -76,11 +76,11 @@ class Thresholded(Decider):
 
     def trimmed(self: Self, values: Array, problem: Problem) -> tuple[Self, Array]:
         assert problem.budget is not None
-        if problem.affords(values):
-            return self, values
         # The margin keeps rows that tie, but for rounding, on the same side.
-        edge = top_share(values, problem.rows.weights, problem.budget + 1e-12)[0]
         margin = 1e-9 * np.abs(values).max()
+        if problem.affords(values + margin):
+            return self, values
+        edge = top_share(values, problem.rows.weights, problem.budget + 1e-12)[0]
         above = values[values > edge + margin]
         cut = (edge + above.min()) / 2 if len(above) else edge + max(margin, 1e-9)
         return replace(self, intercept=self.intercept - float(cut)), values - cut

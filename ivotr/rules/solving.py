@@ -53,7 +53,9 @@ def learn_rule(learner: Learner, problem: Problem, runner: Runner) -> LearnedRul
     problem = learner._posed(problem)
     trainer = learner._trainer(problem, runner)
     decider, values = trainer(problem.score)
-    if problem.budget is not None:
+    if problem.budget == 0:
+        decider, values = Constant(-1.0), np.full(len(values), -1.0)
+    elif problem.budget is not None:
         decider, values = _within_budget(trainer, problem, (decider, values))
     elif problem.pilot is not None:
         decider, values = _alike_unless_it_pays(problem, problem.pilot, (decider, values))
@@ -108,5 +110,5 @@ def _higher_price(problem: Problem, price: float) -> float:
     # At this price the smooth function itself just overshoots the budget.
     edge = top_share(pilot.values, rows.weights, 1.05 * problem.budget)[0]
     if price == 0 and edge > 0:
-        return edge
+        return edge - 1e-6 * float(pilot.values.std())
     return price + max(price - edge, float(problem.score.std()) / 4, 1e-3 * price, 1e-300)

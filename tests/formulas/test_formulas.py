@@ -110,7 +110,8 @@ data["name"] = "p" + data["id"].astype(str)
 many = [f"I(x1 + {k})" for k in range(40)]
 for terms in ["C(id)", "name", "C(g):C(h)", "poly(x1, 50000)", "bs(x1, df=50000)", "*".join(many),
               f"({'+'.join(many)})**9", "C(g, levels=range(20000))",
-              "poly(x1, 1500) + poly(x2, 1500)", "poly(x1, 1000):poly(x2, 1000)", "x1 + " * 2001 + "x2"]:
+              "poly(x1, 1500) + poly(x2, 1500)", "poly(x1, 1000):poly(x2, 1000)",
+              "x1 + " * 2001 + "x2"]:
     try:
         ivotr.fit(f"y ~ {terms} | a | z", data)
     except ivotr.IvotrError as error:

@@ -94,3 +94,23 @@ def test_the_default_value_barely_moves_with_the_seed(rng):
 def test_useless_repeats_are_refused(people, options):
     with pytest.raises(ivotr.IvotrError, match="repeats"):
         ivotr.fit("y ~ x1 | a | z", people, **options)
+
+
+@pytest.mark.parametrize("rule", RULES)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_budget_splits_a_best_group_that_is_too_large_for_it(rule, seed):
+    rng = np.random.default_rng(seed)
+    data = trial(rng, 2000, lambda frame: 0.0, covariates=2).assign(k=rng.integers(0, 5, 2000))
+    data["y"] += data["a"] * (data["k"] - 0.5)
+    res = learn(data, rule=rule, budget=0.1)
+    treat = res.predict(data)
+    assert 0.08 < treat.mean() == approx(res.glance()["share_treated"][0]) and treat.mean() <= 0.1
+    assert data["k"][treat == 1].mean() > 3.7
+    alone = learn(data, "y ~ k | a | z", rule=rule, budget=0.1)
+    assert alone.predict(data).sum() == 0 and "unspent" in str(alone.summary())
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_no_budget_at_all_treats_nobody_anywhere(people, rule):
+    res = ivotr.fit("y ~ x1 | a | z", people, rule=rule, budget=0)
+    assert res.difference(res, "none").se == 0 and res.predict({"x1": 99}).tolist() == [0]
