@@ -117,20 +117,24 @@ def solve_family(regression: Regression, x: Array) -> tuple[Root, Array, Array]:
         except (ValueError, np.linalg.LinAlgError) as error:
             raise DataError(
                 f"The {type(regression.family).__name__} family could not be fitted ({error}). "
-                "Try a log link, or leave family out."
+                "Try another link or family, or leave family out."
             ) from error
         residual[used] = model.score_factor(fitted.params, scale=1.0) / regression.weights[used]
         curvature[used] = model.hessian_factor(fitted.params, scale=1.0, observed=True)
     if not (np.isfinite(residual).all() and np.isfinite(curvature).all()):
         raise DataError(
-            f"The {type(regression.family).__name__} family gave impossible means. Try a log link, "
-            "or leave family out."
+            f"The {type(regression.family).__name__} family gave impossible means. Try another "
+            "link, or leave family out."
         )
     inverse = span @ np.linalg.pinv(span.T @ gram(x, curvature) @ span, 1e-9, True) @ span.T
-    deviances = fitted.fit_history["deviance"]
-    settled = abs(deviances[-1] - deviances[-2]) <= 1e-8 * (1 + abs(deviances[-1]))
-    separated = int(settled and not fitted.converged)
-    root = Root(span @ fitted.params, inverse, x.shape[1] - span.shape[1], separated, settled)
+    score = x.T @ (regression.weights * residual)
+    coef, step = span @ fitted.params, np.linalg.norm(inverse @ score)
+    solved = bool(step <= 1e-6 * np.linalg.norm(coef) + 1e-12)
+    # Under separation the coefficients run on while the score vanishes.
+    separated = not solved and np.linalg.norm(score) <= 1e-6 * np.abs(curvature).sum()
+    root = Root(
+        coef, inverse, x.shape[1] - span.shape[1], int(separated), solved or bool(separated)
+    )
     return root, residual, curvature
 
 
@@ -143,4 +147,6 @@ def _model(regression: Regression, y: Any, x: Any, used: Array) -> Any:
 
 
 def _newton(model: Any, start: Array, steps: int, errors: dict[str, Any]) -> Any:
-    return model.fit(start, steps, method="newton", max_start_irls=0, disp=False, **errors)
+    results = model.fit(start, steps, method="newton", max_start_irls=0, disp=False, **errors)
+    results.converged = bool(results.mle_retvals["converged"])  # As its default method reports.
+    return results

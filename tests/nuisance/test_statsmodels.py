@@ -83,3 +83,11 @@ def test_a_family_works_in_thin_cells_and_in_folds(counts):
 def test_a_family_that_cannot_apply_is_refused(people, options, message):
     with pytest.raises(ivotr.IvotrError, match=message):
         ivotr.evaluate("y ~ x1 | a | z", people, **options)
+
+
+def test_naming_the_default_family_changes_nothing(people):
+    named, plain = (
+        ivotr.evaluate("y ~ x1 | a | z", people, family=f) for f in (families.Gaussian(), None)
+    )
+    assert str(named.summary()) == str(plain.summary())
+    assert plain.nuisance["treatment"].results.converged
