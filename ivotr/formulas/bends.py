@@ -7,7 +7,6 @@ import numpy as np
 from ivotr.core.arrays import Array
 
 KNOT_QUANTILES = (0.05, 0.275, 0.5, 0.725, 0.95)
-FEWEST_VALUES = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,11 +37,20 @@ class Bend:
 
 
 def possible_bend(values: Array, column: int) -> Bend | None:
-    """Place knots in a column, if it has enough distinct values to bend."""
+    """Place knots in a column, if it has three or more values. A few values get one each."""
     ordered = np.sort(values[:, column])
-    if np.count_nonzero(np.diff(ordered)) + 1 < FEWEST_VALUES:
-        return None
+    distinct = ordered[np.append(True, np.diff(ordered) > 0)]
+    if len(distinct) <= len(KNOT_QUANTILES) + 1:
+        return Bend(column, distinct) if len(distinct) > 2 else None
+    knots = _quantiles(ordered)
+    if len(knots) < len(KNOT_QUANTILES) - 1:  # Most rows share one value, as zeros often do.
+        knots = np.union1d(knots, _quantiles(ordered[~np.isin(ordered, knots)])[::2])
+    return Bend(column, knots) if len(knots) > 2 else None
+
+
+def _quantiles(ordered: Array) -> Array:
     # Both neighbours are averaged, so that the knots of -x mirror those of x.
     places = np.multiply(KNOT_QUANTILES, len(ordered) - 1)
-    knots = np.unique(ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)])
-    return Bend(column, knots / 2) if len(knots) >= 3 else None
+    return (
+        np.unique(ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)]) / 2
+    )

@@ -92,3 +92,18 @@ def test_bounds_keep_their_order_with_many_covariates(rng):
             if adaptive:
                 assert res.ate.upper.estimate - res.ate.lower.estimate > 0.04
     assert crossed[True] <= crossed[False] / 10
+
+
+@pytest.mark.parametrize("kind", ["few values", "mostly zero"])
+def test_models_bend_in_a_covariate_with_ties(rng, kind):
+    data = wide(rng, 8000, 2, 0.6)
+    k = (
+        rng.integers(0, 5, 8000)
+        if kind == "few values"
+        else rng.exponential(size=8000) * (data["x2"] > 0.5)
+    )
+    special = k == 2 if kind == "few values" else k > 0
+    data = data.assign(k=k, y=data["y"] + 3 * special)
+    data = data[(data["z"] == 1) == (rng.random(8000) < 0.3 + 0.4 * special)]
+    assert ivotr.evaluate("y ~ k | a | z", data, adaptive=False).late.ci_low > 1.4
+    assert ivotr.evaluate("y ~ k | a | z", data).late.estimate == approx(1, abs=0.3)
