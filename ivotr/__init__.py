@@ -31,6 +31,7 @@ from ivotr.results.fit import Fit, Stability
 from ivotr.results.regimes import Randomized
 from ivotr.results.rule import Rule, load_rule
 from ivotr.results.summary import Summary
+from ivotr.results.table import ResultTable
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.tree import Tree
@@ -53,6 +54,7 @@ __all__ = [
     "NotIdentifiedError",
     "OverlapWarning",
     "Randomized",
+    "ResultTable",
     "Rule",
     "Stability",
     "Summary",

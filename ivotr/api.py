@@ -11,6 +11,7 @@ from ivotr.analysis.options import Models, Options, Target
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.preparation import check_folds, prepare, read_study
 from ivotr.analysis.regimes import probabilities
+from ivotr.analysis.study import RuleNeeds
 from ivotr.core.estimators import Estimator
 from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import one_blas_thread
@@ -107,7 +108,7 @@ def fit(
     rule: str | Linear | Gaussian | Tree | Estimator = "linear",
     rule_covariates: str | None = None,
     maximize: bool = True,
-    cost: float = 0.0,
+    cost: float | str = 0.0,
     budget: float | None = None,
     omega: Chances | None = None,
     estimate_value: bool = True,
@@ -141,8 +142,9 @@ def fit(
         The covariates that the rule may use, such as ``"~ age"``. The models adjust for all.
     maximize : bool
         False if a lower outcome is better.
-    cost : float
-        The cost of treating one person, in the outcome's units. Values are then net of it.
+    cost : float or column name
+        The cost of treating one person, in the outcome's units. Values are then net of it. A
+        column joins the covariates, so that the rule may read it.
     budget : float, optional
         The largest share of rows, by weight, that may be treated.
     omega : float or function of the frame, optional
@@ -172,7 +174,9 @@ def fit(
     check_choice("method", method, METHODS)
     check_flag("maximize", maximize)
     check_flag("estimate_value", estimate_value)
-    check_number("cost", cost)
+    if not isinstance(cost, str):
+        check_number("cost, unless it is a column's name,", cost)
+        cost = float(cost)
     if repeats is not None:
         check_integer("repeats", repeats, 1)
         if not estimate_value:
@@ -183,10 +187,11 @@ def fit(
         raise IvotrError(f"omega applies only to method='maximin', not {method!r}. Leave it out.")
     if method in BOUNDED and target == "compliers":
         raise IvotrError(f"method={method!r} bounds the population's value. Leave target out.")
-    learner, goal = as_learner(rule), Goal(method, bool(maximize), float(cost), budget)
+    learner, goal = as_learner(rule), Goal(method, bool(maximize), cost, budget)
     with one_blas_thread():
         tree = learner if isinstance(learner, Tree) else None
-        study, kind = read_study(formula, data, options, rule_covariates, tree)
+        needs = RuleNeeds(rule_covariates, tree, cost if isinstance(cost, str) else None)
+        study, kind = read_study(formula, data, options, needs)
         if method in BOUNDED:
             require_boundable(study, kind)
         check_learnable(study, kind, goal)

@@ -2,6 +2,7 @@ import designs
 import matplotlib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 
 from ivotr.analysis import crossfitting
 
@@ -32,6 +33,12 @@ def few_repeats(request, monkeypatch):
     """Keep the suite quick. A test marked `default_repeats` gets the real number of splits."""
     if not request.node.get_closest_marker("default_repeats"):
         monkeypatch.setattr(crossfitting, "MOST_REPEATS", 1)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
 
 
 @pytest.fixture(scope="module")

@@ -55,6 +55,7 @@ class Task:
     x: Array
     factors: dict[int, int]
     omega: Array | None
+    cost: Array | float
     features: Features | None
     covariates: Covariates | None
 
@@ -62,19 +63,21 @@ class Task:
         """Pose the rule's problem, with scores that are net of cost."""
         scores, goal = self.nuisance.scores(), self.goal
         if goal.method in BOUNDED:
-            values = bounded_score(scores, goal.method, goal.maximize, goal.cost, self.omega)
-            return self._posed(LearningScore(values))
-        cost: Array | float = goal.cost
+            values = bounded_score(scores, goal.method, goal.maximize, self.cost, self.omega)
+            return self._posed(LearningScore(values), self.cost)
+        bearers: Array | float = 1.0
         if goal.method in UNCONFOUNDED:
             benefit = outcome_weighted(scores, goal.method)
         else:
             benefit = self.target.benefit(scores, goal.method, self._refiner())
             if goal.cost:
-                cost = goal.cost * self.target.cost_bearers(scores, goal.method)
+                bearers = self.target.cost_bearers(scores, goal.method)
         values, spread = goal.sign * benefit.values, np.ptp(scores.sample.y)
         if spread == 0 or np.abs(values).max() < 1e-9 * spread:  # Only rounding error is left.
             values = np.zeros_like(values)
-        return self._posed(replace(benefit, values=values - cost))
+        return self._posed(
+            replace(benefit, values=values - self.cost * bearers), self.cost * np.mean(bearers)
+        )
 
     def _refiner(self) -> Refiner:
         rows = self.nuisance.sample.rows
@@ -82,7 +85,7 @@ class Task:
             return QuadraticRidge(self.nuisance.specs[COVARIATES].x, rows)
         return Smoother(self.features, rows)
 
-    def _posed(self, score: LearningScore) -> Problem:
+    def _posed(self, score: LearningScore, charged: Array | float = 0.0) -> Problem:
         return Problem(
             self.x,
             score.values,
@@ -92,6 +95,7 @@ class Task:
             self.factors,
             self.covariates,
             score.hint,
+            charged if isinstance(charged, np.ndarray) else None,
         )
 
     def learn(self, problem: Problem) -> tuple[LearnedRule, list[Note]]:
@@ -112,6 +116,7 @@ class Task:
             nuisance=self.nuisance.take(positions),
             x=take_rows(self.x, positions),
             omega=None if self.omega is None else self.omega[positions],
+            cost=self.cost[positions] if isinstance(self.cost, np.ndarray) else self.cost,
             features=features,
             covariates=covariates,
         )
@@ -160,7 +165,16 @@ def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptiv
             covariates = Covariates(own, design.centre, design.loadings, np.array(uses))
     nuisance = analysis.nuisance.untracked()
     return Task(
-        nuisance, analysis.target, analysis.goal, learner, x, factors, omega, features, covariates
+        nuisance,
+        analysis.target,
+        analysis.goal,
+        learner,
+        x,
+        factors,
+        omega,
+        analysis.cost,
+        features,
+        covariates,
     )
 
 

@@ -2,7 +2,7 @@
 
 import zlib
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -14,7 +14,15 @@ from ivotr.core.tracked import OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions, fold_spread
-from ivotr.inference.estimate import ROUNDING, Estimate, FirstStage, with_spread
+from ivotr.inference.estimate import (
+    ROUNDING,
+    Estimate,
+    FirstStage,
+    as_first_stage,
+    as_level,
+    with_spread,
+)
+from ivotr.inference.noise import Noise, Origin
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
 from ivotr.nuisance.fitting import Nuisance
@@ -27,7 +35,7 @@ class Goal:
 
     method: str = "mr"
     maximize: bool = True
-    cost: float = 0.0
+    cost: float | str = 0.0  # Text names a column, whose values are the study's `costs`.
     budget: float | None = None
 
     @property
@@ -37,14 +45,18 @@ class Goal:
 
 @dataclass(eq=False)
 class Analysis:
-    """The engine behind the public results. Scores and fixed regimes' values are cached."""
+    """The engine behind the public results. Scores and fixed regimes' values are cached.
+
+    So are the analyses of other outcomes that are `derived` from this one.
+    """
 
     study: Study
     nuisance: Nuisance
     target: Identification
     goal: Goal = field(default_factory=Goal)
+    derived: dict[str, "Analysis"] = field(default_factory=dict)
     _arms: dict[tuple[Identification, str], Arms] = field(default_factory=dict)
-    _constants: dict[tuple[Identification, str, float, float], Estimate] = field(
+    _constants: dict[tuple[Identification, str, float, bool], Estimate] = field(
         default_factory=dict
     )
 
@@ -57,20 +69,33 @@ class Analysis:
         return self.nuisance.scores()
 
     @property
-    def charge(self) -> float:
+    def cost(self) -> Array | float:
+        return float(self.goal.cost) if self.study.costs is None else self.study.costs
+
+    @property
+    def charge(self) -> Array | float:
         """What one treatment takes off the outcome: the cost, signed against the goal."""
-        return self.goal.sign * self.goal.cost
+        return self.goal.sign * self.cost
 
     def has(self, figure: Figure) -> bool:
         return self.target.has(figure)
 
     @cached_property
-    def fingerprint(self) -> int:
-        study, total = self.study, 0
-        for part in (study.y, study.weights.astype(np.float32), study.clusters):
-            total = total if part is None else zlib.crc32(np.ascontiguousarray(part).data, total)
+    def origin(self) -> Origin:
+        def checksum(*parts: Array | None) -> int:
+            return reduce(
+                lambda total, p: zlib.crc32(np.ascontiguousarray(p).data, total),
+                (p for p in parts if p is not None),
+                0,
+            )
+
+        study = self.study
         assigned = study.role(self.target.weighted_by)[1]
-        return zlib.crc32((assigned == assigned[0]).data, total)
+        design = checksum(study.weights.astype(np.float32), study.clusters, assigned == assigned[0])
+        marks = [study.y, *study.covariates.values.T[:3]]
+        if self.has(Figure.FIRST_STAGE):
+            marks.append(self.scores.t == self.scores.t[0])
+        return Origin(design, frozenset(map(checksum, marks)))
 
     def constant(self, share: float) -> Decisions:
         return Decisions(np.broadcast_to(share, len(self.rows)))
@@ -96,12 +121,12 @@ class Analysis:
         if OUTCOME in centred.partials:
             size = self.nuisance.sample.event_size / len(self.rows)
             reach = centred.partials[OUTCOME] * self.rows.weights * size
-        return Estimate(estimate, influence, self.rows, self.fingerprint, {}, reach)
+        return Estimate(estimate, (Noise(influence, self.rows, self.origin, {}, reach),))
 
     def regime_mean(
         self, decisions: Decisions, arms: Arms, base: Tracked | None = None
     ) -> Estimate:
-        estimate = self.mean(blend(decisions.treat, *arms), base)
+        estimate = as_level(self.mean(blend(decisions.treat, *arms), base), self.study.y.min() >= 0)
         if not decisions.by_fold:
             return estimate
         effect = (arms[1].value - arms[0].value) / (1.0 if base is None else self._scale(base))
@@ -125,16 +150,17 @@ class Analysis:
     ) -> Estimate:
         """The value of D: ``mean[D Gamma_1 + (1 - D) Gamma_0]``, or for compliers its ratio."""
         target = target or self.target
-        charge, first = self.charge if net else 0.0, float(decisions.treat[0])
+        first = float(decisions.treat[0])
+        charged = net and bool(self.goal.cost)
         untreated, treated = self.arms(target, estimator)
         parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
         fixed = all(part is None or (part == first).all() for part in parts)
-        key = target, estimator, first, charge * first
+        key = target, estimator, first, charged and first > 0
         if fixed and key in self._constants:
             return self._constants[key]
         base = target.share(self.scores, estimator)
-        if charge:
-            treated = treated - (charge if base is None else base * charge)
+        if charged:
+            treated = treated - (self.charge if base is None else base * self.charge)
         estimate = self.regime_mean(decisions, (untreated, treated), base)
         if fixed and first in (0, 1):
             self._constants[key] = estimate
@@ -153,8 +179,7 @@ class Analysis:
 
     @cached_property
     def first_stage(self) -> FirstStage:
-        share = self.mean(self.scores.compliance())
-        return FirstStage(share.estimate, share.influence, self.rows, self.fingerprint)
+        return as_first_stage(self.mean(self.scores.compliance()))
 
     def robust_set(
         self, decisions: Decisions, versus: Decisions | None, level: float

@@ -40,6 +40,10 @@ class Issue(Enum):
     FACTOR_UNSEEN = auto()
     FACTOR_MISSED = auto()
     NO_EVENTS = auto()
+    GROUP_WEAK = auto()
+    GROUP_OPPOSED = auto()
+    GROUP_SMALL = auto()
+    GROUP_UNIDENTIFIED = auto()
     UNADJUSTED = auto()
     FALLBACK = auto()
 

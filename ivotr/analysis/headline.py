@@ -48,7 +48,7 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
     values = {name: measure(decisions) for name, decisions in regimes.items()}
     differences = {name: values[a] - values[b] for name, (a, b) in CONTRASTS.items() if a in values}
     gross = dict(values)
-    if analysis.charge:
+    if analysis.goal.cost:
         gross = {name: analysis.value(decisions, net=False) for name, decisions in regimes.items()}
     if analysis.has(Figure.LEVELS) and not analysis.target.compliers:
         values[OBSERVED] = analysis.observed()

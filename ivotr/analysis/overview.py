@@ -8,8 +8,10 @@ from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.analysis.headline import Headline, make_headline
+from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
 from ivotr.analysis.learned import Learned
 from ivotr.core.arrays import Array
+from ivotr.identification.base import Figure
 from ivotr.inference.crossfit import Decisions
 from ivotr.scores.learning import BOUNDED
 
@@ -37,6 +39,13 @@ class Overview:
     def modifiers(self) -> tuple[Array, Array]:
         """The effect's projection on the covariates' basis, and its covariance."""
         return self.analysis.effect_projection(self.analysis.study.covariates.basis)
+
+    @cached_property
+    def heterogeneity(self) -> Heterogeneity | None:
+        testable = (
+            self.analysis.has(Figure.DIFFERENCES) and self.analysis.study.covariates.recipe.names
+        )
+        return heterogeneity(self.analysis) if testable else None
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.options import Options, check_estimator
-from ivotr.analysis.study import COVARIATES, RULE, Study, build_study
+from ivotr.analysis.study import COVARIATES, NO_RULE, RuleNeeds, Study, build_study
 from ivotr.core.sample import Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.formulas.design import Design, bent_design
@@ -18,21 +18,15 @@ from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES, Key, Spec
-from ivotr.rules.tree import Tree
 from ivotr.scores.values import CERTAIN, ZERO
 
 
 def read_study(
-    formula: str,
-    data: Frame,
-    options: Options,
-    rule_covariates: str | None = None,
-    tree: Tree | None = None,
+    formula: str, data: Frame, options: Options, needs: RuleNeeds = NO_RULE
 ) -> tuple[Study, Identification]:
     """Read and check everything, before any model is fitted."""
     formulas, estimators, known = options.models
-    side_formulas = formulas if rule_covariates is None else formulas | {RULE: rule_covariates}
-    study = build_study(formula, data, options, side_formulas, tree)
+    study = build_study(formula, data, options, needs)
     target = identify(study.t, study.s, known, options.target == "compliers")
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
         if role in target.unused:

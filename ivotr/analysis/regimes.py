@@ -3,7 +3,9 @@
 Functions add what the user should be warned of to the list `found`.
 """
 
+import ast
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,9 +17,12 @@ from ivotr.analysis.record import RuleRecord
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
-from ivotr.formulas.syntax import expression
+from ivotr.formulas.design import Design, make_design
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.recipe import Draft
+from ivotr.formulas.syntax import expand_terms, expression, one_sided
 from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
-from ivotr.frames.columns import tidy
+from ivotr.frames.columns import Column, tidy
 from ivotr.frames.table import Table, aligned
 
 
@@ -80,27 +85,65 @@ def _condition(text: str, study: Study, found: list[Finding]) -> Array:
     names, scope = resolve([variable], study.table, caller_namespace())
     check_columns(names, study, found)
     columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
-    for name, missing in gaps([variable], columns, scope).items():
-        if missing.any():
-            raise DataError(
-                f"The regime {text!r} needs {name!r}, which is missing in "
-                f"{count(int(missing.sum()))}. Add it to the formula's covariates."
-            )
+    _refuse_gaps(f"The regime {text!r}", gaps([variable], columns, scope))
     values = single_variable(variable, columns, scope).values.rename(None)
     return study.treated_labels.encode(values, f"The regime {text!r}")
 
 
-def check_columns(names: Iterable[str], study: Study, found: list[Finding]) -> None:
+def computed(text: str, study: Study) -> Column:
+    """Compute a column or expression on the rows used, with gaps where it is missing."""
+    variable = (
+        Expression(text, True) if text in study.table.names else expression(text, study.table.names)
+    )
+    names, scope = resolve([variable], study.table, caller_namespace())
+    check_columns(names, study, [], "group")
+    columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
+    if isinstance(variable.tree, ast.Name):
+        return columns[names[0]]
+    present = ~np.any(
+        [np.zeros(len(study.y), bool), *gaps([variable], columns, scope).values()], axis=0
+    )
+    column = single_variable(variable, {n: c.take(present) for n, c in columns.items()}, scope)
+    if present.all():
+        return column
+    values = column.values.set_axis(np.flatnonzero(present)).reindex(range(len(present)))
+    return replace(tidy(values, text), declared=column.declared)
+
+
+def side_design(formula: str, study: Study, found: list[Finding]) -> Design:
+    """Make the model columns of a one-sided formula, on the rows used."""
+    text, table = one_sided(formula, "formula"), study.table
+    terms = expand_terms(text, table, list(study.covariates.recipe.inputs))
+    variables = [variable for term in terms for variable in term]
+    names, scope = resolve(variables, table, caller_namespace())
+    check_columns(names, study, found, "formula")
+    columns = {name: column.take(study.kept) for name, column in table.columns(names).items()}
+    _refuse_gaps(f"The formula {formula!r}", gaps(variables, columns, scope))
+    return make_design(*Draft(terms, columns, scope, len(study.y)).build(), study.weights)
+
+
+def _refuse_gaps(subject: str, lacking: dict[str, Array]) -> None:
+    for name, missing in lacking.items():
+        if missing.any():
+            raise DataError(
+                f"{subject} needs {name!r}, which is missing in {count(int(missing.sum()))}. Add "
+                "it to the covariates of the analysis, or fill it in."
+            )
+
+
+def check_columns(
+    names: Iterable[str], study: Study, found: list[Finding], what: str = "regime"
+) -> None:
     for name in names:
         if name in study.role_columns:
-            raise role_refusal(name, study.role_columns[name])
+            raise role_refusal(name, study.role_columns[name], what)
     if outside := [name for name in names if name not in study.adjusted_columns]:
-        found.append(Finding.of(Issue.UNADJUSTED, columns=outside))
+        found.append(Finding.of(Issue.UNADJUSTED, columns=outside, what=what))
 
 
-def role_refusal(name: str, role: str) -> FormulaError:
+def role_refusal(name: str, role: str, what: str = "regime") -> FormulaError:
     return FormulaError(
-        f"The regime uses {name!r}, which is the {role}. A regime may depend only on covariates."
+        f"The {what} uses {name!r}, which is the {role}. A {what} may depend only on covariates."
     )
 
 

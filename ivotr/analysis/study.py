@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -15,6 +14,7 @@ from ivotr.analysis.options import Options
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
+from ivotr.formulas.expressions import Expression
 from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
 from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
@@ -60,6 +60,7 @@ class Study:
     added_terms: list[str]
     role_columns: dict[str, str]
     outcome_columns: list[str]
+    costs: Array | None
     modelled: tuple[str, ...] = (COVARIATES,)
 
     @cached_property
@@ -112,9 +113,22 @@ class Study:
         return replace(self, s=1 - values, instrument=coding.flipped(), known=known)
 
 
-def build_study(
-    formula: str, data: Frame, options: Options, side_formulas: Mapping[str, str], tree: Tree | None
-) -> Study:
+@dataclass(frozen=True)
+class RuleNeeds:
+    """A rule's own `covariates`, its settings if it is a `tree`, and the column of its `cost`."""
+
+    covariates: str | None = None
+    tree: Tree | None = None
+    cost: str | None = None
+
+
+NO_RULE = RuleNeeds()
+
+
+def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -> Study:
+    side_formulas, tree = dict(options.models[0]), needs.tree
+    if needs.covariates is not None:
+        side_formulas[RULE] = needs.covariates
     known, weights, cluster = options.models[2], options.weights, options.cluster
     treated, encouraged = options.treated, options.encouraged
     table, namespace = Table(data), caller_namespace()
@@ -137,6 +151,12 @@ def build_study(
     terms = {key: expand_terms(text, table, free) for key, text in texts.items()}
     added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], table.names)
     terms[COVARIATES] += added
+    if (
+        needs.cost is not None
+        and (priced := (Expression(needs.cost, True),)) not in terms[COVARIATES]
+    ):
+        terms[COVARIATES] += (priced,)
+        added += (priced,)
     listed = [variable for group in terms.values() for term in group for variable in term]
     for key, group in terms.items():
         uses[_called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
@@ -199,6 +219,7 @@ def build_study(
         known={key: _known_values(key, extras[key]) for key in known},
         used_columns=[*names, *(v for v in given.values() if isinstance(v, str))],
         added_terms=[":".join(variable.text for variable in term) for term in added],
+        costs=None if needs.cost is None else _costs(columns[needs.cost]),
         outcome_columns=uses["outcome"],
         role_columns={uses[role][0]: role for role in singles if len(uses[role]) == 1},
     )
@@ -241,6 +262,12 @@ def _check_roles(uses: dict[str, list[str]], main: list[str]) -> None:
                 f"Column {shared[0]!r} is used in two roles: {first} and {second}. Remove it from "
                 "one of them."
             )
+
+
+def _costs(column: Column) -> Array:
+    if column.kind == "date":
+        raise DataError(f"The cost {column.name!r} holds dates. Name a column of numbers.")
+    return column.numbers()
 
 
 def _known_column(table: Table, value: Any, what: str) -> Column:

@@ -81,6 +81,15 @@ class Identification(ABC):
         share = self.share(scores, method)
         return 1.0 if share is None else share.value
 
+    def group_effect(self, scores: Scores, group: Array) -> list[tuple[Tracked, Tracked]]:
+        """Give the ratios of means that add up to the target's average effect in a group."""
+        (untreated, treated), share = self.arms(scores, "mr"), self.share(scores)
+        return [((treated - untreated) * group, Tracked(group) if share is None else share * group)]
+
+    def contrast(self, scores: Scores) -> tuple[Array, Array]:
+        """Give a weight with mean 0 at every L, and the dose of treatment that it moves."""
+        return scores.r.value, scores.t
+
     def for_target(self, compliers: bool) -> "Identification":
         return replace(self, compliers=compliers)
 

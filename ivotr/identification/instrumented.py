@@ -1,5 +1,7 @@
 """A study with both an instrument and a recorded treatment: the population, or its compliers."""
 
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Assumption, Identification
 from ivotr.scores import learning
 from ivotr.scores.learning import LearningScore, Refiner
@@ -27,6 +29,15 @@ class Population(Instrumented):
             return LearningScore(scores.intention_to_treat("iw").value / scores.delta.value)
         return learning.population_effect(scores, refiner)
 
+    def group_effect(self, scores: Scores, group: Array) -> list[tuple[Tracked, Tracked]]:
+        """The modelled effect, and the shift that undoes its shrinkage toward other groups'."""
+        modelled = scores.fitted("gamma", 1) - scores.fitted("gamma", 0)
+        residual = (scores.residual(1) - scores.residual(0)) / scores.delta
+        top, bottom = (
+            scores.contrast_within(group, x) for x in (residual, scores.uptake / scores.delta)
+        )
+        return [(modelled * group, Tracked(group)), (top, bottom)]
+
     def fit_models(self, scores: Scores) -> None:
         """The scores themselves are large, and can wait until the rule has been learned."""
         scores.fitted("delta")
@@ -42,3 +53,6 @@ class Compliers(Instrumented):
 
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
         return learning.instrument_effect(scores, method, refiner)
+
+    def group_effect(self, scores: Scores, group: Array) -> list[tuple[Tracked, Tracked]]:
+        return [(scores.intention_within(group), scores.compliance_within(group))]

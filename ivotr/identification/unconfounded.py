@@ -2,6 +2,7 @@
 
 from typing import ClassVar
 
+from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Assumption, Figure, Identification
 from ivotr.nuisance.model import Key
@@ -40,3 +41,6 @@ class Unconfounded(Identification):
             return scores.fitted("outcome", t) + own * (y - scores.fitted("outcome", t))
 
         return arm(0), arm(1)
+
+    def contrast(self, scores: Scores) -> tuple[Array, Array]:
+        return scores.t - scores.treatment_chance().value, scores.t

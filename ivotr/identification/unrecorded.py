@@ -5,6 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
+from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Assumption, Figure, Identification
 from ivotr.nuisance.model import Key
@@ -82,3 +83,6 @@ class KnownFirstStage(Identification):
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
         effect = learning.instrument_effect(scores, method, refiner)
         return effect if self.compliers else LearningScore(effect.values / scores.delta.value)
+
+    def contrast(self, scores: Scores) -> tuple[Array, Array]:
+        return scores.r.value, scores.s * scores.delta.value

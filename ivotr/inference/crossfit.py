@@ -54,11 +54,10 @@ def _by_unit(deviations: Array, positions: Array, rows: Rows) -> sparse.csc_arra
     return sparse.csc_array((deviations.ravel(), places), (rows.units, rules))
 
 
-def subtract_spreads(first: Spread, second: Spread) -> Spread:
-    """Rules learned on the same folds are compared fold by fold; otherwise variances add."""
-    return first | {
-        key: first[key] - part if key in first else -part for key, part in second.items()
-    }
+def opposite(decisions: Decisions) -> Decisions:
+    by_fold = {split: 1.0 - decided for split, decided in decisions.by_fold.items()}
+    reported = None if decisions.reported is None else 1.0 - decisions.reported
+    return Decisions(1.0 - decisions.treat, by_fold, reported)
 
 
 def added_variance(spread: Mapping[Any, sparse.csc_array]) -> float:

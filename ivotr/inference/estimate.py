@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
@@ -13,10 +13,9 @@ import numpy as np
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import number_format, write
 from ivotr.core.options import check_level
-from ivotr.core.sample import Rows
-from ivotr.errors import IvotrError
-from ivotr.inference.crossfit import Spread, added_variance, subtract_spreads
-from ivotr.inference.sandwich import covariance
+from ivotr.errors import IvotrError, warn
+from ivotr.inference.crossfit import Spread
+from ivotr.inference.noise import Noise
 
 ROUNDING = 1e-12
 
@@ -40,15 +39,14 @@ def two_sided_p(z: float) -> float:
 class Estimate:
     """An estimate with its standard error, interval and test against zero.
 
-    Subtracting two estimates from the same rows keeps their covariance. A format such as
-    ``f"{estimate:.2f}"`` writes the estimate and its 95% interval for a sentence.
+    Estimates add, subtract, multiply and divide with numbers and with each other. Those from the
+    same rows keep their covariance, even for two outcomes. A ratio of positive figures has its
+    interval on the log scale, and is tested against 1. A format such as ``f"{estimate:.2f}"``
+    writes the estimate and its 95% interval for a sentence.
 
     Attributes
     ----------
     estimate : float
-    influence : ndarray
-        Each row's weighted influence. Without clusters or a learned rule, the standard error is
-        ``sqrt(sum(influence**2)) / n``.
 
     Examples
     --------
@@ -58,24 +56,28 @@ class Estimate:
     """
 
     estimate: float
-    influence: Array
-    _rows: Rows
-    _sample: int
-    _spread: Spread = field(default_factory=dict)
-    _reach: Array | float = 0.0  # How far an event in each row would move the estimate.
+    _noise: tuple[Noise, ...]
+    _positive: bool = False  # It is the mean of something that cannot be negative.
+    _ratio: tuple[float, float] | None = None  # It is a + b times a ratio of positive figures.
+
+    __array_ufunc__ = None  # Makes a NumPy number on the left defer to this class.
+
+    @property
+    def influence(self) -> Array:
+        """Each row's weighted influence, with independent samples end to end.
+
+        Without clusters or a learned rule, the standard error is ``sqrt(sum(influence**2)) / n``.
+        """
+        if len(self._noise) == 1:
+            return self._noise[0].influence
+        total = sum(len(part.rows) for part in self._noise)
+        return np.concatenate([part.influence * total / len(part.rows) for part in self._noise])
 
     @cached_property
     def se(self) -> float:
         """The standard error."""
-        variance = float(covariance(self.influence, self._rows)) + added_variance(self._spread)
-        reach = np.abs(self._reach)
-        if np.max(reach) > 0:
-            event = float(np.median(reach[reach > 1e-9 * reach.max()]))
-            if (
-                math.sqrt(variance) < event / 2
-            ):  # No event was seen, and up to three could have been.
-                return 1.5 * event
-        return 0.0 if math.sqrt(variance) < ROUNDING * abs(self.estimate) else math.sqrt(variance)
+        error = math.sqrt(sum(part.variance() for part in self._noise))
+        return 0.0 if error < ROUNDING * abs(self.estimate) else error
 
     @property
     def ci_low(self) -> float:
@@ -89,13 +91,34 @@ class Estimate:
 
     @property
     def pvalue(self) -> float:
-        """The two-sided p-value against zero; 1 for the difference of identical regimes."""
-        return two_sided_p(z_statistic(self.estimate, self.se))
+        """The two-sided p-value against zero, or for a ratio against 1."""
+        if self._ratio is None:
+            return two_sided_p(z_statistic(self.estimate, self.se))
+        ratio, error = self._on_log_scale(*self._ratio)
+        return two_sided_p(z_statistic(math.log(ratio), error))
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
-        """Give the normal confidence interval at `level`."""
-        margin = normal_quantile(level) * self.se
-        return self.estimate - margin, self.estimate + margin
+        """Give the confidence interval at `level`."""
+        quantile = normal_quantile(level)
+        if self._ratio is None:
+            return self.estimate - quantile * self.se, self.estimate + quantile * self.se
+        (shift, scale), (ratio, error) = self._ratio, self._on_log_scale(*self._ratio)
+        factor = math.exp(min(quantile * error, 700))
+        low, high = sorted((shift + scale * ratio / factor, shift + scale * ratio * factor))
+        return low, high
+
+    def independent(self) -> Estimate:
+        """Declare that this sample is independent of others, so that their estimates combine.
+
+        Examples
+        --------
+        >>> data = ivotr.datasets.angrist_evans()
+        >>> parts = (data[data["black"] == k] for k in (0, 1))
+        >>> first, second = (ivotr.evaluate("y ~ 1 | kids3 | samesex", p).late for p in parts)
+        >>> (first - second.independent()).se > first.se
+        True
+        """
+        return replace(self, _noise=tuple(replace(part, independent=True) for part in self._noise))
 
     def format(self, spec: str = "", level: float = 0.95) -> str:
         """Write the estimate and interval. With no `spec`, the error sets the digits."""
@@ -116,45 +139,101 @@ class Estimate:
         return self.estimate
 
     def __neg__(self) -> Estimate:
-        spread = subtract_spreads({}, self._spread)
-        return Estimate(
-            -self.estimate, -self.influence, self._rows, self._sample, spread, -self._reach
-        )
+        return self._rescaled(0.0, -1.0)
 
-    def __sub__(self, other: Estimate | float) -> Estimate:
+    def __add__(self, other: Estimate | float) -> Estimate:
         if isinstance(other, Real):
-            parts = self.influence, self._rows, self._sample, self._spread, self._reach
-            return Estimate(self.estimate - float(other), *parts)
+            return self._rescaled(float(other), 1.0)
         if not isinstance(other, Estimate):
             return NotImplemented
-        if other._sample != self._sample:
-            raise IvotrError(
-                "These estimates come from different samples, so their covariance is unknown. "
-                "Value both regimes with one result, as in res.value(other_fit)."
-            )
-        difference = Estimate(
-            self.estimate - other.estimate,
-            self.influence - other.influence,
-            self._rows,
-            self._sample,
-            subtract_spreads(self._spread, other._spread),
-            self._reach - other._reach,
+        total = _linear(self.estimate + other.estimate, (self, 1.0), (other, 1.0))
+        rounding = 100 * ROUNDING * (abs(self.estimate) + self.se)
+        if abs(total.estimate) <= rounding and total.se <= rounding:
+            return _linear(0.0, (total, 0.0))
+        return total
+
+    def __sub__(self, other: Estimate | float) -> Estimate:
+        return self + -other if isinstance(other, Estimate | Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> Estimate:
+        return -self + other
+
+    def __mul__(self, other: Estimate | float) -> Estimate:
+        if isinstance(other, Real):
+            return self._rescaled(0.0, float(other))
+        if not isinstance(other, Estimate):
+            return NotImplemented
+        return _linear(
+            self.estimate * other.estimate, (self, other.estimate), (other, self.estimate)
         )
-        noise = 100 * ROUNDING * (abs(self.estimate) + self.se)
-        if abs(difference.estimate) <= noise and difference.se <= noise:
-            return replace(
-                difference,
-                estimate=0.0,
-                influence=np.zeros(len(self._rows)),
-                _spread={},
-                _reach=0.0,
+
+    def __truediv__(self, other: Estimate | float) -> Estimate:
+        if not isinstance(other, Estimate | Real):
+            return NotImplemented
+        if float(other) == 0:
+            raise IvotrError("The divisor is 0, so there is no ratio. Report a difference.")
+        if not isinstance(other, Estimate):
+            return self._rescaled(0.0, 1 / float(other))
+        if other._ratio is None and other.ci_low <= 0 <= other.ci_high:
+            warn(
+                f"The divisor, {other}, is not clearly different from 0, so the ratio's interval "
+                "does not hold. Report a difference."
             )
-        return difference
+        ratio = self.estimate / other.estimate
+        result = _linear(ratio, (self, 1 / other.estimate), (other, -ratio / other.estimate))
+        positive = all(e.estimate > 0 and (e._positive or e.ci_low > 0) for e in (self, other))
+        return replace(result, _ratio=(0.0, 1.0)) if positive else result
+
+    def __rtruediv__(self, other: float) -> Estimate:
+        return Estimate(1.0, ()) / self * other
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def _rescaled(self, shift: float, scale: float) -> Estimate:
+        ratio = self._ratio and (shift + scale * self._ratio[0], scale * self._ratio[1])
+        noise, positive = (
+            tuple(part.times(scale) for part in self._noise),
+            self._positive and scale > 0 <= shift,
+        )
+        return Estimate(shift + scale * self.estimate, noise, positive, ratio if scale else None)
+
+    def _on_log_scale(self, shift: float, scale: float) -> tuple[float, float]:
+        """Give the ratio, and the standard error of its logarithm."""
+        ratio = (self.estimate - shift) / scale
+        return ratio, self.se / abs(scale) / ratio
+
+
+def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:
+    """Make an estimate whose error is a weighted sum of others'."""
+    parts: list[Noise] = []
+    for part in (noise.times(factor) for each, factor in terms for noise in each._noise):
+        same = [k for k, known in enumerate(parts) if known.origin.same_rows(part.origin)]
+        if same:
+            parts[same[0]] = parts[same[0]].plus(part)
+        else:
+            parts.append(part)
+    if sum(not part.independent for part in parts) > 1:
+        raise IvotrError(
+            "These estimates come from different samples, so their covariance is unknown. Value "
+            "both with one result, as in res.value(other_fit), or fit both on the same rows in the "
+            "same order. If the samples share no one, write first - second.independent()."
+        )
+    return Estimate(estimate, tuple(parts))
 
 
 def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
     """Add the variance that comes from the folds' rules."""
-    return replace(estimate, _spread=spread)
+    return replace(estimate, _noise=(replace(estimate._noise[0], spread=spread),))
+
+
+def as_first_stage(estimate: Estimate) -> FirstStage:
+    return FirstStage(estimate.estimate, estimate._noise)
+
+
+def as_level(estimate: Estimate, positive: bool) -> Estimate:
+    """Mark the mean of an outcome that is never negative, whose ratios belong on the log scale."""
+    return replace(estimate, _positive=positive)
 
 
 class FirstStage(Estimate):

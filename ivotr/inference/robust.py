@@ -67,7 +67,7 @@ def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) 
     from scipy.special import stdtrit
 
     check_level(level)
-    rows = top._rows
+    rows = top._noise[0].rows
     spare = max(len(rows) - parameters, 1)
     critical = stdtrit(min(spare, rows.units - 1), 0.5 + level / 2) ** 2 * len(rows) / spare
     shared = covariance(np.column_stack([top.influence, bottom.influence]), rows)[0, 1]

@@ -93,6 +93,14 @@ class Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
         return replace(self, sample=sample, specs=specs, models={}, steadied={})
 
+    def with_outcome(self, y: Array) -> Nuisance:
+        """Give the models of another, continuous, outcome. Those that do not read it are shared."""
+        shared = ("instrument", "treatment", "delta")
+        models = {key: model for key, model in self.models.items() if key.role in shared}
+        specs = self.specs | {"outcome": replace(self.specs["outcome"], family=None)}
+        sample = replace(self.sample, y=y, binary=False)
+        return replace(self, sample=sample, specs=specs, models=models, steadied={})
+
     def model(self, key: Key) -> Model:
         if key not in self.models:
             known = self.spec(key).known

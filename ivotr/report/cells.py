@@ -31,7 +31,7 @@ def is_identical(difference: Estimate) -> bool:
     return difference.se == 0 and difference.estimate == 0
 
 
-def _cells(estimate: Estimate, spec: str, level: float) -> list[str]:
+def figures(estimate: Estimate, spec: str, level: float) -> list[str]:
     # A small error keeps its own digits, so that it is never shown as 0.
     own = number_format([estimate.se]) if 0 < estimate.se < 5 * _resolution(spec) else spec
     return [
@@ -50,7 +50,11 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
     spec = shared_format([*headline.values.values(), *headline.differences.values()])
     if headline.values:
         rows = [
-            [row_label(headline, name), percent(headline.shares[name]), *_cells(value, spec, level)]
+            [
+                row_label(headline, name),
+                percent(headline.shares[name]),
+                *figures(value, spec, level),
+            ]
             for name, value in headline.values.items()
         ]
         share = "Encouraged" if headline.assigned else "Treated"
@@ -68,7 +72,7 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
 def _difference_cells(difference: Estimate, spec: str, level: float) -> list[str]:
     if is_identical(difference):
         return ["identical", "", "", ""]
-    return [*_cells(difference, spec, level), p_value(difference.pvalue)]
+    return [*figures(difference, spec, level), p_value(difference.pvalue)]
 
 
 def robust_table(analysis: Analysis, headline: Headline, level: float) -> Table:

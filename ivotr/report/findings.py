@@ -93,7 +93,15 @@ SENTENCES = {
     "default model, or give the known chances as nuisance={{'{role}': ...}}.",
     Issue.NO_EVENTS: "{outcome} never varies where {cell:cell}. Intervals that rest on those rows "
     "alone allow for about three events that were not seen.",
-    Issue.UNADJUSTED: "The regime uses {columns:listing}, which the models do not adjust for. Its "
+    Issue.GROUP_WEAK: f"The instrument is weak in '{{group}}': F is {{f:.1f}}, below {WEAK_F}. Its "
+    "effect may be far off, and its interval does not hold. Merge it with another group.",
+    Issue.GROUP_OPPOSED: "In '{group}', {assigned} lowers treatment, so there are defiers and "
+    "compliers' figures fail. Check {instrument} in those rows.",
+    Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is too narrow. Merge it with "
+    "another group.",
+    Issue.GROUP_UNIDENTIFIED: "The effect in '{group}' is not identified: it has too few rows at "
+    "each level of {assigner}, or that moves nobody there.",
+    Issue.UNADJUSTED: "The {what} uses {columns:listing}, which the models do not adjust for. Its "
     "value is biased if compliance differs by that. Add it to the formula's covariates.",
 }
 FALLBACKS = {
@@ -112,6 +120,7 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
     Issue.POOR_OVERLAP: OverlapWarning,
     Issue.UNLIKELY_TREATMENT: OverlapWarning,
     Issue.WEAK_INSTRUMENT: WeakInstrumentWarning,
+    Issue.GROUP_WEAK: WeakInstrumentWarning,
     **dict.fromkeys((Issue.STEADIED, Issue.NO_EVENTS, Issue.BOUNDS_CROSS, Issue.FALLBACK)),
 }
 

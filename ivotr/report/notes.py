@@ -27,12 +27,22 @@ ASSUMPTIONS = {
 }
 
 
-def assumptions(analysis: Analysis, listed: tuple[Assumption, ...] = ()) -> str:
+def assumptions(
+    analysis: Analysis, listed: tuple[Assumption, ...] = (), levels: bool = True
+) -> str:
+    """Word the study's assumptions, or those `listed`. Without `levels`, only differences' own."""
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
-    return (
-        "".join(map(ASSUMPTIONS.__getitem__, listed or analysis.target.assumptions)).format(**names)
-        + "."
-    )
+    parts = [
+        ASSUMPTIONS[each]
+        for each in listed or analysis.target.assumptions
+        if levels or each is not Assumption.INDEPENDENT_COMPLIANCE
+    ]
+    text = "".join(parts).format(**names) + "."
+    return text if levels else text.replace("Rules and differences also", "They also")
+
+
+def p_is(p: float) -> str:
+    return "p < 0.001" if p < 0.001 else f"p = {p:.3f}"
 
 
 def row_label(headline: Headline, name: str) -> str:
@@ -46,7 +56,7 @@ def measure_name(analysis: Analysis) -> str:
     """Name what a value is the mean of."""
     study = analysis.study
     name = f"P({study.outcome.says()})" if study.outcome else f"mean {study.outcome_name}"
-    if analysis.charge:
+    if analysis.goal.cost:
         name = f"net {name}"
     if analysis.target.compliers and analysis.has(Figure.DIFFERENCES):
         name = f"compliers' {name}"
@@ -94,8 +104,9 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
     if not goal.maximize:
         yield f"Lower {outcome} is better, so a negative difference is a gain."
     if goal.cost:
+        cost = f"their own {goal.cost}" if isinstance(goal.cost, str) else f"{goal.cost:g}"
         yield (
-            f"Values are net of cost: {goal.cost:g} for each treated person, in units of "
+            f"Values are net of cost: {cost} for each treated person, in units of "
             f"{outcome}, is {'subtracted' if goal.maximize else 'added'}."
         )
     if goal.budget is not None:

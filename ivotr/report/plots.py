@@ -95,6 +95,32 @@ def intervals(ax: Any, table: pd.DataFrame, measure: str) -> Any:
     return _label(ax, "Estimates with 95% intervals", measure)
 
 
+def forest(ax: Any, table: pd.DataFrame, overall: float, title: str, measure: str) -> Any:
+    places, weak = _named_rows(ax, table["term"]), table["weak"].to_numpy()
+    ax.axvline(0, color=MID, linewidth=0.8, linestyle=":")
+    handles = [ax.axvline(overall, color=MID, linewidth=1, linestyle="--")]
+    ax.hlines(places, table["conf_low"], table["conf_high"], color=INK)
+    ax.plot(table["estimate"][~weak], places[~weak], "s", color=INK)
+    if weak.any():
+        handles += ax.plot(
+            table["estimate"][weak], places[weak], "o", color=INK, markerfacecolor="white"
+        )
+    _legend(ax, handles, ["All rows", "Weak instrument"][: len(handles)])
+    return _label(ax, title, measure)
+
+
+def violations(ax: Any, curves: dict[str, pd.DataFrame], title: str, x: str, y: str) -> Any:
+    ax.axhline(0, color=MID, linewidth=0.8, linestyle=":")
+    handles = []
+    for curve, style in zip(curves.values(), ("-", "--")):
+        band = curve["size"], curve["conf_low"], curve["conf_high"]
+        ax.fill_between(*band, facecolor=MID, alpha=0.18, edgecolor=INK, linestyle=style)
+        handles += ax.plot(curve["size"], curve["estimate"], color=INK, linestyle=style)
+    ax.margins(x=0)
+    _legend(ax, handles, list(curves))
+    return _label(ax, title, x, y)
+
+
 def bounds(ax: Any, table: pd.DataFrame, measure: str) -> Any:
     places = _named_rows(ax, table["term"])
     lines = ax.hlines(places, table["conf_low"], table["conf_high"], color=INK, linewidth=1)

@@ -14,6 +14,7 @@ from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
 from ivotr.analysis.record import RuleRecord
+from ivotr.analysis.sensitivity import Sensitivity
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
@@ -22,7 +23,8 @@ from ivotr.frames.table import Table
 from ivotr.identification.base import Figure
 from ivotr.inference.sandwich import linear_errors
 from ivotr.report import plots
-from ivotr.report.notes import measure_name, row_label
+from ivotr.report.answers import violation_names
+from ivotr.report.notes import measure_name, p_is, row_label
 from ivotr.report.tables import interval_columns, tidy_estimates
 from ivotr.report.wording import tree_boxes
 from ivotr.rules.tree import TreeDecider
@@ -100,6 +102,50 @@ def plot_bounds(bounding: Bounding, ax: Axes | None) -> Axes:
     return plots.bounds(plots.axes(ax), table, measure_name(bounding.analysis))
 
 
+def plot_subgroups(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    overall = analysis.average_effect(analysis.target.compliers).estimate
+    table, p = table.dropna(subset="estimate"), table["p_equal"].iloc[0]
+    weak = table.get("first_stage_f", pd.Series(np.inf, table.index)) < diagnostics.WEAK_F
+    names = [f"{name} (n = {rows:,})" for name, rows in zip(table["term"], table["rows"])]
+    title = "Effects with 95% intervals" + ("" if np.isnan(p) else f". Test of equality: {p_is(p)}")
+    return plots.forest(
+        plots.axes(ax), table.assign(term=names, weak=weak), overall, title, _effect_label(analysis)
+    )
+
+
+def plot_sensitivity(
+    analysis: Analysis, found: Sensitivity, compared: str, ax: Axes | None
+) -> Axes:
+    """Draw the gain against each violation, out to a little past where it is erased."""
+    names, curves = violation_names(analysis), {}
+    points = found.tipping(0.95)
+    finite = [abs(size) for size, _ in points.values() if np.isfinite(size) and size]
+    reach = (
+        1.3 * min(max(finite), 4 * min(finite)) if finite else float(np.std(analysis.study.y)) / 4
+    )
+    sizes, sign = np.linspace(0, reach, 25), -1.0 if points["direct"][0] < 0 else 1.0
+    for kind in points:
+        if kind == "direct":
+            estimates = [found.with_direct(sign * size) for size in sizes]
+        else:
+            bounds = [found.with_gap(size) for size in sizes]
+            estimates = [each.lower if found.gain.estimate >= 0 else each.upper for each in bounds]
+        name = names[kind] + (", negative" if kind == "direct" and sign < 0 else "")
+        curves[name] = tidy_estimates(dict(zip(map(str, sizes), estimates))).assign(size=sizes)
+    units = f"Size of the violation, in units of {analysis.study.outcome_name}"
+    title = f"{compared[0].upper()}{compared[1:]}, with 95% limits"
+    return plots.violations(
+        plots.axes(ax), curves, title, units, f"{measure_name(analysis)}: difference"
+    )
+
+
+def _effect_label(analysis: Analysis) -> str:
+    study = analysis.study
+    cause = study.treatment.says() if study.treatment else "treatment"
+    whom = ", compliers" if analysis.target.compliers else ""
+    return f"Effect of {cause} on {study.outcome_name}{whom}"
+
+
 def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Axes | None) -> Axes:
     better = "" if analysis.goal.maximize else " (lower is better)"
     return plots.gain(plots.axes(ax), curve, f"{measure_name(analysis)}: change{better}")
@@ -119,11 +165,7 @@ def plot_effect(analysis: Analysis, name: str | None, ax: Axes | None) -> Axes:
         basis = grid[scale.data]
     coef, covariance = analysis.effect_projection(basis)
     table = pd.DataFrame(interval_columns(grid @ coef, linear_errors(grid, covariance)))
-    cause = study.treatment.says() if study.treatment else "treatment"
-    whom = ", compliers" if analysis.target.compliers else ""
-    return plots.effect(
-        plots.axes(ax), scale, table, f"Effect of {cause} on {study.outcome_name}{whom}"
-    )
+    return plots.effect(plots.axes(ax), scale, table, _effect_label(analysis))
 
 
 def _natural_spline(x: Array, knots: Array) -> Array:

@@ -6,10 +6,12 @@ from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.diagnostics import is_weak
 from ivotr.analysis.headline import ALL, CONTRASTS, LEARNED, NONE, OBSERVED
 from ivotr.analysis.overview import Overview
+from ivotr.analysis.sensitivity import sensitivity
 from ivotr.core.numbers import percent, write
 from ivotr.identification.base import Assumption, Figure
 from ivotr.inference.interval import shared_format
 from ivotr.report import cells, notes, tables
+from ivotr.report.answers import heterogeneity_line, tipping_line
 from ivotr.report.document import Document, Table
 from ivotr.report.findings import sentence
 from ivotr.report.wording import rule_lines
@@ -35,7 +37,9 @@ def summary(overview: Overview, level: float) -> Document:
     if is_weak(analysis):
         parts.append(cells.robust_table(analysis, overview.headline, level))
     if analysis.has(Figure.DIFFERENCES) and design.recipe.names:
-        parts.append(cells.modifier_table(tables.modifiers(overview), design.values))
+        parts.append(
+            cells.modifier_table(tables.modifiers(design, overview.modifiers), design.values)
+        )
         if len(design.recipe.names) > cells.MOST_MODIFIERS:
             lines.append(
                 f"The modifiers shown have the largest z of {len(design.recipe.names):,}, so their "
@@ -66,6 +70,8 @@ def _title(overview: Overview) -> str:
 def _notes(overview: Overview, level: float) -> Iterator[str]:
     analysis = overview.analysis
     yield from _rule_notes(overview, level)
+    if overview.heterogeneity is not None and not is_weak(analysis):
+        yield heterogeneity_line(overview.heterogeneity, level)
     yield from (sentence(finding, analysis) for finding in overview.findings)
     yield from notes.cost_notes(analysis)
     if overview.headline.assigned:
@@ -141,7 +147,14 @@ def _verdict(overview: Overview, level: float) -> str:
             "The data do not show that the rule beats treating everyone alike: it is not clearly "
             f"better than {' or '.join(unbeaten)}."
         )
-    return f"The rule does better than {' and '.join(gains)} {clear}."
+    claim = f"The rule does better than {' and '.join(gains)} {clear}."
+    analysis = overview.analysis
+    if not (analysis.has(Figure.ASSIGNMENT) and analysis.has(Figure.DIFFERENCES)):
+        return claim
+    rival = min(gains, key=lambda name: gains[name].estimate)
+    versus = headline.regimes[ALL if rival == f"{verb} all" else NONE]
+    found = sensitivity(analysis, headline.regimes[LEARNED], versus)
+    return f"{claim} {tipping_line(analysis, found, rival, level)}"
 
 
 def bounds_summary(bounding: Bounding, level: float) -> Document:

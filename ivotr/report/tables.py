@@ -9,6 +9,7 @@ from ivotr.analysis.headline import LEARNED
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
 from ivotr.core.arrays import Array
+from ivotr.formulas.design import Design
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, normal_quantile, two_sided_p, z_statistic
 from ivotr.inference.sandwich import linear_errors
@@ -42,8 +43,8 @@ def tidy_estimates(estimates: Mapping[str, Estimate], level: float = 0.95) -> pd
     return tidy_frame(estimates, values[:, 0], values[:, 1], level)
 
 
-def modifiers(overview: Overview, level: float = 0.95) -> pd.DataFrame:
-    design, (coef, covariance) = overview.analysis.study.covariates, overview.modifiers
+def modifiers(design: Design, fitted: tuple[Array, Array], level: float = 0.95) -> pd.DataFrame:
+    coef, covariance = fitted
     errors = linear_errors(design.to_units, covariance)
     return tidy_frame(["Intercept", *design.recipe.names], design.to_units @ coef, errors, level)
 

@@ -10,29 +10,34 @@ import pandas as pd
 
 from ivotr.analysis import diagnostics
 from ivotr.analysis.headline import share_treated
-from ivotr.analysis.overview import Overview
 from ivotr.analysis.predictions import predict_effect
 from ivotr.core.options import check_choice, check_level
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, Table
 from ivotr.identification.base import Figure
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
 from ivotr.report import plotting, summaries, tables
 from ivotr.report.findings import give_warnings
 from ivotr.report.notes import row_label
 from ivotr.results.models import NuisanceModel
-from ivotr.results.regimes import Regime, decisions_of
+from ivotr.results.questions import Grouping, Questions
+from ivotr.results.regimes import Regime
 from ivotr.results.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Estimator = Literal["mr", "iw"]
+_PLOT_OPTIONS = {
+    "effect": ("x",),
+    "rule": ("x", "y"),
+    "subgroups": ("by",),
+    "sensitivity": ("regime", "versus"),
+}
 
 
-class Evaluation:
+class Evaluation(Questions):
     """Fitted models that can value any treatment regime. Get one from `evaluate`.
 
     A *regime* is ``"all"``, ``"none"``, a condition such as ``"educ < 12"``, a function of the
@@ -45,10 +50,7 @@ class Evaluation:
     ['no diploma', 'everyone']
     """
 
-    _PLOTS: tuple[str, ...] = ("values", "effect", "diagnostics")
-
-    def __init__(self, overview: Overview) -> None:
-        self._overview, self._analysis = overview, overview.analysis
+    _PLOTS: tuple[str, ...] = ("values", "effect", "diagnostics", "subgroups", "sensitivity")
 
     @property
     def nobs(self) -> int:
@@ -183,11 +185,6 @@ class Evaluation:
         columns = tables.interval_columns(*predict_effect(self._analysis, table), level)
         return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 
-    def effect_modifiers(self, level: float = 0.95) -> pd.DataFrame:
-        """Give the best linear projection of the target group's effect on the covariates."""
-        self._require("The size of the effect", Figure.DIFFERENCES)
-        return tables.modifiers(self._overview, level)
-
     @property
     def scores(self) -> pd.DataFrame:
         """Each row's multiply robust scores, before cost, whose weighted means are the values.
@@ -242,33 +239,43 @@ class Evaluation:
         *,
         x: str | None = None,
         y: str | None = None,
+        by: Grouping | None = None,
+        regime: Regime | None = None,
+        versus: Regime | None = None,
     ) -> Axes:
         """Draw a plot, and return its matplotlib axes.
 
         Parameters
         ----------
         kind : str
-            ``"values"``, ``"effect"`` or ``"diagnostics"``. A `Fit` also has ``"rule"``,
-            ``"gain"`` and, under bounds, ``"bounds"``.
+            ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"`` or ``"sensitivity"``. A
+            `Fit` also has ``"rule"``, ``"gain"`` and, under bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
             The columns on the axes: `x` for ``"effect"``, and both for ``"rule"``.
+        by : optional
+            As for `subgroups`. By default the learned rule, or else the first covariate.
+        regime, versus : regime, optional
+            As for `sensitivity`.
         """
         check_choice("kind", kind, self._PLOTS)
-        for name, given, kinds in (("x", x, ("effect", "rule")), ("y", y, ("rule",))):
-            if given is not None and kind not in kinds:
+        given = {"x": x, "y": y, "by": by, "regime": regime, "versus": versus}
+        for name, value in given.items():
+            if value is not None and name not in _PLOT_OPTIONS.get(kind, ()):
                 raise IvotrError(f"The {kind!r} plot takes no {name}=. Leave it out.")
+        analysis = self._analysis
+        if kind == "subgroups":
+            groups = self.subgroups(self._usual_groups() if by is None else by)
+            return plotting.plot_subgroups(analysis, groups, ax)
+        if kind == "sensitivity":
+            versus = "none" if versus is None else versus
+            found, compared = self._sensitivity(regime, versus), self._compared(regime, versus)
+            return plotting.plot_sensitivity(analysis, found, compared, ax)
         return self._plot(kind, ax, x, y)
 
     def __repr__(self) -> str:
         formula = self._analysis.study.formula
         return f"<ivotr.{type(self).__name__}: {formula}, {self.nobs:,} rows. See .summary()>"
-
-    def _decisions(self, regime: Regime) -> Decisions:
-        return decisions_of(regime, self._analysis, self._overview.learned)
-
-    def _require(self, subject: str, *figures: Figure) -> None:
-        self._analysis.target.require(subject, *figures)
 
     def _require_values(self, versus: Regime | None) -> None:
         if versus is None:

@@ -69,3 +69,12 @@ def decisions_of(regime: Regime, analysis: Analysis, learned: Learned | None = N
         found += hindsight(decisions.treat, analysis, learned.score if learned else None)
     give_warnings(found, analysis)
     return decisions
+
+
+def regime_name(regime: Regime) -> str:
+    if isinstance(regime, Rule | CrossFitted):
+        return "the learned rule"
+    if not isinstance(regime, str):
+        return "the given regime"
+    word = regime.strip().lower()
+    return f"treating {word}" if word in ("all", "none") else f"treating if {regime}"

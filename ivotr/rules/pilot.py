@@ -1,6 +1,6 @@
 """Smooth the noisy scores once, so that every kind of rule can be learned from the result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,12 +50,29 @@ class Pilot:
         features = self.features
         return relevance(features, np.bincount(features.owner, self.coef[1:] != 0)) > 0
 
+    def less(self, known: Array) -> "Pilot":
+        """Take off a function that is given by its coefficients on the first features."""
+        coef = self.coef - np.pad(known, (0, len(self.coef) - len(known)))
+        matters = self.matters.copy()
+        matters[self.features.owner[np.flatnonzero(known[1:])]] = 1.0
+        return replace(self, coef=coef, values=self.features.x @ coef, matters=matters)
+
     def fade(self, half: float) -> float:
         """Give the share of the scores' own detail to keep: none at first, and all in the limit.
 
         The smooth function need not be the truth, so a rule must come to rest on the scores.
         """
         return max(0.0, 1 - 0.5 * half / max(self.evidence, 1e-9))
+
+
+def exactly(covariates: Covariates, values: Array) -> Array | None:
+    """Write `values` in the design's own features, if they are a linear function of them."""
+    x = covariates.features.x[:, : 1 + covariates.features.lines]
+    coef = np.linalg.lstsq(x, values, rcond=None)[0]
+    tolerance = 1e-8 * np.abs(values).max()
+    if np.abs(x @ coef - values).max() > tolerance:
+        return None
+    return np.where(np.abs(coef) < tolerance, 0.0, coef)
 
 
 def fit_pilot(

@@ -11,7 +11,7 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
-from ivotr.rules.pilot import Covariates, Pilot, fit_pilot
+from ivotr.rules.pilot import Covariates, Pilot, exactly, fit_pilot
 
 Self = TypeVar("Self", bound="Thresholded")
 
@@ -25,7 +25,7 @@ class Problem:
 
     With `covariates`, a rule may smooth the scores first, helped by a `hint` of
     their shape. The smoothed problem has its `pilot`, and `faded` is the share of the
-    scores' own detail that it keeps.
+    scores' own detail that it keeps. `charged` is each row's cost, which is already off its score.
     """
 
     x: Array
@@ -36,6 +36,7 @@ class Problem:
     factors: dict[int, int] = field(default_factory=dict)
     covariates: Covariates | None = None
     hint: Array | None = None
+    charged: Array | None = None
     pilot: Pilot | None = None
     faded: float = 0.0
 
@@ -43,7 +44,11 @@ class Problem:
         """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
         if self.covariates is None or self.x.shape[1] == 0 or np.ptp(self.score) == 0:
             return self
-        pilot = fit_pilot(self.covariates, self.score, self.rows, self.hint, thorough, self.budget)
+        known = None if self.charged is None else exactly(self.covariates, self.charged)
+        score = self.score if known is None else self.score + self.charged
+        pilot = fit_pilot(self.covariates, score, self.rows, self.hint, thorough, self.budget)
+        if known is not None:  # A cost has no noise, and must not be shrunk.
+            pilot = pilot.less(known)
         faded = pilot.fade(half)
         score = pilot.values + faded * (self.score - pilot.values) if faded else pilot.values
         return replace(self, score=score, hint=None, pilot=pilot, faded=faded)

@@ -94,7 +94,7 @@ class CellScores:
 
 
 def bounded_score(
-    scores: Scores, method: str, maximize: bool, cost: float, omega: Array | None
+    scores: Scores, method: str, maximize: bool, cost: Array | float, omega: Array | None
 ) -> Array:
     """The learning score of the maximin or the minimax-regret rule."""
     cells = CellScores(scores)

@@ -154,6 +154,41 @@ class Scores:
     def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
         return high - low + self.r * (observed - blend(self.s, low, high))
 
+    def taking(self, s: int) -> Tracked:
+        """The score of the share who are treated when the instrument is s."""
+        chance = self.fitted("treatment", s=s)
+        return chance + self.arm_weight(s) * (self.t - chance)
+
+    def contrast_within(self, group: Array, residual: Tracked) -> Tracked:
+        """``group r residual``, with each arm's weights made to sum to the group's.
+
+        With no covariates, a group's effect is then exactly its own Wald ratio.
+        """
+        rows, total = self.sample.rows, Tracked(np.zeros(len(group)))
+        for s, sign in ((0, -1.0), (1, 1.0)):
+            weight = self.arm_weight(s) * group
+            if (mass := rows.mean(weight.value)) <= 0:
+                raise NotIdentifiedError("The group lacks an arm of the instrument.")
+            mean = rows.mean(weight.value * residual.value) / mass
+            total = (
+                total
+                + (weight * (residual - mean) * (rows.mean(group) / mass) + group * mean) * sign
+            )
+        return total
+
+    def effect_within(
+        self, group: Array, observed: Tracked | Array, low: Tracked, high: Tracked
+    ) -> Tracked:
+        """The score of the instrument's effect on something, in a group."""
+        residual = observed - blend(self.s, low, high)
+        return (high - low) * group + self.contrast_within(group, residual)
+
+    def compliance_within(self, group: Array) -> Tracked:
+        return self.effect_within(group, self.t, *(self.fitted("treatment", s=s) for s in (0, 1)))
+
+    def intention_within(self, group: Array) -> Tracked:
+        return self.effect_within(group, self.y, *map(self.assigned_mean, (0, 1)))
+
     def assigned_mean(self, s: int) -> Tracked:
         """E[Y | S = s, L]."""
         return self.expected_response(1, s) - self.expected_response(0, s)

@@ -1,0 +1,70 @@
+"""The averages that open an instrumental analysis, and the kinds of people behind them."""
+
+from collections.abc import Iterator
+from enum import Enum, auto
+
+import numpy as np
+
+from ivotr.analysis.engine import Analysis
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
+from ivotr.identification.base import Figure
+from ivotr.inference.estimate import Estimate
+from ivotr.scores.values import ZERO
+
+COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
+
+
+class Average(Enum):
+    FIRST_STAGE = auto()
+    INTENTION_TO_TREAT = auto()
+    CONFOUNDED = auto()
+    TWO_STAGE = auto()
+    LATE = auto()
+    ATE = auto()
+
+
+def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
+    scores, has = analysis.scores, analysis.has
+    if has(Figure.FIRST_STAGE):
+        yield Average.FIRST_STAGE, analysis.first_stage
+    if has(Figure.ASSIGNMENT):
+        yield Average.INTENTION_TO_TREAT, analysis.mean(scores.intention_to_treat())
+    if has(Figure.LEVELS):
+        yield Average.CONFOUNDED, least_squares(analysis, scores.t)
+    if has(Figure.FIRST_STAGE):
+        yield Average.TWO_STAGE, least_squares(analysis, scores.s)
+    if has(Figure.DIFFERENCES):
+        if has(Figure.ASSIGNMENT):
+            yield Average.LATE, analysis.average_effect(compliers=True)
+        yield Average.ATE, analysis.average_effect(compliers=False)
+
+
+def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
+    """The treatment's coefficient, given the covariates, by two-stage least squares.
+
+    With the treatment as its own instrument, that is ordinary least squares.
+    """
+    basis, scores = analysis.study.covariates.basis, analysis.scores
+
+    def fitted(values: Array) -> Array:
+        return basis @ (basis.T @ (analysis.rows.weights * values)) / len(values)
+
+    unexplained = instrument - fitted(instrument)
+    top = (scores.y - fitted(scores.y.value)) * unexplained
+    return analysis.mean(top, Tracked((scores.t - fitted(scores.t)) * unexplained))
+
+
+def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimate]]:
+    """Give each kind's share, and then its mean of each column of `values`, if it has anyone."""
+    scores, result = analysis.scores, {}
+    shares = {
+        COMPLIERS: scores.compliance(),
+        ALWAYS: scores.taking(0),
+        NEVER: 1.0 - scores.taking(1),
+    }
+    for kind, share in shares.items():
+        result[kind] = [analysis.mean(share)]
+        if np.abs(share.value).max() > ZERO:
+            result[kind] += [analysis.mean(share * column, share) for column in values.T]
+    return result

@@ -1,0 +1,149 @@
+"""Effects within groups of rows."""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from ivotr.analysis.diagnostics import WEAK_F
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Issue
+from ivotr.analysis.regimes import computed, per_row
+from ivotr.analysis.study import Study
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
+from ivotr.errors import DataError, NotIdentifiedError, count
+from ivotr.frames.columns import Column, as_covariate, tidy
+from ivotr.identification.base import Figure
+from ivotr.inference.crossfit import Decisions, fold_spread
+from ivotr.inference.estimate import Estimate, with_spread, z_statistic
+
+MOST_GROUPS = 60
+MOST_NUMBERS = 10  # A number with more values than this is cut into quarters.
+FEW_UNITS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Subgroup:
+    """`effect` is None where the group lacks an arm, or the instrument moves nobody in it."""
+
+    name: str
+    rows: float
+    share: float
+    first_stage: Estimate | None = None
+    effect: Estimate | None = None
+
+    @property
+    def f_statistic(self) -> float:
+        stage = self.first_stage
+        return np.nan if stage is None else z_statistic(stage.estimate, stage.se) ** 2
+
+
+def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Finding]) -> Subgroup:
+    """`members` holds each row's weight in the group: a fraction, if a learned rule decides it."""
+    group, rows, scores = members.treat, analysis.rows, analysis.scores
+    empty = Subgroup(name, float(group.sum()), rows.mean(group))
+    assigned = analysis.study.role(analysis.target.weighted_by)[1][group > 0]
+    try:
+        if not _varies(assigned):
+            raise NotIdentifiedError
+        first, *rest = (analysis.mean(*r) for r in analysis.target.group_effect(scores, group))
+    except NotIdentifiedError:
+        found.append(Finding.of(Issue.GROUP_UNIDENTIFIED, group=name))
+        return empty
+    effect = sum(rest, first)
+    if members.by_fold:
+        untreated, treated = analysis.arms(analysis.target)
+        share = analysis.target.share(scores)
+        base = np.ones(len(group)) if share is None else share.value
+        each = (treated.value - untreated.value - effect.estimate * base) / rows.mean(group * base)
+        effect = with_spread(effect, fold_spread(members, each, rows))
+    stage = None
+    if analysis.has(Figure.FIRST_STAGE):
+        stage = analysis.mean(scores.compliance_within(group), Tracked(group))
+    result = Subgroup(name, empty.rows, empty.share, stage, effect)
+    if stage is not None and (result.f_statistic < WEAK_F or stage.estimate < 0):
+        issue = Issue.GROUP_WEAK if result.f_statistic < WEAK_F else Issue.GROUP_OPPOSED
+        found.append(Finding.of(issue, group=name, f=np.floor(10 * result.f_statistic) / 10))
+    elif (units := int(np.count_nonzero(rows.by_unit(group)))) < FEW_UNITS:
+        noun = "row" if rows.clusters is None else "cluster"
+        found.append(Finding.of(Issue.GROUP_SMALL, group=name, size=count(units, noun)))
+    return result
+
+
+def _varies(assigned: Array) -> bool:
+    """Say whether no level holds all of the rows, or all but one."""
+    ends = (assigned.min(), assigned.max()) if len(assigned) else ()
+    return bool(ends) and all(np.count_nonzero(assigned != end) >= 2 for end in ends)
+
+
+def read_members(condition: Any, study: Study) -> Array:
+    """Read a condition, a function of the frame or a boolean for each row as 0 and 1."""
+    column = read_labels(condition, study)
+    if column.missing.any():
+        raise DataError(
+            f"The group {column.name!r} is undefined in {count(int(column.missing.sum()))}. Say "
+            "where they belong, with is.na() or fillna()."
+        )
+    if column.kind != "number" or not np.isin(column.numbers(), (0, 1)).all():
+        raise DataError(
+            f"{column.name!r} is not a condition. Write one, such as 'age < 30', or use "
+            "subgroups()."
+        )
+    return column.numbers()
+
+
+def read_labels(by: Any, study: Study) -> Column:
+    if isinstance(by, str):
+        return computed(by, study)
+    values = per_row(by, study, "The group")
+    return tidy(values, "group" if values.name is None else str(values.name))
+
+
+def split_by(column: Column) -> dict[str, Array]:
+    """Give a group for each level or quarter, and one for missing values."""
+    name, missing = column.name, column.missing
+    if column.kind == "text" and column.declared is None and column.values.nunique() > MOST_NUMBERS:
+        column = as_covariate(column)
+    levels = column.levels()
+    if column.kind != "text" and column.declared is None and len(levels) > MOST_NUMBERS:
+        groups = _quarters(column)
+    elif len(levels) > MOST_GROUPS:
+        raise DataError(
+            f"{name!r} has {len(levels):,} levels, over the limit of {MOST_GROUPS} groups. Merge "
+            "some, or pass a dict of conditions."
+        )
+    elif not name.isidentifier() and set(levels) <= {True, False} and column.values.dtype == bool:
+        groups = {name: column.numbers(), f"not ({name})": 1 - column.numbers()}
+    else:
+        labels = (
+            column.values.astype(str) if column.kind == "date" else column.values.astype(object)
+        )
+        found = {
+            level: labels.isin([level])
+            for level in (
+                labels.dropna().sort_values().unique() if column.kind == "date" else levels
+            )
+        }
+        made = name.endswith(")") and column.kind == "text"  # Such labels explain themselves.
+        groups = {
+            (str(k) if made else f"{name} = {k}"): v.to_numpy(float) for k, v in found.items()
+        }
+    return groups | ({f"{name} missing": missing.astype(float)} if missing.any() else {})
+
+
+def _quarters(column: Column) -> dict[str, Array]:
+    values, name = column.numbers(), column.name
+    edges = np.unique(np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
+    edges = edges[edges < np.nanmax(values)]
+    if len(edges) == 0:
+        edges = np.array([values[values < np.nanmax(values)].max()])
+    shown = [str(column.values[values == edge].iloc[0]).removesuffix(".0") for edge in edges]
+    if column.kind != "date" and max(map(len, shown)) > 8:  # Short edges, so that a label is exact.
+        rounded = [float(f"{edge:.4g}") for edge in edges]
+        if len(set(rounded)) == len(edges) and np.ptp(edges) > 0.05 * np.abs(edges).max():
+            edges, shown = np.array(rounded), [f"{edge:.15g}" for edge in rounded]
+    names = [f"{name} <= {shown[0]}", *(f"{a} < {name} <= {b}" for a, b in pairwise(shown))]
+    place = np.where(np.isnan(values), -1, np.searchsorted(edges, values))
+    return {label: 1.0 * (place == k) for k, label in enumerate([*names, f"{name} > {shown[-1]}"])}

@@ -1,0 +1,52 @@
+"""A data frame that can also be written as a finished table."""
+
+import pandas as pd
+
+from ivotr.report.answers import Answer
+from ivotr.results.summary import Summary
+
+
+class ResultTable(pd.DataFrame):
+    """A tidy DataFrame, with its title and notes. Any frame made from it is a plain one.
+
+    Attributes
+    ----------
+    pvalue : float or None
+        For `subgroups`, the test that they are equal. For `heterogeneity`, the overall test.
+
+    Examples
+    --------
+    >>> res = ivotr.evaluate("y ~ age | kids3 | samesex", ivotr.datasets.angrist_evans())
+    >>> res.average_effects().as_text().splitlines()[0]
+    'Average effects of kids3 = 1 on y'
+    """
+
+    _metadata = ["_summary", "pvalue"]  # noqa: RUF012  pandas' own way to declare attributes.
+    _summary: Summary
+    pvalue: float | None
+
+    def summary(self) -> Summary:
+        """Give the table as a report, which prints as text and displays in a notebook."""
+        return self._summary
+
+    def as_text(self) -> str:
+        """Give plain text, at most 88 columns wide."""
+        return self._summary.as_text()
+
+    def as_html(self) -> str:
+        """Give an HTML fragment."""
+        return self._summary.as_html()
+
+    def as_latex(self) -> str:
+        """Give a LaTeX fragment for a document that loads ``booktabs``."""
+        return self._summary.as_latex()
+
+    def as_markdown(self) -> str:
+        """Give Markdown with a pipe table."""
+        return self._summary.as_markdown()
+
+
+def result_table(answer: Answer, pvalue: float | None = None) -> ResultTable:
+    table = ResultTable(answer[0])
+    table._summary, table.pvalue = Summary(answer[1]), pvalue
+    return table

@@ -1,0 +1,35 @@
+"""A cost for each person."""
+
+import designs
+import numpy as np
+import pytest
+
+import ivotr
+
+
+def priced(rng, n):
+    return designs.trial(rng, n, lambda f: 1 + f["x1"]).assign(price=rng.uniform(0, 2, n))
+
+
+def test_each_treated_person_pays_their_own(people):
+    free = ivotr.evaluate("y ~ x1 + w | a | z", people)
+    res = ivotr.fit("y ~ x1 + w | a | z", people, cost="w", estimate_value=False)
+    paid = np.mean(people["w"] * (people["x1"] > 0))
+    assert res.value("x1 > 0").estimate == pytest.approx(free.value("x1 > 0").estimate - paid)
+
+
+@pytest.mark.parametrize("rule", ["linear", "gaussian", "tree"])
+@pytest.mark.parametrize("budget", [None, 0.2])
+def test_the_rule_weighs_each_cost(rng, rule, budget):
+    train, test = priced(rng, 10_000), priced(rng, 10_000)
+    options = {"cost": "price", "rule": rule, "budget": budget, "estimate_value": False}
+    res = ivotr.fit("y ~ x1 + x2 | a | z", train, **options)
+    share = designs.share_of_gain(res.predict(test), test["effect"] - test["price"], budget or 1.0)
+    assert share > (0.75 if rule == "tree" else 0.93)
+    assert res.predict().mean() <= (budget or 1)
+
+
+def test_a_cost_adds_to_an_outcome_that_is_minimised(people):
+    res = ivotr.fit("y ~ x1 | a | z", people, cost="w")
+    mirror = ivotr.fit("I(-y) ~ x1 | a | z", people, cost="w", maximize=False)
+    assert mirror.value().estimate == pytest.approx(-res.value().estimate)
