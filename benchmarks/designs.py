@@ -1,5 +1,7 @@
 """Designs whose truth is known, shared by the studies and the tests."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 
@@ -15,6 +17,15 @@ MODEL_SETS = {
 STRATA_VALUE = 2.875  # Of treating x = 1.
 # Compliers are 0.6 of g = 0 and 0.3 of g = 1, where treating x = 1 gives 1.5 and 4.25.
 STRATA_COMPLIER_VALUE = (0.6 * 1.5 + 0.3 * 4.25) / 0.9
+
+
+def judged(estimate, truth, **labels):
+    covered = estimate.ci_low <= truth <= estimate.ci_high
+    return {**labels, "error": estimate.estimate - truth, "se": estimate.se, "covered": covered}
+
+
+def grid(**choices):
+    return [dict(zip(choices, values)) for values in product(*choices.values())]
 
 
 def models(name):
@@ -78,19 +89,19 @@ def one_set_right(rng, n, models):
     The others miss the product of x1 and x2, which no bend in one covariate supplies.
     """
     (x1, x2), (g, u) = rng.uniform(-1, 1, (2, n)), rng.integers(0, 2, (2, n))
-    product = x1 * x2
-    offered = 0.5 * x1 - 0.4 * x2 + 0.4 * g + (2 * product if models == "M3" else 0)
+    both = x1 * x2
+    offered = 0.5 * x1 - 0.4 * x2 + 0.4 * g + (2 * both if models == "M3" else 0)
     z = (rng.random(n) < 1 / (1 + np.exp(-offered))).astype(int)
     moved = {
         "M1": np.tanh(0.45 + 0.15 * x1 - 0.1 * g),
-        "M2": 0.42 + 0.2 * product + 0.05 * x1,
+        "M2": 0.42 + 0.2 * both + 0.05 * x1,
         "M3": 0.55 - 0.25 * g,
     }[models]
-    unprompted = 0.06 + 0.05 * g + 0.15 * u + (0 if models == "M3" else 0.05 * product)
+    unprompted = 0.06 + 0.05 * g + 0.15 * u + (0 if models == "M3" else 0.05 * both)
     a = (rng.random(n) < unprompted + z * moved).astype(int)
     base, effect = 1 + x1 + 0.5 * x2 + g, 1 + x1 - g
     if models == "M1":
-        base, effect = base + 2 * product, effect + 2 * product
+        base, effect = base + 2 * both, effect + 2 * both
     y = base + 2 * (u - 0.5) + a * effect + rng.normal(size=n)
     return pd.DataFrame({"y": y, "a": a, "z": z, "x1": x1, "x2": x2, "g": g})
 
@@ -122,3 +133,37 @@ def best_linear_total(frame):
         order = np.argsort(np.cos(angle) * frame["x1"] + np.sin(angle) * frame["x2"]).to_numpy()
         totals.append(frame["effect"].to_numpy()[order].cumsum().max() / len(frame))
     return max(totals)
+
+
+def opposed_tenth(rng, n):
+    """The effect is -1 where g is 1, in a tenth of the rows, and elsewhere 1 + x1 / 2."""
+    g = (rng.random(n) < 0.1).astype(int)
+    return trial(rng, n, lambda f: np.where(g, -1, 1 + 0.5 * f["x1"])).assign(g=g)
+
+
+def constant_effect(rng, kind):
+    """The effect is 1 for everyone, in data that are awkward in the named way."""
+    if kind == "clusters":
+        data = trial(rng, 2000, lambda f: 1.0).assign(village=np.arange(2000) // 25)
+        shock, place, z = (*rng.normal(size=(2, 80)), rng.permutation(80) % 2)
+        a = rng.random(2000) < 0.15 + 0.55 * z[data["village"]]
+        y = data["y"] - data["a"] + a + shock[data["village"]]
+        return data.assign(y=y, a=1 * a, z=z[data["village"]], x2=place[data["village"]])
+    moved = (lambda f: 0.4 + 0.28 * f["x1"]) if kind == "varying compliance" else 0.55
+    data = trial(
+        rng, 2000, lambda f: 1.0, moved, {"2 covariates": 2, "40 covariates": 40}.get(kind, 5)
+    )
+    if kind == "heavy tails":
+        skewed = np.exp(rng.normal(size=2000))
+        return data.assign(x3=skewed, y=data["y"] + skewed * rng.standard_t(3, 2000))
+    if kind == "rare dummies":
+        return data.assign(**{f"d{k}": 1 * (rng.random(2000) < 0.005 * k) for k in range(1, 7)})
+    return data
+
+
+def common_modifier(rng, n):
+    """Half are compliers, with an effect of 1. The others' effect is 0, so the average is 0.5."""
+    kind, z, x = rng.choice(3, n, p=[0.5, 0.2, 0.3]), rng.integers(0, 2, n), rng.normal(size=n)
+    a = np.where(kind == 0, z, kind == 1)
+    y = x + (kind == 1) + a * (kind == 0) + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "z": z, "x": x})

@@ -9,7 +9,8 @@ from pathlib import Path
 import designs
 import numpy as np
 import pandas as pd
-from designs import FIVE, share_of_gain, trial
+import question_studies
+from designs import FIVE, grid, judged, share_of_gain, trial
 
 import ivotr
 from ivotr.simulation import run_study
@@ -17,11 +18,6 @@ from ivotr.simulation.pages import markdown_table, replace_block
 
 PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
 FORMULA = f"y ~ {FIVE} | a | z"
-
-
-def judged(estimate, truth, **labels):
-    covered = estimate.ci_low <= truth <= estimate.ci_high
-    return {**labels, "error": estimate.estimate - truth, "se": estimate.se, "covered": covered}
 
 
 def robustness(rng, models, fitted):
@@ -188,10 +184,6 @@ def small_census(mothers, rng):
     }
 
 
-def grid(**choices):
-    return [dict(zip(choices, values)) for values in product(*choices.values())]
-
-
 STUDIES = {
     robustness: (grid(models=("M1", "M2", "M3"), fitted=("as written", "default")), 600),
     wide: (grid(covariates=(5, 30), first_stage=(0.55, 0.2)), 300),
@@ -213,6 +205,7 @@ STUDIES = {
     circle: ([{"n": 2000}, {"n": 10_000}], 20),
     budget: ([{"share": 0.1}, {"share": 0.3}], 50),
     learners: ([{}], 300),
+    **question_studies.STUDIES,
 }
 
 

@@ -1,0 +1,53 @@
+"""Studies of subgroups, the test of heterogeneity, and sensitivity."""
+
+import designs
+from designs import FIVE, grid, judged, trial
+
+import ivotr
+
+NULLS = (
+    "2 covariates",
+    "40 covariates",
+    "heavy tails",
+    "rare dummies",
+    "clusters",
+    "varying compliance",
+)
+
+
+def subgroups(rng):
+    data, rows = designs.opposed_tenth(rng, 4000), []
+    for target in ("population", "compliers"):
+        res = ivotr.evaluate(f"y ~ {FIVE} + g | a | z", data, target=target)
+        for group, truth in (("g == 1", -1.0), ("g == 0", 1.0), ("x1 > 0", 1.025)):
+            rows.append(judged(res.subgroup(group), truth, target=target, group=group))
+    return rows
+
+
+def heterogeneity(rng, design):
+    data = designs.constant_effect(rng, design).drop(columns="effect")
+    res = ivotr.evaluate("y ~ . | a | z", data, cluster="village" if design == "clusters" else None)
+    return {"rejected": res.heterogeneity().pvalue < 0.05}
+
+
+def sensitivity(rng, violation):
+    if violation == "direct effect":
+        data = trial(rng, 4000, lambda f: 2 * f["x1"], lambda f: 0.5 + 0.15 * f["x1"], 2)
+        res = ivotr.evaluate("y ~ x1 + x2 | a | z", data.assign(y=data["y"] + 0.4 * data["z"]))
+        usual, truth = res.difference("x1 > 0", "none"), 0.5
+        low, high = res.sensitivity("x1 > 0", direct=0.4).conf_int()
+    else:
+        res = ivotr.evaluate("y ~ x | a | z", designs.common_modifier(rng, 4000))
+        usual, truth = res.ate, 0.5
+        low, high = res.sensitivity(gap=1.0).conf_int()
+    return {
+        "usual interval covers": usual.ci_low <= truth <= usual.ci_high,
+        "adjusted interval covers": low <= truth <= high,
+    }
+
+
+STUDIES = {
+    subgroups: ([{}], 1000),
+    heterogeneity: (grid(design=NULLS), 1000),
+    sensitivity: (grid(violation=("direct effect", "Assumption 7")), 1000),
+}
