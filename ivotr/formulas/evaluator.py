@@ -7,19 +7,21 @@ through conditions as R does, and lets a saved rule be held to a list of functio
 import ast
 import operator
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, listing
 from ivotr.formulas.factors import Categories, ranks
 from ivotr.formulas.fitted import FITTED, State, declared_width
 from ivotr.formulas.limits import MAX_COLUMNS, too_wide
 from ivotr.formulas.transforms import BUILTINS, CATEGORY_MAKERS, FUNCTIONS, STATEFUL, logical, truth
-from ivotr.frames.columns import Column, refuse_unclear_labels, short_floats
+from ivotr.frames.columns import Column, refuse_unclear_labels, short_floats, tidy
+from ivotr.frames.labels import plain_label, skeleton
 
 _ARITHMETIC: dict[type, Any] = {
     ast.Add: np.add,
@@ -41,6 +43,23 @@ _COMPARISONS = _ORDERINGS | {
     ast.NotEq: operator.ne,
     ast.In: lambda values, among: _is_in(values, among),
     ast.NotIn: lambda values, among: ~_is_in(values, among),
+}
+
+
+_METHODS = {
+    "lt": ast.Lt(),
+    "le": ast.LtE(),
+    "gt": ast.Gt(),
+    "ge": ast.GtE(),
+    "eq": ast.Eq(),
+    "ne": ast.NotEq(),
+}
+_BY_LEVEL = ("cat", "between", "clip", "min", "max", *_METHODS)
+_ENDS = {
+    "both": (ast.GtE(), ast.LtE()),
+    "neither": (ast.Gt(), ast.Lt()),
+    "left": (ast.GtE(), ast.Lt()),
+    "right": (ast.Gt(), ast.LtE()),
 }
 
 
@@ -142,6 +161,8 @@ class Evaluator:
         return result if self.legacy else np.where(missing, np.nan, result)
 
     def call(self, node: ast.Call) -> Any:
+        if not self.legacy and (result := self.method(node)) is not None:
+            return result
         name = dotted(node.func)
         function = self.named(name) if isinstance(node.func, ast.Name) else self.visit(node.func)
         if function is np.where and not self.legacy:
@@ -152,6 +173,9 @@ class Evaluator:
         if ours and name in CATEGORY_MAKERS:
             columns = node.args if name == "interaction" else node.args[:1]
             args[: len(columns)] = [self.column_of(n) or arg for n, arg in zip(columns, args)]
+        elif ours and name == "I" and node.args and not self.legacy:
+            column = self.column_of(node.args[0])
+            args[0] = args[0] if column is None or column.declared is None else Categories(column)
         elif not (ours and name == "I"):
             args = [arg.column.values if isinstance(arg, Categories) else arg for arg in args]
         if isinstance(function, np.ufunc):  # It would compute on booleans in half precision.
@@ -169,6 +193,29 @@ class Evaluator:
         if self.replay and state and not known:
             raise DataError(f"The rule holds no fitted state for {name}(). Fit it again.")
         return result
+
+    def method(self, node: ast.Call) -> Any:
+        """Compute the pandas methods that depend on a column's levels. Give None for the rest."""
+        if not isinstance(node.func, ast.Attribute):
+            return None
+        owner, name, args = node.func.value, node.func.attr, node.args
+        options = {keyword.arg: keyword.value for keyword in node.keywords}
+        if (column := self.column_of(owner)) is None:
+            return None
+        if name in _METHODS and len(args) == 1 and not options:
+            return self.compare(owner, _METHODS[name], args[0])
+        if name == "between" and len(args) == 2 and set(options) <= {"inclusive"}:
+            low, high = _ENDS[self.visit(options["inclusive"]) if options else "both"]
+            sides = [self.compare(owner, low, args[0]), self.compare(owner, high, args[1])]
+            return _combined(True, sides)
+        if name == "isin" and len(args) == 1:
+            among = list(self.visit(args[0]))
+            if not self.replay and column.kind != "date":
+                _check_comparable(column, _suspects(column, among))
+            return _is_in(self.visit(owner, exact=True), among)
+        if name == "fillna" and len(args) == 1 and np.isscalar(fill := self.visit(args[0])):
+            return _filled(column, fill)
+        return None
 
     def next_state(self, name: str) -> State:
         self.used_states += 1
@@ -194,9 +241,11 @@ def _series(column: Column, exact: bool) -> pd.Series:
 
 
 def _attribute(owner: Any, name: str) -> Any:
+    if isinstance(owner, Categories):
+        owner = _series(owner.column, exact=True)
     if isinstance(owner, np.ndarray) and owner.ndim == 1 and not hasattr(owner, name):
         owner = pd.Series(owner)
-    if isinstance(getattr(owner, "dtype", None), pd.CategoricalDtype) and name != "cat":
+    if isinstance(getattr(owner, "dtype", None), pd.CategoricalDtype) and name not in _BY_LEVEL:
         owner = owner.astype(object)  # It can then take a new label, as in fillna('unknown').
     return getattr(owner, name)
 
@@ -204,13 +253,40 @@ def _attribute(owner: Any, name: str) -> Any:
 def _number(value: Any) -> Any:
     """Cast to floats: NumPy adds booleans as a logical or, and lets small integers overflow."""
     kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if isinstance(value, Categories):
+        return value.column.numbers()
     if isinstance(value, str) or kind in ("U", "S"):
         raise TypeError("arithmetic needs numbers, and not text")
     return value.astype(float) if kind in ("b", "i", "u") else value
 
 
 def _is_in(values: Any, among: Any) -> pd.Series:
-    return pd.Series(values).isin([among] if np.isscalar(among) else among)
+    values, among = pd.Series(values), [among] if np.isscalar(among) else among
+    if values.dtype.kind == "M":
+        times: list[Any] = [pd.Timestamp(each) for each in among]
+        among = [time.tz_localize(values.dt.tz) if time.tz is None else time for time in times]
+    return values.isin(among)
+
+
+def _suspects(column: Column, among: list[Any]) -> list[Any]:
+    """Pick the likely slips in a list that may well name levels which the data lack."""
+    if column.kind != "text" or not column.values.isin(among).any():
+        return among
+    levels = {skeleton(word) for word in column.values.cat.categories}
+    return [each for each in among if isinstance(each, str) and skeleton(each) in levels]
+
+
+def _filled(column: Column, fill: Any) -> Categories | Array | None:
+    """Fill a categorical, which stays one, or booleans. Give None for other columns."""
+    if column.declared is not None and column.kind != "date":
+        values = tidy(column.values.astype(object).mask(column.missing, fill), column.name)
+        levels = [*column.declared, plain_label(fill)]
+        levels = list(dict.fromkeys(map(str, levels) if values.kind == "text" else levels))
+        ordered = column.ordered and len(levels) == len(column.declared)
+        return Categories(replace(values, declared=levels, ordered=ordered))
+    if pd.api.types.is_bool_dtype(column.values) and fill in (0, 1):
+        return np.where(column.missing, bool(fill), column.numbers() == 1)
+    return None
 
 
 def _combined(every: bool, parts: list[Any]) -> Any:

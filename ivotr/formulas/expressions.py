@@ -17,6 +17,7 @@ from ivotr.formulas.transforms import CATEGORY_MAKERS, FILLERS, STORABLE, STORAB
 from ivotr.frames.columns import Column
 
 _PLAIN_NODES = (ast.Constant, ast.Name, ast.List, ast.Tuple)
+_LABEL_METHODS = ("str", "isin", "map", "astype", "eq", "ne")
 _OPERATORS = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare)
 
 
@@ -58,7 +59,7 @@ class Expression:
         for node in self.nodes:
             if isinstance(node, ast.Call) and dotted(node.func) in (*CATEGORY_MAKERS, "is.na"):
                 found += node.args if dotted(node.func) == "interaction" else node.args[:1]
-            elif isinstance(node, ast.Attribute) and node.attr in ("str", "isin", "map", "astype"):
+            elif isinstance(node, ast.Attribute) and node.attr in _LABEL_METHODS:
                 found.append(node.value)
         return {node.id for node in found if isinstance(node, ast.Name)} | self.label_tests()
 

@@ -59,6 +59,7 @@ def ordered(values: Any, levels: Any = None) -> Categories:
 def relevel(state: State, values: Any, ref: Any) -> Categories:
     made, first = factor(values), plain_label(ref)
     if not state:
+        first = {str(level): level for level in made.all_levels}.get(str(first), first)
         if first not in made.all_levels:
             raise DataError(
                 f"{made.column.name!r} has no level {ref!r} in the rows used. Its levels are "

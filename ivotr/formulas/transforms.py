@@ -53,7 +53,7 @@ def _seq(first: float, last: float, by: float | None = None) -> list[float]:
     count = np.floor((last - first) / step + 1e-10) + 1
     if not 0 < count <= LONGEST_LIST:
         raise ValueError(f"a sequence must have from 1 to {LONGEST_LIST:,} values")
-    return [first + k * step for k in range(int(count))]
+    return [float(f"{first + k * step:.15g}") for k in range(int(count))]
 
 
 def _range(*ends: int) -> range:
@@ -81,7 +81,7 @@ STATEFUL = {
 CATEGORY_MAKERS = ("C", "factor", "as.factor", "ordered", "relevel", "interaction", "as.numeric")
 # An expression with one of these may have a value where a column has none.
 FILLERS = {"ifelse", "where", "is.na", "isna", "notna", "isnull", "notnull", "isnan", "fillna"}
-FILLERS |= {"nan_to_num", "fmin", "fmax", "combine_first", "mask", "na_rm"}
+FILLERS |= {"nan_to_num", "fmin", "fmax", "combine_first", "mask", "na_rm", "replace", "fill_value"}
 _CALLABLE: dict[str, Any] = {
     **{name: getattr(np, name) for name in _ELEMENTWISE},
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert")},

@@ -55,6 +55,7 @@ LEAVES = [
         "t.dt.hour < 9",
     ),
     *("ed >= 'college'", "ed < 'graduate'", "ed.cat.codes == 0", "g == 'w'", "g.isin(['e', 'n'])"),
+    *("ed.ge('college')", "ed.between('school', 'college')", "k.between(1, 3, inclusive='left')"),
     *("wage.isna()", "gap.fillna('r') == 'q'", "id == 100000000000000001", "id % 2 == 1", "flag"),
 ]
 NUMBERS = st.recursive(
@@ -88,6 +89,8 @@ def test_text_equals_the_same_in_pandas(text):
     [
         ("1 + k %in% c(1, 2)", "1 + k.isin([1, 2])"),
         ("2 * k %in% 1:2", "2 * k.isin([1, 2])"),
+        ("gpa %in% seq(2.1, 2.3, 0.1)", "gpa < 2.35"),
+        ("t %in% c('2020-01-02')", "t == '2020-01-02'"),
         ("x * !(k > 1)", "x * (k <= 1)"),
         ("!k > 1 & x > 0", "(k <= 1) & (x > 0)"),
         ("x > 0 & k", "(x > 0) & (k != 0)"),
@@ -168,3 +171,16 @@ def test_only_what_is_left_unfilled_is_dropped(people):
     data = FRAME.join(people[["y", "a", "z"]])
     for outcome, rows in (("wage.fillna(0)", 200), ("ifelse(k > 0, wage, 0)", (_k != 1).sum())):
         assert ivotr.evaluate(f"{outcome} ~ 1 | a | z", data).nobs == rows
+
+
+@pytest.mark.parametrize("term", ["I(site)", "site.fillna(0)"])
+def test_a_categorical_of_numbers_stays_a_factor(people, term):
+    data = people.assign(site=(people["home"] % 4).astype("category"))
+    res, plain = (ivotr.evaluate(f"y ~ {each} | a | z", data) for each in (term, "site"))
+    assert res.ate.estimate == approx(plain.ate.estimate)
+
+
+@pytest.mark.parametrize("text", ["ed.isin(['College', 'school'])", "k.isin(['1'])"])
+def test_a_slip_in_a_list_of_levels_is_refused(text):
+    with pytest.raises(ivotr.DataError, match=r"no level|Remove the quotes"):
+        computed(text)
