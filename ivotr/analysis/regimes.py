@@ -37,7 +37,7 @@ def plain_decisions(regime: Any, study: Study, found: list[Finding]) -> Array:
             "function of the frame, a Fit, a Rule, one treatment for each row, or Randomized(p)."
         )
     values, labels = per_row(regime, study, "The regime"), study.treated_labels
-    bare = not callable(regime) and not isinstance(regime, pd.Series)
+    bare = not callable(regime) and getattr(regime, "name", None) not in study.table.names
     if labels.true_is_untreated and bare and pd.api.types.is_bool_dtype(values):
         found.append(Finding.of(Issue.BOOLEANS_TREAT))
     return labels.encode(values, "The regime")

@@ -81,10 +81,12 @@ class Coding:
                 f"{what} is missing for {count(int(column.missing.sum()))} of the analysis. Give "
                 "each row a treatment, or drop those rows from the data."
             )
-        if pd.api.types.is_bool_dtype(column.values) and not (
-            self.true_is_untreated and values.name == self.name
-        ):
-            return column.numbers()
+        if pd.api.types.is_bool_dtype(column.values):
+            reversed_labels = values.name == self.name and label_key(self.labels[0]) in (
+                "true",
+                "1",
+            )
+            return 1 - column.numbers() if reversed_labels else column.numbers()
         codes, found = pd.factorize(column.values)
         meaning = {label_key(label): float(level) for level, label in enumerate(self.labels)}
         meaning = {"false": 0.0, "true": 1.0} | meaning

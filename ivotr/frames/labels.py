@@ -21,12 +21,10 @@ MISSING_WORDS = {".", "-", "--", "?", "na", "n/a", "n.a.", "#n/a", "nan", "null"
 _PAIRS = (*KNOWN_PAIRS, ("0", "1"), ("-1", "1"), ("off", "on"), ("absent", "present"))
 _NEGATION = re.compile(r"(did not|didn't|does not|not|non|no|never|without|un) ?")
 _OFF = re.compile(
-    r"\b(control|ctrl|placebo|sham|comparison|untreated|waitlist|wait(ing)? list|usual care|"
-    r"standard (of )?care|as usual)s?\b|^(none|no|not|never|non|without)\b"
+    r"\b(placebo|sham|untreated|waitlist|wait(ing)? list|usual care|standard (of )?care|as usual)"
+    r"s?\b|^(none|no|not|never|non|without)\b|^(control|ctrl|comparison)s?( group| arm)?$"
 )
-_ON = re.compile(
-    r"^(treated|treatment|treat|intervention|experimental|active|drug|exposed)( \w+)?$"
-)
+_ON = re.compile(r"^(treated|treatment|treat|intervention|experimental|exposed)( group| arm)?$")
 _ALIKE = str.maketrans(
     "\u0430\u0435\u043e\u0440\u0441\u0443\u0445\u2010\u2011\u2013\u2014\u2212\u2018\u2019",
     "aeopcyx-----''",
@@ -83,7 +81,10 @@ def arms_by_meaning(levels: list[Any]) -> tuple[Any, Any] | None:
     off, on = ([bool(kind.search(_words(level))) for level in levels] for kind in (_OFF, _ON))
     if off[0] != off[1]:
         return (levels[0], levels[1]) if off[0] else (levels[1], levels[0])
-    if on[0] != on[1] and not any(off):
+    nested = any(
+        set(_words(a).split()) <= set(_words(b).split()) for a, b in (levels, levels[::-1])
+    )
+    if on[0] != on[1] and not any(off) and not nested:
         return (levels[1], levels[0]) if on[0] else (levels[0], levels[1])
     return None
 

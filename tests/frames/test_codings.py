@@ -129,3 +129,27 @@ def test_a_condition_treats_even_where_false_is_the_treatment(people):
     assert res.value(res.predict()).estimate == approx(res.value(res.rule).estimate)
     with pytest.warns(ivotr.IvotrWarning, match="read as 'treat'"):
         res.value((people["x1"] > 0).to_numpy())
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("active surveillance", "surgery"),
+        ("drug-free", "medicated"),
+        ("standard", "tight control"),
+        ("treatment", "treatment + therapy"),
+    ],
+)
+def test_a_trials_word_inside_a_longer_label_decides_nothing(people, pair):
+    with pytest.warns(ivotr.IvotrWarning, match="a guess"):
+        res = ivotr.evaluate("y ~ 1 | a | z", people.assign(a=np.array(pair)[people["a"]]))
+    assert res.late.estimate == pytest.approx(ivotr.evaluate("y ~ 1 | a | z", people).late.estimate)
+
+
+def test_boolean_predictions_are_labels_where_one_is_untreated(people):
+    res = ivotr.fit("y ~ x1 | a | z", people.astype({"a": bool}), treated=False)
+    other = people.assign(x1=people["x1"] * 0.9)
+    judge = ivotr.evaluate("y ~ x1 | a | z", other, treated=0)
+    assert judge.value(res.predict(other)).estimate == pytest.approx(
+        judge.value(1 * res.predict(other)).estimate
+    )
