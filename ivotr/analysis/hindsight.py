@@ -85,5 +85,14 @@ def _comes_from(treat: Array, record: RuleRecord, study: Study) -> bool:
         return False
     agreement = np.mean((values > 0) == treat)
     same = max(agreement, 1 - agreement) == 1 and np.isin(treat, (0, 1)).all()
+    close = _follows(treat, values) or _is_an_edit(treat, values > 0)
     # A cut in one covariate also follows any rule in that covariate alone.
-    return bool(same or (_follows(treat, values) and not _follows_a_covariate(treat, study)))
+    return bool(same or (close and not _follows_a_covariate(treat, study)))
+
+
+def _is_an_edit(treat: Array, decided: Array) -> bool:
+    """Say whether `treat` is much like the decisions, and only adds to them or takes away."""
+    nested = (treat <= decided).all() or (treat >= decided).all()
+    return bool(
+        nested and decided.any() != decided.all() and np.corrcoef(treat, decided)[0, 1] > 0.5
+    )

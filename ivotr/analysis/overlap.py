@@ -22,6 +22,7 @@ NEGLIGIBLE_OVERLAP = 0.1
 class Training:
     """What a rule remembers of its rows: a few `hashes` of some `columns`, and none if `repeated`,
     the share of its `rows` with a twin, is too high for them to tell. `total` sums all the hashes.
+    `decimals` has each column's rounding, if it had any.
     """
 
     columns: list[str]
@@ -29,6 +30,7 @@ class Training:
     total: int
     rows: int
     repeated: float
+    decimals: list[int | None]
 
     def issue_on(self, study: Study) -> Issue | None:
         if not self.columns or not set(self.columns) <= set(study.table.names):
@@ -40,7 +42,11 @@ class Training:
             return Issue.PERHAPS_OWN_ROWS
         hits = np.isin(np.array(self.hashes, np.uint64), hashes >> SKETCH_SHIFT).sum()
         by_chance = len(self.hashes) * self.repeated * len(hashes) / self.rows
-        return Issue.OWN_ROWS if hits > by_chance + 4 * np.sqrt(by_chance) else None
+        if hits > by_chance + 4 * np.sqrt(by_chance):
+            return Issue.OWN_ROWS
+        roundings = zip(self.decimals, _decimals(study, self.columns))
+        coarser = any(new is not None and (old is None or new < old) for old, new in roundings)
+        return Issue.PERHAPS_OWN_ROWS if coarser else None
 
 
 def remember(study: Study) -> Training:
@@ -50,7 +56,13 @@ def remember(study: Study) -> Training:
             break
     few = hashes[hashes <= np.partition(hashes, k := min(SKETCH_ROWS, len(hashes)) - 1)[k]]
     sketch = np.unique(few >> SKETCH_SHIFT).tolist() if repeated <= DISTINCT else []
-    return Training(columns, sketch, int(hashes.sum()), len(hashes), repeated)
+    return Training(
+        columns, sketch, int(hashes.sum()), len(hashes), repeated, _decimals(study, columns)
+    )
+
+
+def _decimals(study: Study, names: list[str]) -> list[int | None]:
+    return [decimals_of(study.table.column(name)) for name in names]
 
 
 def shared_rows(old: Study, new: Study) -> tuple[Array, bool]:

@@ -45,7 +45,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "leaf": (Leaf, ("treat", "mean", "share")),
     "coding": (Coding, ("name", "labels", "arbitrary")),
     "variable": (Expression, ("text", "is_column", "legacy")),
-    "training": (Training, ("columns", "hashes", "total", "rows", "repeated")),
+    "training": (Training, ("columns", "hashes", "total", "rows", "repeated", "decimals")),
     "recipe": (
         Recipe,
         ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names", "traits"),
@@ -129,12 +129,22 @@ def read_record(path: str | os.PathLike[str]) -> RuleRecord:
 def _from_version_one(rule: dict[str, Any]) -> dict[str, Any]:
     """Mark the expressions as of their old meaning, and forget a hash that came from pandas."""
     recipe = rule["recipe"]
-    terms = [[variable | {"legacy": True} for variable in term] for term in recipe["terms"]]
+    # A factor inside C() was read as one level, its repr, and so gave no model column.
+    lost = [
+        name
+        for name, levels in recipe["levels"]["pairs"]
+        if str(levels[0]).startswith("Categories(")
+    ]
+    terms = [
+        [variable | {"legacy": True} for variable in term]
+        for term in recipe["terms"]
+        if len(term) > 1 or term[0]["text"] not in lost
+    ]
     recipe = recipe | {"terms": terms, "traits": _encode({})}
     return rule | {
         "recipe": recipe,
         "spreads": None,
-        "training": _encode(Training([], [], 0, 1, 1.0)),
+        "training": _encode(Training([], [], 0, 1, 1.0, [])),
     }
 
 

@@ -31,6 +31,7 @@ def check_record(record: RuleRecord) -> None:
     _need("training", _all(training.columns, str) and _all([*training.hashes, training.total], int))
     _need("training", _all(training.hashes, int) and all(0 <= h < 2**40 for h in training.hashes))
     _need("training", training.rows >= 1 and 0 <= training.repeated <= 1)
+    _need("training", _all(training.decimals, int | None))
     _need("inputs", all(isinstance(n, str) and kind in _KINDS for n, kind in recipe.inputs.items()))
     _need("terms", all(recipe.terms) and (bool(recipe.terms) or not width))
     for variable in recipe.variables:

@@ -102,3 +102,10 @@ def test_the_treatment_instrument_and_outcome_are_no_regimes(people):
             res.value(regime)
     with pytest.warns(ivotr.IvotrWarning, match="follows a beyond"):
         res.value(people["a"] * (people["x1"] > 0))
+
+
+def test_rounded_rows_and_edited_predictions_are_not_taken_for_new():
+    data = noise(7)
+    res = ivotr.fit(FORMULA, data, rule=DecisionTreeClassifier(random_state=0))
+    assert "may be rows that the rule" in gain(data.round(6), res.rule)[1]
+    assert "in sample" in gain(data, (res.predict() == 1) & (data["x1"] > -0.9))[1]
