@@ -40,6 +40,7 @@ class Issue(Enum):
     FACTOR_UNSEEN = auto()
     FACTOR_MISSED = auto()
     NO_EVENTS = auto()
+    CERTAIN_EFFECT = auto()
     GROUP_WEAK = auto()
     GROUP_OPPOSED = auto()
     GROUP_SMALL = auto()

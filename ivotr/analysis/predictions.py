@@ -3,6 +3,7 @@
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
+from ivotr.analysis.findings import Finding, Issue
 from ivotr.core.arrays import Array
 from ivotr.formulas.design import Design
 from ivotr.frames.table import Table
@@ -31,7 +32,9 @@ def predict_steady(analysis: Analysis, table: Table | None, key: Key) -> Array:
     return result
 
 
-def predict_effect(analysis: Analysis, table: Table | None) -> tuple[Array, Array]:
+def predict_effect(
+    analysis: Analysis, table: Table | None, found: list[Finding]
+) -> tuple[Array, Array]:
     """Give mu_1 - mu_0 in each row, with the delta method's error where there is one."""
     signs = analysis.target.effect_models
     basis, values, complete = _new_rows(analysis, next(iter(signs)), table)
@@ -46,4 +49,7 @@ def predict_effect(analysis: Analysis, table: Table | None) -> tuple[Array, Arra
     if gradients:
         covariance = coefficient_covariance([*gradients], analysis.nuisance.models, analysis.rows)
         errors[complete] = linear_errors(np.hstack(list(gradients.values())), covariance)
+    if analysis.study.binary and (certain := errors < 1e-3 / len(analysis.rows)).any():
+        errors[certain] = np.nan
+        found.append(Finding.of(Issue.CERTAIN_EFFECT, rows=int(certain.sum())))
     return estimates, errors

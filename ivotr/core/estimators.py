@@ -72,9 +72,12 @@ def _keyword(estimator: Any) -> str | None:
     if hasattr(estimator, "steps"):
         inner = _keyword(estimator.steps[-1][1])
         return inner and f"{estimator.steps[-1][0]}__{inner}"
-    if _names_weights(estimator):
-        return "sample_weight"
     direct = all(map(_names_weights, _predictors(estimator)))
+    if _names_weights(estimator):
+        piped = any(
+            hasattr(part, "steps") and takes_weights(part) for part in _predictors(estimator)
+        )
+        return None if piped and _forwards(estimator) else "sample_weight"
     passes_on = hasattr(estimator, "estimators") or hasattr(estimator, "regressor")
     return "sample_weight" if direct and passes_on else None
 

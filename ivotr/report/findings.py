@@ -93,6 +93,8 @@ SENTENCES = {
     "default model, or give the known chances as nuisance={{'{role}': ...}}.",
     Issue.NO_EVENTS: "{outcome} never varies where {cell:cell}. Intervals that rest on those rows "
     "alone allow for about three events that were not seen.",
+    Issue.CERTAIN_EFFECT: "The models hold {outcome} certain in {rows:rows}, as in a level with no "
+    "events, so the effect there has no standard error. Use subgroup() for an interval.",
     Issue.GROUP_WEAK: f"The instrument is weak in '{{group}}': F is {{f:.1f}}, below {WEAK_F}. Its "
     "effect may be far off, and its interval does not hold. Merge it with another group.",
     Issue.GROUP_OPPOSED: "In '{group}', {assigned} lowers treatment, so there are defiers and "

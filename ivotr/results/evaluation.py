@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from ivotr.analysis import diagnostics
+from ivotr.analysis.findings import Finding
 from ivotr.analysis.headline import share_treated
 from ivotr.analysis.predictions import predict_effect
 from ivotr.core.options import check_choice, check_level
@@ -182,7 +183,9 @@ class Evaluation(Questions):
         """
         self._require("The size of the effect", Figure.DIFFERENCES)
         table = None if new is None else Table(new)
-        columns = tables.interval_columns(*predict_effect(self._analysis, table), level)
+        found: list[Finding] = []
+        columns = tables.interval_columns(*predict_effect(self._analysis, table, found), level)
+        give_warnings(found, self._analysis)
         return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 
     @property

@@ -48,3 +48,14 @@ def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
     )
     assert (first._learned.crossfit.task.fold_of() == second._learned.crossfit.task.fold_of()).all()
     assert first.value().estimate == approx(second.value().estimate, abs=first.value().se / 4)
+
+
+def test_a_level_with_no_events_gets_no_certain_effect(people):
+    data = people.assign(ok=people["ok"] * (people["region"] != "east"))
+    res = ivotr.evaluate("ok ~ region | a | z", data)
+    with pytest.warns(ivotr.IvotrWarning, match="no standard error"):
+        assert res.effect({"region": ["east", "west"]})["std_error"].isna().tolist() == [
+            True,
+            False,
+        ]
+    assert res.subgroup("region == 'east'").se > 0.01
