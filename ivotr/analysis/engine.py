@@ -121,7 +121,8 @@ class Analysis:
         if OUTCOME in centred.partials:
             size = self.nuisance.sample.event_size / len(self.rows)
             reach = centred.partials[OUTCOME] * self.rows.weights * size
-        return Estimate(estimate, (Noise(influence, self.rows, self.origin, {}, reach),))
+        noise = Noise(influence, self.rows, self.origin, {}, reach)
+        return Estimate(estimate, (noise.allowing_for_events(),))
 
     def regime_mean(
         self, decisions: Decisions, arms: Arms, base: Tracked | None = None

@@ -33,12 +33,12 @@ class Tracked:
     def __add__(self, other: Operand) -> Tracked:
         if not isinstance(other, Tracked):
             return Tracked(self.value + other, self.partials)
-        return Tracked(self.value + other.value, _summed(self.partials, other.partials))
+        return Tracked(self.value + other.value, summed(self.partials, other.partials))
 
     def __sub__(self, other: Operand) -> Tracked:
         if not isinstance(other, Tracked):
             return Tracked(self.value - other, self.partials)
-        return Tracked(self.value - other.value, _summed(self.partials, other._scaled(-1.0)))
+        return Tracked(self.value - other.value, summed(self.partials, other._scaled(-1.0)))
 
     def __rsub__(self, other: Array | float) -> Tracked:
         return Tracked(other - self.value, self._scaled(-1.0))
@@ -46,7 +46,7 @@ class Tracked:
     def __mul__(self, other: Operand) -> Tracked:
         if not isinstance(other, Tracked):
             return Tracked(self.value * other, self._scaled(other))
-        partials = _summed(self._scaled(other.value), other._scaled(self.value))
+        partials = summed(self._scaled(other.value), other._scaled(self.value))
         return Tracked(self.value * other.value, partials)
 
     def __truediv__(self, other: Operand) -> Tracked:
@@ -81,6 +81,6 @@ def blend(share: Array, if_zero: Tracked, if_one: Tracked) -> Tracked:
     return if_one * share + if_zero * (1.0 - share)
 
 
-def _summed(first: dict[Any, Array], second: dict[Any, Array]) -> dict[Any, Array]:
+def summed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
     shared = {name: first[name] + second[name] for name in first if name in second}
     return {**first, **second, **shared}

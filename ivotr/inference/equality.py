@@ -18,7 +18,9 @@ def equality_p(estimates: Sequence[Estimate], rows: Rows) -> float:
     if not gaps:
         return math.nan
     joint = covariance(np.column_stack([gap.influence for gap in gaps]), rows)
-    joint[np.diag_indices(len(gaps))] = [gap.se**2 for gap in gaps]
+    # Folds' rules and unseen events add variance that the influence does not show.
+    added = [each.se**2 - float(covariance(each.influence, rows)) for each in estimates]
+    joint += max(added[0], 0.0) + np.diag(np.maximum(added[1:], 0.0))
     sizes = np.array([gap.estimate for gap in gaps])
     statistic = sizes @ np.linalg.pinv(joint, 1e-10, True) @ sizes
     count = int(np.linalg.matrix_rank(joint, 1e-10 * np.abs(joint).max(), True))

@@ -40,9 +40,9 @@ class Estimate:
     """An estimate with its standard error, interval and test against zero.
 
     Estimates add, subtract, multiply and divide with numbers and with each other. Those from the
-    same rows keep their covariance, even for two outcomes. A ratio of positive figures has its
-    interval on the log scale, and is tested against 1. A format such as ``f"{estimate:.2f}"``
-    writes the estimate and its 95% interval for a sentence.
+    same rows keep their covariance, even for two outcomes. A ratio of two estimates is tested
+    against 1, and has its interval on the log scale if they clearly share a sign. A format such as
+    ``f"{estimate:.2f}"`` writes the estimate and its 95% interval for a sentence.
 
     Attributes
     ----------
@@ -58,7 +58,8 @@ class Estimate:
     estimate: float
     _noise: tuple[Noise, ...]
     _positive: bool = False  # It is the mean of something that cannot be negative.
-    _ratio: tuple[float, float] | None = None  # It is a + b times a ratio of positive figures.
+    _ratio: tuple[float, float] | None = None  # It is a + b times a ratio that must be positive.
+    _null: float = 0.0
 
     __array_ufunc__ = None  # Makes a NumPy number on the left defer to this class.
 
@@ -93,7 +94,7 @@ class Estimate:
     def pvalue(self) -> float:
         """The two-sided p-value against zero, or for a ratio against 1."""
         if self._ratio is None:
-            return two_sided_p(z_statistic(self.estimate, self.se))
+            return two_sided_p(z_statistic(self.estimate - self._null, self.se))
         ratio, error = self._on_log_scale(*self._ratio)
         return two_sided_p(z_statistic(math.log(ratio), error))
 
@@ -181,8 +182,8 @@ class Estimate:
             )
         ratio = self.estimate / other.estimate
         result = _linear(ratio, (self, 1 / other.estimate), (other, -ratio / other.estimate))
-        positive = all(e.estimate > 0 and (e._positive or e.ci_low > 0) for e in (self, other))
-        return replace(result, _ratio=(0.0, 1.0)) if positive else result
+        clear = all(e._positive or not e.ci_low <= 0 <= e.ci_high for e in (self, other))
+        return replace(result, _ratio=(0.0, 1.0) if clear and ratio > 0 else None, _null=1.0)
 
     def __rtruediv__(self, other: float) -> Estimate:
         return Estimate(1.0, ()) / self * other
@@ -196,7 +197,10 @@ class Estimate:
             tuple(part.times(scale) for part in self._noise),
             self._positive and scale > 0 <= shift,
         )
-        return Estimate(shift + scale * self.estimate, noise, positive, ratio if scale else None)
+        null = shift + scale * self._null if self._null else 0.0
+        return Estimate(
+            shift + scale * self.estimate, noise, positive, ratio if scale else None, null
+        )
 
     def _on_log_scale(self, shift: float, scale: float) -> tuple[float, float]:
         """Give the ratio, and the standard error of its logarithm."""
@@ -210,7 +214,7 @@ def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:
     for part in (noise.times(factor) for each, factor in terms for noise in each._noise):
         same = [k for k, known in enumerate(parts) if known.origin.same_rows(part.origin)]
         if same:
-            parts[same[0]] = parts[same[0]].plus(part)
+            parts[same[0]] = parts[same[0]].plus(part).allowing_for_events()
         else:
             parts.append(part)
     if sum(not part.independent for part in parts) > 1:

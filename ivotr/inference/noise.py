@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+import zlib
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
+from ivotr.core.tracked import summed
 from ivotr.inference.crossfit import Spread, added_variance
 from ivotr.inference.sandwich import covariance
 
@@ -29,7 +31,8 @@ class Noise:
     """One sample's part in an estimate's error.
 
     `spread` comes from the folds' rules. `reach` is how far an event in each row would move the
-    estimate. An `independent` sample may be combined with others.
+    estimate. `unseen` holds the errors of any parts that saw no events, which must outlast their
+    being added to parts that did. An `independent` sample may be combined with others.
     """
 
     influence: Array
@@ -37,31 +40,44 @@ class Noise:
     origin: Origin
     spread: Spread = field(default_factory=dict)
     reach: Array | float = 0.0
+    unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
 
     def variance(self) -> float:
-        variance = float(covariance(self.influence, self.rows)) + added_variance(self.spread)
-        reach = np.abs(self.reach)
-        if np.max(reach) == 0:
-            return variance
+        seen = float(covariance(self.influence, self.rows)) + added_variance(self.spread)
+        if np.max(np.abs(self.reach)) == 0:
+            return seen
+        return seen + max(self._missed(seen) ** 2, sum(part**2 for part in self.unseen.values()))
+
+    def allowing_for_events(self) -> Noise:
+        if np.isscalar(self.reach):
+            return self
+        missed = self._missed(float(covariance(self.influence, self.rows)))
+        key = zlib.crc32(np.float32(self.reach).tobytes())
+        return replace(self, unseen={key: missed}) if missed else self
+
+    def _missed(self, variance: float) -> float:
+        """If not even one event was seen, there could have been three."""
+        reach = np.abs(np.atleast_1d(self.reach))
+        if not math.sqrt(variance) < reach.max() / 2:
+            return 0.0
         event = float(np.median(reach[reach > 1e-9 * reach.max()]))
-        # If not even one event was seen, there could have been three.
-        return (1.5 * event) ** 2 if math.sqrt(variance) < event / 2 else variance
+        return 1.5 * event if math.sqrt(variance) < event / 2 else 0.0
 
     def times(self, factor: float) -> Noise:
         if factor == 1:
             return self
         spread = {key: part * factor for key, part in self.spread.items()}
-        return replace(
-            self, influence=self.influence * factor, spread=spread, reach=self.reach * factor
-        )
+        unseen = {key: part * factor for key, part in self.unseen.items()}
+        influence, reach = self.influence * factor, self.reach * factor
+        return replace(self, influence=influence, spread=spread, reach=reach, unseen=unseen)
 
     def plus(self, other: Noise) -> Noise:
         """Rules learned on the same folds are added fold by fold; otherwise their variances add."""
-        shared = {
-            key: part + other.spread[key]
-            for key, part in self.spread.items()
-            if key in other.spread
-        }
-        spread, reach = self.spread | other.spread | shared, self.reach + other.reach
-        return replace(self, influence=self.influence + other.influence, spread=spread, reach=reach)
+        return replace(
+            self,
+            influence=self.influence + other.influence,
+            spread=summed(self.spread, other.spread),
+            reach=self.reach + other.reach,
+            unseen=summed(self.unseen, other.unseen),
+        )

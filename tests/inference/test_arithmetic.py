@@ -49,3 +49,12 @@ def test_other_samples_combine_only_when_declared_independent(people):
 def test_a_divisor_that_may_be_zero_warns(people):
     with pytest.warns(ivotr.IvotrWarning, match="not clearly different from 0"):
         1 / late("x2", people)
+
+
+def test_a_ratio_is_tested_against_one_whatever_its_signs(people):
+    first, second = (
+        late("v", people.assign(v=people["y"] + k * people["a"] + (k - 3) * 10 * people["x2"]))
+        for k in (3, 3.1)
+    )
+    assert ((-first) / (-second)).pvalue == pytest.approx((first / second).pvalue)
+    assert (first / second).pvalue > 0.01 > (late("x2", people) / second).pvalue
