@@ -3,16 +3,14 @@
 from collections.abc import Iterator
 from enum import Enum, auto
 
-import numpy as np
-
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
-from ivotr.scores.values import ZERO
 
 COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
+FEWEST_PEOPLE = 20
 
 
 class Average(Enum):
@@ -56,7 +54,7 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
 
 
 def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimate]]:
-    """Give each kind's share, and then its mean of each column of `values`, if it has anyone."""
+    """Give each kind's share, and then its mean of each column of `values`, unless it is rare."""
     scores, result = analysis.scores, {}
     shares = {
         COMPLIERS: scores.compliance(),
@@ -65,6 +63,6 @@ def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimat
     }
     for kind, share in shares.items():
         result[kind] = [analysis.mean(share)]
-        if np.abs(share.value).max() > ZERO:
+        if result[kind][0].estimate * len(values) >= FEWEST_PEOPLE:
             result[kind] += [analysis.mean(share * column, share) for column in values.T]
     return result

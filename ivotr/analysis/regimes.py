@@ -90,11 +90,18 @@ def _condition(text: str, study: Study, found: list[Finding]) -> Array:
     return study.treated_labels.encode(values, f"The regime {text!r}")
 
 
+def _variable(text: str, study: Study) -> Expression:
+    names = study.table.names
+    return Expression(text, True) if text in names else expression(text, names)
+
+
+def columns_in(text: str, study: Study) -> list[str]:
+    return [name for name in _variable(text, study).names()[0] if name in study.table.names]
+
+
 def computed(text: str, study: Study) -> Column:
     """Compute a column or expression on the rows used, with gaps where it is missing."""
-    variable = (
-        Expression(text, True) if text in study.table.names else expression(text, study.table.names)
-    )
+    variable = _variable(text, study)
     names, scope = resolve([variable], study.table, caller_namespace())
     check_columns(names, study, [], "group")
     columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}

@@ -21,7 +21,7 @@ from ivotr.inference.estimate import Estimate, with_spread, z_statistic
 
 MOST_GROUPS = 60
 MOST_NUMBERS = 10  # A number with more values than this is cut into quarters.
-FEW_UNITS = 30
+FEW_UNITS, TESTABLE_UNITS = 30, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class Subgroup:
     share: float
     first_stage: Estimate | None = None
     effect: Estimate | None = None
+    testable: bool = False
 
     @property
     def f_statistic(self) -> float:
@@ -45,8 +46,9 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
     group, rows, scores = members.treat, analysis.rows, analysis.scores
     empty = Subgroup(name, float(group.sum()), rows.mean(group))
     assigned = analysis.study.role(analysis.target.weighted_by)[1][group > 0]
+    units = int(np.count_nonzero(rows.by_unit(group)))
     try:
-        if not _varies(assigned):
+        if units < 2 or not _varies(assigned):
             raise NotIdentifiedError
         first, *rest = (analysis.mean(*r) for r in analysis.target.group_effect(scores, group))
     except NotIdentifiedError:
@@ -62,11 +64,11 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
     stage = None
     if analysis.has(Figure.FIRST_STAGE):
         stage = analysis.mean(scores.compliance_within(group), Tracked(group))
-    result = Subgroup(name, empty.rows, empty.share, stage, effect)
+    result = Subgroup(name, empty.rows, empty.share, stage, effect, units >= TESTABLE_UNITS)
     if stage is not None and (result.f_statistic < WEAK_F or stage.estimate < 0):
         issue = Issue.GROUP_WEAK if result.f_statistic < WEAK_F else Issue.GROUP_OPPOSED
         found.append(Finding.of(issue, group=name, f=np.floor(10 * result.f_statistic) / 10))
-    elif (units := int(np.count_nonzero(rows.by_unit(group)))) < FEW_UNITS:
+    if units < FEW_UNITS:
         noun = "row" if rows.clusters is None else "cluster"
         found.append(Finding.of(Issue.GROUP_SMALL, group=name, size=count(units, noun)))
     return result

@@ -6,13 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.averages import COMPLIERS, Average
+from ivotr.analysis.averages import COMPLIERS, FEWEST_PEOPLE, Average
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding
 from ivotr.analysis.heterogeneity import Heterogeneity, TermTest
 from ivotr.analysis.sensitivity import Sensitivity
 from ivotr.analysis.subgroups import Subgroup
-from ivotr.core.numbers import number_format, p_value, significant, write
+from ivotr.core.numbers import number_format, p_value, percent, significant, write
 from ivotr.errors import joined
 from ivotr.identification.base import Assumption, Figure
 from ivotr.inference.estimate import Estimate
@@ -29,12 +29,12 @@ _VALID = "a valid instrument that puts nobody off treatment"
 AVERAGES = {
     Average.FIRST_STAGE: (
         "First stage",
-        "the effect of {instrument} on {treatment}, for everyone",
+        "the effect of {assigned} on P({treated}), for everyone",
         _RANDOM,
     ),
     Average.INTENTION_TO_TREAT: (
         "Intention to treat",
-        "the effect of {instrument} on {outcome}, for everyone",
+        "the effect of {assigned} on {outcome}, for everyone",
         _RANDOM,
     ),
     Average.CONFOUNDED: (
@@ -75,6 +75,9 @@ def average_effects(
     analysis: Analysis, found: Mapping[Average, Estimate], findings: list[Finding], level: float
 ) -> Answer:
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
+    if analysis.has(Figure.ASSIGNMENT):
+        names["assigned"] = analysis.study.role("instrument")[0].says()
+    names |= {"treated": analysis.study.treated_labels.says()}
     words = {kind: [text.format(**names) for text in AVERAGES[kind]] for kind in found}
     if Assumption.NO_CONFOUNDING in analysis.target.assumptions:
         words[Average.ATE][2] = words[Average.CONFOUNDED][2]
@@ -122,8 +125,12 @@ def subgroups(
             else f"{stage.estimate:.2f} ({'perfect' if f == math.inf else f'{math.floor(f):,}'})"
         )
         figures = ["", "", ""] if group.effect is None else cells.figures(group.effect, spec, level)
-        rows.append([group.name, f"{group.rows:,.0f}", *([strength] if staged else []), *figures])
-    header = ["Group", "Rows", *(["First stage (F)"] if staged else []), *_header("", level)[1:]]
+        size = f"{group.rows:,.0f}"
+        if analysis.study.weighted:
+            size += f" ({percent(group.share)})"
+        rows.append([group.name, size, *([strength] if staged else []), *figures])
+    sizes = "Rows (weight)" if analysis.study.weighted else "Rows"
+    header = ["Group", sizes, *(["First stage (F)"] if staged else []), *_header("", level)[1:]]
     lines = (
         []
         if math.isnan(p_equal)
@@ -220,6 +227,8 @@ def compliers(
         f"This assumes that {analysis.study.name_of('instrument')} is as good as random given the "
         "covariates, and puts nobody off treatment.",
     ]
+    if any(len(own) == 1 and own[0].estimate > 1e-9 for own in kinds.values()) and names:
+        lines.append(f"A kind with under {FEWEST_PEOPLE} people is not described.")
     header = ["Mean (SE)", *(kind.capitalize() for kind in kinds)]
     return pd.concat(tables, ignore_index=True), _document(
         analysis, "Who complies", Table(header, rows), lines
@@ -234,7 +243,9 @@ def violation_names(analysis: Analysis) -> dict[str, str]:
     }
 
 
-def sensitivity(analysis: Analysis, found: Sensitivity, compared: str, level: float) -> Answer:
+def sensitivity(
+    analysis: Analysis, found: Sensitivity, compared: str, findings: list[Finding], level: float
+) -> Answer:
     points, names, gain = found.tipping(level), violation_names(analysis), found.gain
     table = pd.DataFrame(
         [(kind, gain.estimate, *sizes, names[kind]) for kind, sizes in points.items()],
@@ -248,6 +259,7 @@ def sensitivity(analysis: Analysis, found: Sensitivity, compared: str, level: fl
         f"{spread}. "
         "Each violation is taken alone, and a direct effect is taken to be the same for everyone.",
     ]
+    lines += [*(sentence(each, analysis) for each in findings), *notes.cost_notes(analysis)]
     if "gap" in points:
         lines.append(
             "The gap is among people with the same covariates, in the worst direction for each."

@@ -77,8 +77,8 @@ SENTENCES = {
     Issue.FROM_OWN_ROWS: "This regime follows a rule or scores that were learned from these same "
     "rows, so its value is in sample and looks better than it is. Pass the Fit itself, to use its "
     "cross-fitted decisions.",
-    Issue.FOLLOWS_ROLE: "This regime follows {column} beyond what the covariates explain, so its "
-    "value is biased. A regime may depend only on covariates that the formula has.",
+    Issue.FOLLOWS_ROLE: "This regime or group follows {column} beyond what the covariates explain, "
+    "so its figures are biased. It may depend only on covariates that the formula has.",
     Issue.BOOLEANS_TREAT: "True in this regime is read as 'treat', which here is {treated}. If it "
     "holds the treatment's own labels, pass a Series with the treatment's name.",
     Issue.GUESSED_ORDER: "{treated} counts as treated, a guess from the order of the labels. If "
@@ -99,8 +99,8 @@ SENTENCES = {
     "effect may be far off, and its interval does not hold. Merge it with another group.",
     Issue.GROUP_OPPOSED: "In '{group}', {assigned} lowers treatment, so there are defiers and "
     "compliers' figures fail. Check {instrument} in those rows.",
-    Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is too narrow. Merge it with "
-    "another group.",
+    Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is too narrow. Below 10, it "
+    "is left out of the test of equality. Merge it with another group.",
     Issue.GROUP_UNIDENTIFIED: "The effect in '{group}' is not identified: it has too few rows at "
     "each level of {assigner}, or that moves nobody there.",
     Issue.UNADJUSTED: "The {what} uses {columns:listing}, which the models do not adjust for. Its "

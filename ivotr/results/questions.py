@@ -12,8 +12,9 @@ from ivotr.analysis.diagnostics import first_stage_findings
 from ivotr.analysis.findings import Finding
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.overview import Overview
-from ivotr.analysis.regimes import side_design
+from ivotr.analysis.regimes import columns_in, side_design
 from ivotr.analysis.sensitivity import Sensitivity, sensitivity
+from ivotr.core.arrays import Array
 from ivotr.core.options import check_level, check_number
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.frames.table import Values
@@ -104,7 +105,9 @@ class Questions:
         found: list[Finding] = []
         named = self._groups(by, found)
         groups = [subgroups.subgroup(analysis, name, each, found) for name, each in named.items()]
-        p_equal = equality_p([g.effect for g in groups if g.effect is not None], analysis.rows)
+        p_equal = equality_p(
+            [g.effect for g in groups if g.effect is not None and g.testable], analysis.rows
+        )
         if learned and (test := self._overview.heterogeneity) is not None:
             p_equal = max(p_equal, test.pvalue)
         give_warnings(found, analysis)
@@ -243,7 +246,11 @@ class Questions:
             compared = self._compared(regime, versus)
             return result_table(
                 answers.sensitivity(
-                    self._analysis, found, compared, 0.95 if level is None else level
+                    self._analysis,
+                    found,
+                    compared,
+                    self._stage_findings(),
+                    0.95 if level is None else level,
                 )
             )
         if level is not None:
@@ -290,8 +297,7 @@ class Questions:
         if isinstance(condition, str) and condition.strip().lower() == "all":
             return self._decisions("all")
         members = subgroups.read_members(condition, self._analysis.study)
-        if not isinstance(condition, str):
-            found += hindsight(members, self._analysis, None)
+        found += self._hindsight(condition, [members])
         return Decisions(members)
 
     def _groups(self, by: Grouping, found: list[Finding]) -> dict[str, Decisions]:
@@ -309,9 +315,15 @@ class Questions:
             treated = self._decisions(by)
             return {"Rule treats": treated, "Rule does not treat": opposite(treated)}
         groups = subgroups.split_by(subgroups.read_labels(by, self._analysis.study))
-        if not isinstance(by, str):
-            found += hindsight(next(iter(groups.values())), self._analysis, None)
+        found += self._hindsight(by, list(groups.values()))
         return {name: Decisions(members) for name, members in groups.items()}
+
+    def _hindsight(self, by: Condition, groups: list[Array]) -> list[Finding]:
+        """Check the groups that could have been made after assignment: any but a covariate's."""
+        study = self._analysis.study
+        if isinstance(by, str) and set(columns_in(by, study)) <= study.adjusted_columns:
+            return []
+        return [each for group in groups[:4] for each in hindsight(group, self._analysis, None)][:1]
 
     def _decisions(self, regime: Regime) -> Decisions:
         return decisions_of(regime, self._analysis, self._overview.learned)

@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from ivotr.errors import warn
 from ivotr.report.answers import Answer
 from ivotr.results.summary import Summary
 
@@ -21,32 +22,35 @@ class ResultTable(pd.DataFrame):
     'Average effects of kids3 = 1 on y'
     """
 
-    _metadata = ["_summary", "pvalue"]  # noqa: RUF012  pandas' own way to declare attributes.
+    _metadata = ["_summary", "_made", "pvalue"]  # noqa: RUF012  As pandas declares attributes.
     _summary: Summary
+    _made: pd.DataFrame
     pvalue: float | None
 
     def summary(self) -> Summary:
         """Give the table as a report, which prints as text and displays in a notebook."""
+        if not self._made.equals(self):
+            warn("This table was edited, but its report shows it as computed. Use .to_latex().")
         return self._summary
 
     def as_text(self) -> str:
         """Give plain text, at most 88 columns wide."""
-        return self._summary.as_text()
+        return self.summary().as_text()
 
     def as_html(self) -> str:
         """Give an HTML fragment."""
-        return self._summary.as_html()
+        return self.summary().as_html()
 
     def as_latex(self) -> str:
         """Give a LaTeX fragment for a document that loads ``booktabs``."""
-        return self._summary.as_latex()
+        return self.summary().as_latex()
 
     def as_markdown(self) -> str:
         """Give Markdown with a pipe table."""
-        return self._summary.as_markdown()
+        return self.summary().as_markdown()
 
 
 def result_table(answer: Answer, pvalue: float | None = None) -> ResultTable:
     table = ResultTable(answer[0])
-    table._summary, table.pvalue = Summary(answer[1]), pvalue
+    table._summary, table._made, table.pvalue = Summary(answer[1]), answer[0].copy(), pvalue
     return table

@@ -97,3 +97,21 @@ def test_modifiers_take_their_own_formula(people):
     effect = res.scores["treated"] - res.scores["untreated"]
     expected = np.polyfit(people["x1"], effect, 1)[::-1]
     assert res.effect_modifiers("~ x1")["estimate"].tolist() == pytest.approx(expected)
+
+
+def test_a_group_with_no_events_keeps_its_allowance_in_a_comparison(people):
+    res = ivotr.evaluate("ok ~ 1 | a | z", people.assign(ok=people["ok"] * (people["age"] > 23)))
+    young, old = res.subgroup("age <= 23"), res.subgroup("age > 23")
+    assert (old - young).se == pytest.approx(np.hypot(old.se, young.se))
+    assert res.subgroups("age > 23").pvalue == pytest.approx((old - young).pvalue, abs=0.002)
+
+
+def test_a_group_that_follows_treatment_is_caught(people):
+    res = ivotr.evaluate(FORMULA, people.assign(later=1.5 * people["a"] + people["x2"]))
+    with pytest.warns(ivotr.IvotrWarning, match="follows"):
+        res.subgroups("later > 0.7")
+
+
+def test_one_cluster_is_no_group(people):
+    res = ivotr.evaluate("y ~ 1 | a | z", people.assign(home=people["home"] % 30), cluster="home")
+    assert np.isnan(res.subgroups("home == 3").pvalue)
