@@ -9,9 +9,9 @@ from ivotr.analysis.engine import Goal
 from ivotr.analysis.learned import check_learnable, learn
 from ivotr.analysis.options import Models, Options, Target
 from ivotr.analysis.overview import Overview
+from ivotr.analysis.plan import RuleNeeds
 from ivotr.analysis.preparation import check_folds, prepare, read_study
 from ivotr.analysis.regimes import probabilities
-from ivotr.analysis.study import RuleNeeds
 from ivotr.core.estimators import Estimator
 from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import one_blas_thread
@@ -42,6 +42,7 @@ def evaluate(
     encouraged: Hashable = None,
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
+    strata: PerRow | None = None,
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -72,6 +73,8 @@ def evaluate(
         The level of the treatment, and of the instrument, that counts as 1.
     weights, cluster : column name or values, optional
         Sampling weights, and groups of rows that are not independent.
+    strata : column name, list of them, or values, optional
+        The blocks, pairs, sites or lotteries within which the instrument was assigned.
     delta_floor : float
         Keeps an estimated delta at or above this fraction of its mean size. 0 turns that off.
     folds : int
@@ -121,6 +124,7 @@ def fit(
     encouraged: Hashable = None,
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
+    strata: PerRow | None = None,
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -154,7 +158,7 @@ def fit(
     repeats : int, optional
         How many splits into folds the rule's value is averaged over. By default, a small study
         gets as many as make that value steady.
-    target, nuisance, adaptive, family, treated, encouraged, weights, cluster
+    target, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata
         As for `evaluate`.
     delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
@@ -216,6 +220,7 @@ def bounds(
     encouraged: Hashable = None,
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
+    strata: PerRow | None = None,
     folds: int = 5,
     seed: int = 0,
     n_jobs: int = 1,
@@ -225,7 +230,7 @@ def bounds(
 
     Parameters
     ----------
-    formula, data, adaptive, family, treated, encouraged, weights, cluster
+    formula, data, adaptive, family, treated, encouraged, weights, cluster, strata
         As for `evaluate`.
     folds, seed, n_jobs, progress
         As for `evaluate`.

@@ -1,13 +1,18 @@
 """The averages that open an instrumental analysis, and the kinds of people behind them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from enum import Enum, auto
 
+import numpy as np
+
 from ivotr.analysis.engine import Analysis
-from ivotr.core.arrays import Array
+from ivotr.analysis.study import Study
+from ivotr.core.arrays import Array, gram
+from ivotr.core.strata import stratum_means
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Figure
-from ivotr.inference.estimate import Estimate
+from ivotr.inference.estimate import Estimate, inflated
+from ivotr.inference.sandwich import blocking_of
 
 COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
 FEWEST_PEOPLE = 20
@@ -43,14 +48,23 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
 
     With the treatment as its own instrument, that is ordinary least squares.
     """
-    basis, scores = analysis.study.covariates.basis, analysis.scores
+    scores, unexplained = analysis.scores, residual_maker(analysis.study)
+    contrast, y = unexplained(instrument), scores.y
+    top = (y - (y.value - unexplained(y.value))) * contrast
+    estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))
+    blocking = blocking_of(analysis.nuisance.models)
+    return estimate if blocking is None else inflated(estimate, blocking.inflation)
 
-    def fitted(values: Array) -> Array:
-        return basis @ (basis.T @ (analysis.rows.weights * values)) / len(values)
 
-    unexplained = instrument - fitted(instrument)
-    top = (scores.y - fitted(scores.y.value)) * unexplained
-    return analysis.mean(top, Tracked((scores.t - fitted(scores.t)) * unexplained))
+def residual_maker(study: Study) -> Callable[[Array], Array]:
+    """Give the function that takes the covariates and any strata out of a column."""
+    x, weights, strata = study.covariates.basis, study.weights, study.strata
+    if strata is None:
+        return lambda values: values - (values * weights) @ x @ x.T / len(x)
+    x = x - stratum_means(strata, x.T, weights).T
+    sizes, vectors = np.linalg.eigh(gram(x, weights) / len(x))
+    x = x @ (vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
+    return lambda v: v - stratum_means(strata, v, weights) - (v * weights) @ x @ x.T / len(x)
 
 
 def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimate]]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.findings import Note, model_notes
-from ivotr.analysis.study import COVARIATES
+from ivotr.analysis.plan import COVARIATES
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows

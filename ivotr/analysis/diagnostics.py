@@ -21,6 +21,7 @@ EXTREME_CHANCE = 0.01
 IMBALANCE = 0.1
 DOMINANT_ROWS = 5
 FEW_CLUSTERS = 30
+MANY_LEVELS, SMALL_LEVEL = 10, 15
 
 
 def assigned(analysis: Analysis) -> tuple[Coding, Array, Array]:
@@ -111,6 +112,7 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding.of(Issue.GUESSED_ORDER)
     yield from _factor_findings(analysis, values - chance)
     yield from _event_findings(analysis)
+    yield from _level_findings(analysis)
     if extreme := int(_extreme(chance).sum()):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
@@ -129,7 +131,7 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
 def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding]:
     """Find a factor that the learner of the weights cannot adjust for."""
     nuisance, rows = analysis.nuisance, analysis.rows
-    if nuisance.specs[analysis.target.weighted_by].estimator is None:
+    if nuisance.model(Key(analysis.target.weighted_by)).kind != "learner":
         return
     fold_of, design = rows.folds(nuisance.folds), analysis.study.covariates
     for source in dict.fromkeys(design.recipe.sources):
@@ -151,6 +153,16 @@ def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding
         chi_square = (parts.groupby(level=0).sum() ** 2 / (parts**2).groupby(level=0).sum()).sum()
         if chi_square > levels + 3.5 * np.sqrt(2 * levels):
             yield Finding.of(Issue.FACTOR_MISSED, term=term)
+
+
+def _level_findings(analysis: Analysis) -> Iterator[Finding]:
+    recipe, rows = analysis.study.covariates.recipe, len(analysis.rows)
+    for variable in recipe.variables:
+        levels = len(recipe.levels.get(variable.text, ()))
+        if levels >= MANY_LEVELS and rows < SMALL_LEVEL * levels:
+            yield Finding.of(
+                Issue.SMALL_LEVELS, term=variable.text, levels=levels, size=round(rows / levels)
+            )
 
 
 def _event_findings(analysis: Analysis) -> Iterator[Finding]:

@@ -16,6 +16,7 @@ class Issue(Enum):
     POOR_OVERLAP = auto()
     KNOWN_CHANCE = auto()
     IMBALANCE = auto()
+    SMALL_LEVELS = auto()
     FEW_CLUSTERS = auto()
     UNLIKELY_TREATMENT = auto()
     DISCOURAGES = auto()

@@ -5,7 +5,6 @@ function of L. That divides by no delta, and needs no learned rule. Each varianc
 hypothesis imposed, which keeps the test's size under heavy tails and rare levels.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +13,8 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.predictions import design_of
 from ivotr.core.arrays import Array, blocks, take_rows
 from ivotr.core.sample import Rows
+from ivotr.core.strata import stratum_means
+from ivotr.inference.sandwich import blocking_of, joint_covariance
 from ivotr.nuisance.model import Key
 
 
@@ -63,40 +64,44 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     rows, scores, design = analysis.rows, analysis.scores, analysis.study.covariates
     instrument, exposure = analysis.target.contrast(scores)
     controls, weights = design_of(analysis, Key("pooled")).basis, rows.weights
+    blocking = blocking_of(analysis.nuisance.models)
 
     def unexplained(values: Array) -> Array:
         return values - controls @ (controls.T @ (weights * values)) / len(rows)
 
     y, t = unexplained(scores.y.value), unexplained(exposure)
-    plain = y - rows.mean(instrument * y) / rows.mean(instrument * t) * t
-    instrument = instrument * _precision(np.abs(plain), unexplained(np.abs(plain)), controls, rows)
+    if blocking is not None:
+        y, t = (each - stratum_means(blocking.strata, each, weights) for each in (y, t))
+    size = np.abs(y - rows.mean(instrument * y) / rows.mean(instrument * t) * t)
+    precision = np.broadcast_to(_precision(size, unexplained(size), controls, rows), len(y))
+    parts = list(blocks(*design.basis.shape)) if blocking is None else [slice(None)]
 
-    def features() -> Iterator[tuple[slice, Array]]:
-        for part in blocks(*design.basis.shape):
-            lines = design.terms.directions.T @ design.basis[part, 1:].T
-            ones, bumps = np.ones((1, lines.shape[1])), np.exp(-(lines[curved] ** 2) / 2)
-            yield part, np.vstack([ones, lines, bumps]) * instrument[part]
+    def features(part: slice) -> Array:
+        lines = design.terms.directions.T @ design.basis[part, 1:].T
+        ones, bumps = np.ones((1, lines.shape[1])), np.exp(-(lines[curved] ** 2) / 2)
+        return np.vstack([ones, lines, bumps]) * precision[part]
 
-    explained, moved, reached = 0.0, np.zeros(1), np.zeros(1)
-    for part, x in features():
+    targets = np.vstack([y, t]) * weights
+    sums, explained = np.zeros(1), np.zeros(1)
+    for part in parts:
+        x = features(part) * instrument[part]
+        sums = sums + x @ targets[:, part].T
         explained = explained + (x * weights[part]) @ controls[part] / len(rows)
-        moved, reached = moved + x @ (weights * t)[part], reached + x @ (weights * y)[part]
-    residual = weights * (y - reached[0] / moved[0] * t)
+    reached, moved = sums[:, 0], sums[:, 1]
+    residual = y - reached[0] / moved[0] * t
     if np.abs(residual).max() <= 1e-9 * np.abs(scores.y.value).max():
-        residual[:] = 0.0
-    sums, variance = [], np.zeros((len(moved) - 1,) * 2)
-    for part, x in features():
-        x = x - explained @ controls[part].T
-        parts = (x[1:] - np.outer(moved[1:] / moved[0], x[0])) * residual[part]
-        if rows.clusters is None:
-            variance += parts @ parts.T
-        sums.append(parts if rows.clusters is not None else parts.sum(axis=1, keepdims=True))
-    stacked = np.hstack(sums)
-    if rows.clusters is not None:
-        by_cluster = rows.by_unit(stacked.T)
-        variance = by_cluster.T @ by_cluster
+        return np.zeros(len(moved) - 1), np.zeros((len(moved) - 1,) * 2)
+
+    def influence(part: slice) -> Array:
+        if blocking is None:
+            x = (features(part) * instrument[part] - explained @ controls[part].T) * residual[part]
+        else:
+            x = blocking.departure(features(part) * residual)
+        return (x[1:] - np.outer(moved[1:] / moved[0], x[0])) * weights[part]
+
     spare = max(len(rows) - controls.shape[1] - 1, 1)
-    return stacked.sum(axis=1), variance * len(rows) / spare
+    variance = joint_covariance(map(influence, parts), rows) * len(rows) ** 3 / spare
+    return (reached - reached[0] / moved[0] * moved)[1:], variance
 
 
 def _precision(size: Array, unexplained: Array, controls: Array, rows: Rows) -> Array | float:

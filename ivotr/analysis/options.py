@@ -1,6 +1,6 @@
 """The arguments that `evaluate`, `fit` and `bounds` share, checked in one place."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
 from numbers import Real
@@ -31,6 +31,7 @@ class Options:
     encouraged: Hashable
     weights: "PerRow | None"
     cluster: "PerRow | None"
+    strata: "PerRow | None"
     delta_floor: float
     folds: int
     seed: int
@@ -50,6 +51,16 @@ class Options:
         check_integer("seed", self.seed, 0)
         if "outcome" in self.models[1] and self.family is not None:
             raise IvotrError("family= is for GLMs, but the outcome's model is a learner. Drop one.")
+
+    @property
+    def blocks(self) -> list[Any]:
+        """The names or values whose combinations are the strata."""
+        given = self.strata
+        # A list that repeats itself is a label for each row.
+        names = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
+        if names and isinstance(given, Sequence) and 0 < len(given) == len(set(given)):
+            return list(given)
+        return [] if given is None else [given]
 
     @cached_property
     def runner(self) -> Runner:

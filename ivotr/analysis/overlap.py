@@ -103,7 +103,7 @@ def shared_rows(old: Study, new: Study) -> tuple[Array, bool]:
 def _column_sets(study: Study) -> list[list[str]]:
     """List ever more columns. The fewer that suffice, the fewer can have been changed since."""
     own, covariates = list(study.rule_inputs[0].inputs), list(study.covariates.recipe.inputs)
-    sets = [own, own + covariates, own + covariates + study.outcome_columns]
+    sets = [own, own + covariates, own + covariates + study.plan.uses["outcome"]]
     return [
         list(names) for names in dict.fromkeys(tuple(sorted(set(each))) for each in sets) if names
     ]

@@ -6,18 +6,19 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.options import Options, check_estimator
-from ivotr.analysis.study import COVARIATES, NO_RULE, RuleNeeds, Study, build_study
+from ivotr.analysis.plan import COVARIATES, NO_RULE, RuleNeeds
+from ivotr.analysis.reading import build_study
+from ivotr.analysis.specification import specify
+from ivotr.analysis.study import Study
 from ivotr.core.sample import Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
-from ivotr.formulas.design import Design, bent_design
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
-from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.glm import check_family
-from ivotr.nuisance.model import ROLES, Key, Spec
+from ivotr.nuisance.model import ROLES, Key
 from ivotr.scores.values import CERTAIN, ZERO
 
 
@@ -29,6 +30,11 @@ def read_study(
     study = build_study(formula, data, options, needs)
     target = identify(study.t, study.s, known, options.target == "compliers")
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
+        if role == "instrument" and study.strata is not None:
+            raise IvotrError(
+                "strata= gives the instrument's chances exactly, so nuisance['instrument'] has no "
+                "use. Leave one out."
+            )
         if role in target.unused:
             reason = target.unused[role]
             raise IvotrError(f"nuisance[{role!r}] cannot be used: {reason}. Leave it out.")
@@ -110,10 +116,15 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
     roles = [part for part in (study.y, study.t, study.s) if part is not None]
     bases = (design.basis for design in dict.fromkeys(study.designs.values()))
     rows = shuffle_rows(
-        [*roles, *study.known.values()], bases, study.weights, study.clusters, options.seed
+        [*roles, *study.known.values()],
+        bases,
+        study.weights,
+        study.clusters,
+        study.strata,
+        options.seed,
     )
-    sample = Sample(study.y, study.t, study.s, study.binary, rows)
-    specs = _specs(study, sample, target, options)
+    sample = Sample(study.y, study.t, study.s, study.binary, rows, study.strata)
+    specs = specify(study, sample, target, options)
     nuisance = Nuisance(
         sample,
         target.formulas,
@@ -131,53 +142,17 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
     return nuisance
 
 
-def _specs(
-    study: Study, sample: Sample, target: Identification, options: Options
-) -> dict[str, Spec]:
-    estimators, assigned = options.models[1], target.weighted_by
-    given = {*study.designs, *estimators, *study.known}
-    adapting = [role for role in ROLES if options.adaptive and role not in given]
-    bent = _bent(study, sample, [role for role in (assigned, "outcome") if role in adapting])
-    specs = {COVARIATES: Spec(study.covariates.basis), "pooled": Spec(bent.basis, design=bent)}
-    for role in ROLES:
-        design = study.designs.get(role, study.covariates)
-        if role in adapting and role in (assigned, "outcome", "gamma"):
-            design = bent
-        specs[role] = Spec(
-            design.values if role in estimators else design.basis,
-            estimators.get(role),
-            study.known.get(role),
-            design.terms if role in adapting else None,
-            options.family if role == "outcome" else None,
-            design,
-            divided_by=role == assigned,
-        )
-    return specs
-
-
-def _bent(study: Study, sample: Sample, roles: list[str]) -> Design:
-    """Bend the covariates where the regression of any of `roles` demands it."""
-    design, tests = study.covariates, []
-    if not design.recipe.names:
-        return design
-    cells = [part for part in (sample.t, sample.s) if part is not None]
-    for role in roles:
-        if role == "outcome":
-            both = [cells[0] * cells[1]] if len(cells) == 2 else []
-            tests.append(Curvature(design, sample.y, cells + both, sample.rows))
-        else:
-            tests.append(Curvature(design, study.role(role)[1], [], sample.rows))
-    bends = choose_bends(design, tests, sample.rows) if tests else []
-    return bent_design(design, bends, study.weights) if bends else design
-
-
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:
     (coding, observed), model = study.role(role), nuisance.model(Key(role))
     chance = model.values.value
     edge = 0.99 if model.kind == "learner" else CERTAIN  # Learners are held within 1% and 99%.
     certain = np.where(observed == 1, chance, 1 - chance) >= edge
     minority = observed == (np.mean(observed) < 0.5)
-    if model.kind != "known" and certain.mean() > 0.9 and certain[minority].mean() > 0.9:
+    if (
+        model.kind not in ("known", "strata")
+        and certain.mean() > 0.9
+        and certain[minority].mean() > 0.9
+    ):
         raise NotIdentifiedError(
             f"The covariates determine the {role} {coding.name!r} in {certain.sum():,} of "
             f"{count(len(certain))}, so nothing is identified. Remove those that define it."

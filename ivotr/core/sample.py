@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.strata import are_small, stratum_sums
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,7 +17,7 @@ class Rows:
     """How rows are weighted, grouped and shuffled.
 
     `weights` are positive with mean 1. `clusters` are codes from 0. `rank` is each row's place
-    in the shuffle, and `lot` that of its cluster (the row's own, without clusters).
+    in the shuffle, and `lot` that of its cluster or small stratum, or else the row's own.
     """
 
     weights: Array
@@ -44,12 +45,11 @@ class Rows:
         return np.column_stack([self.by_unit(column) for column in values.T])
 
     def folds(self, count: int, split: int = 0) -> Array:
-        """Give each row's fold, in one of many random splits. Clusters stay whole."""
+        """Give each row's fold, in one of many random splits. A lot stays whole."""
         if split == 0:
             return self.lot % count
-        return (
-            np.random.default_rng(split).permutation(self.units).astype(np.int32)[self.lot] % count
-        )
+        dealt = np.random.default_rng(split).permutation(int(self.lot.max()) + 1)
+        return (dealt % count).astype(np.int32)[self.lot]
 
     def sample(self, most: int) -> Array:
         """Give the positions of a random subsample: all rows, if there are few enough."""
@@ -73,6 +73,7 @@ class Sample:
     s: Array | None
     binary: bool
     rows: Rows
+    strata: Array | None = None
 
     @cached_property
     def may_lack_events(self) -> bool:
@@ -92,7 +93,8 @@ class Sample:
 
     def take(self, positions: Array) -> Sample:
         t, s = (None if part is None else part[positions] for part in (self.t, self.s))
-        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions))
+        strata = None if self.strata is None else _renumbered(self.strata[positions])
+        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions), strata)
 
 
 def shuffle_rows(
@@ -100,6 +102,7 @@ def shuffle_rows(
     bases: Iterable[Array],
     weights: Array,
     clusters: Array | None,
+    strata: Array | None,
     seed: int,
 ) -> Rows:
     """Shuffle rows by their content, so that folds do not depend on the order of the frame.
@@ -121,10 +124,13 @@ def shuffle_rows(
         # Signing by skewness makes the key the same for a column and its negative.
         sign = -1.0 if (centred * centred) @ centred < -1e-9 * len(key) else 1.0
         key += centred * (sign * (2.0 + np.sin(number + 1.0)))
-    if clusters is None:
+    if strata is not None:
+        key += np.cos(stratum_sums(strata, np.cos(key)))
+    whole = strata if clusters is None and strata is not None and are_small(strata) else clusters
+    if whole is None:
         rank = _dealt(np.argsort(key), seed)
         return Rows(weights, None, rank, rank)
-    lot = _dealt(np.argsort(np.bincount(clusters, np.cos(key))), seed)[clusters]
+    lot = _dealt(np.argsort(np.bincount(whole, np.cos(key))), seed)[whole]
     # Equal rows in different clusters are not interchangeable, so their clusters order them.
     return Rows(weights, clusters, _dealt(np.lexsort((lot, key.round(9))), seed), lot)
 

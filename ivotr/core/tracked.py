@@ -14,6 +14,7 @@ import numpy as np
 from ivotr.core.arrays import Array
 
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
+CONTRAST = "contrast"  # That of its derivative in the row's own r.
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ On such a basis every solver is well conditioned, and no result depends on covar
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from scipy.linalg import solve_triangular
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
 from ivotr.formulas.bends import Bend
 from ivotr.formulas.recipe import Recipe, keep_columns
-from ivotr.formulas.terms import group_terms, with_curves
+from ivotr.formulas.terms import group_terms, with_curves, with_term
 from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
@@ -23,7 +23,8 @@ ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do 
 class Design:
     """A model matrix without intercept (`values`), and a `basis` that spans it and a constant.
 
-    The spline terms of any `bends` follow the recipe's own columns.
+    The spline terms of any `bends` follow the recipe's own columns, and then any `added` ones,
+    which are not made from covariates.
     """
 
     recipe: Recipe
@@ -34,13 +35,14 @@ class Design:
     aliased: tuple[str, ...]
     terms: Terms
     bends: tuple[Bend, ...] = ()
+    added: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
         names = list(self.recipe.names)
         for bend in self.bends:
             names += [f"bend({names[bend.column]})[{k + 1}]" for k in range(bend.width)]
-        return names
+        return [*names, *self.added]
 
     @property
     def to_units(self) -> Array:
@@ -57,8 +59,9 @@ class Design:
         return np.where(np.abs(loadings * spread[:, None]) < 1e-8, 0.0, loadings)
 
     def basis_of(self, values: Array) -> Array:
-        """Put new rows, as the recipe gives them, on the basis."""
-        values = np.hstack([values, *(bend.terms(values) for bend in self.bends)])
+        """Put the recipe's new rows on the basis. Added columns are held at their means."""
+        usual = np.tile(self.centre[len(self.centre) - len(self.added) :], (len(values), 1))
+        values = np.hstack([values, *(bend.terms(values) for bend in self.bends), usual])
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
 
 
@@ -92,6 +95,29 @@ def bent_design(design: Design, bends: Sequence[Bend], weights: Array) -> Design
     terms = with_curves(design.terms, coordinates[:, plain:], sources)
     return Design(
         design.recipe, values, basis, centre, rotation, design.aliased, terms, tuple(bends)
+    )
+
+
+def extended_design(design: Design, added: Array, names: Sequence[str], weights: Array) -> Design:
+    """Add columns as one term. Those that earlier columns span are left out."""
+    values, own = np.vstack([design.values.T, added.T]).T, design.values.shape[1]
+    centre, spread = moments(values, weights)
+    basis = standardise(values, centre, spread)
+    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
+    if len(kept) <= own:
+        return design
+    values, basis = (
+        np.asfortranarray(values[:, kept]),
+        np.asfortranarray(basis[:, [0, *np.add(kept, 1)]]),
+    )
+    return replace(
+        design,
+        values=values,
+        basis=basis,
+        centre=centre[kept],
+        rotation=_whiten(basis, coordinates[:, kept]) / spread[kept, None],
+        terms=with_term(design.terms, coordinates[:, own:]),
+        added=(*design.added, *(names[k - own] for k in kept[own:])),
     )
 
 

@@ -16,7 +16,7 @@ def too_wide(cause: str, columns: float) -> FormulaError:
     size = f"{columns:,.0f}" if columns < 1e15 else "far too many"
     return FormulaError(
         f"{cause} would make {size} model columns, over the limit of {MAX_COLUMNS:,}. Leave out "
-        "identifiers (pass groups as cluster=), merge rare levels, or use fewer terms."
+        "identifiers (pass groups as strata= or cluster=), merge rare levels, or use fewer terms."
     )
 
 

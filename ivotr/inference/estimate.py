@@ -231,6 +231,12 @@ def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
     return replace(estimate, _noise=(replace(estimate._noise[0], spread=spread),))
 
 
+def inflated(estimate: Estimate, factors: Array) -> Estimate:
+    """Scale each row's influence, for the degrees of freedom that its residual has lost."""
+    noise = estimate._noise[0]
+    return replace(estimate, _noise=(replace(noise, influence=noise.influence * factors),))
+
+
 def as_first_stage(estimate: Estimate) -> FirstStage:
     return FirstStage(estimate.estimate, estimate._noise)
 

@@ -4,25 +4,28 @@ The bread is block triangular, so one backward pass through the models applies i
 No matrix of rows by all parameters is ever formed.
 """
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, gram
 from ivotr.core.sample import Rows
-from ivotr.core.tracked import Tracked
+from ivotr.core.strata import Blocking
+from ivotr.core.tracked import CONTRAST, Tracked
 from ivotr.nuisance.model import Equations, Key, Model
-
-Direct = Callable[[slice], Array]
 
 
 def _influence(
-    direct: Direct, gradients: Mapping[Key, Array], models: Mapping[Key, Model], rows: Rows
+    x: Array | None,
+    residual: Tracked | None,
+    gradients: Mapping[Key, Array],
+    models: Mapping[Key, Model],
+    rows: Rows,
 ) -> Iterator[Array]:
     """Yield the weighted influence on some statistics, block by block, one row for each statistic.
 
-    `direct` gives a block's influence with the models held fixed. `gradients` holds the
-    derivatives of the statistics' weighted sums in each model's coefficients.
+    With the models held fixed, it is each column of `x`, or 1, times `residual`. `gradients` holds
+    the derivatives of the statistics' weighted sums in each model's coefficients.
     """
     pending, terms = dict(gradients), []
     for key in reversed(list(models)):
@@ -32,11 +35,33 @@ def _influence(
             terms.append((equations, equations.inverse.T @ gradient))
             for parent, derivative in equations.parents.items():
                 pending[parent] = pending.get(parent, 0.0) + derivative.T @ gradient
+    count = max((solved.shape[1] for _, solved in terms), default=1 if x is None else x.shape[1])
+
+    def total(part: slice, direct: Array | None, factors: list[Array | None]) -> Array:
+        block = np.zeros((count, len(rows.weights[part])))
+        if direct is not None:
+            block += direct[part] if x is None else x[part].T * direct[part]
+        for (equations, solved), factor in zip(terms, factors):
+            if factor is not None:
+                block += (solved.T @ equations.x[part].T) * factor[part]
+        return block
+
+    correction = None
+    if (blocking := blocking_of(models)) is not None:
+        lever = None if residual is None else residual.partials.get(CONTRAST)
+        correction = blocking.correction(total(slice(None), lever, [e.lever for e, _ in terms]))
+    direct = None if residual is None else residual.value
     for part in blocks(len(rows), max((len(solved) for _, solved in terms), default=1)):
-        block = direct(part)
-        for equations, solved in terms:
-            block = block + (solved.T @ equations.x[part].T) * equations.residual[part]
-        yield block * rows.weights[part]
+        block = total(part, direct, [equations.residual for equations, _ in terms])
+        if correction is not None:
+            block += correction[:, part]
+        block *= rows.weights[part]
+        yield block
+
+
+def blocking_of(models: Mapping[Key, Model]) -> Blocking | None:
+    model = models.get(Key("instrument"))
+    return None if model is None else model.blocking
 
 
 def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> Array:
@@ -45,8 +70,18 @@ def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> A
         key: (_equations(models, key).x.T @ (rows.weights * partial))[:, None]
         for key, partial in score.by_model.items()
     }
-    pieces = _influence(lambda part: score.value[None, part], gradients, models, rows)
-    return np.concatenate([block[0] for block in pieces])
+    return np.concatenate([block[0] for block in _influence(None, score, gradients, models, rows)])
+
+
+def moment_covariance(
+    x: Array, residual: Tracked, models: Mapping[Key, Model], rows: Rows
+) -> Array:
+    """Give the covariance of the weighted means of ``x residual``, taken to have mean 0."""
+    gradients = {
+        key: gram(_equations(models, key).x, rows.weights * partial, x)
+        for key, partial in residual.by_model.items()
+    }
+    return joint_covariance(_influence(x, residual, gradients, models, rows), rows)
 
 
 def projection(
@@ -56,23 +91,18 @@ def projection(
     inverse = np.linalg.pinv(gram(x, rows.weights * (1.0 if b is None else b.value)), 1e-9, True)
     coef = inverse @ (x.T @ (rows.weights * a.value))
     residual = a - (x @ coef if b is None else b * (x @ coef))
-    gradients = {
-        key: gram(_equations(models, key).x, rows.weights * partial, x)
-        for key, partial in residual.by_model.items()
-    }
-    pieces = _influence(lambda part: x[part].T * residual.value[part], gradients, models, rows)
-    return coef, inverse @ _joint_covariance(pieces, rows) @ inverse * len(rows) ** 2
+    return coef, inverse @ moment_covariance(x, residual, models, rows) @ inverse * len(rows) ** 2
 
 
 def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], rows: Rows) -> Array:
     """Give the joint covariance of some models' coefficients, in the order named."""
     widths = [_equations(models, key).x.shape[1] for key in keys]
     picks = np.split(np.eye(sum(widths)) * len(rows), np.cumsum(widths)[:-1])
-    pieces = _influence(lambda _: np.zeros((1, 1)), dict(zip(keys, picks)), models, rows)
-    return _joint_covariance(pieces, rows)
+    pieces = _influence(None, None, dict(zip(keys, picks)), models, rows)
+    return joint_covariance(pieces, rows)
 
 
-def _joint_covariance(pieces: Iterator[Array], rows: Rows) -> Array:
+def joint_covariance(pieces: Iterator[Array], rows: Rows) -> Array:
     if rows.clusters is None:
         return np.asarray(sum(block @ block.T for block in pieces)) / len(rows) ** 2
     return covariance(np.hstack(list(pieces)).T, rows)

@@ -16,6 +16,7 @@ from ivotr.nuisance.equations import Root, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
 from ivotr.nuisance.model import Key, Model, Spec, take_specs
 from ivotr.nuisance.regressions import fit_regression, steady_regression
+from ivotr.nuisance.strata import fit_strata
 from ivotr.scores.values import Scores
 
 _FITTERS = {"delta": fit_delta, "gamma": fit_gamma}
@@ -63,6 +64,7 @@ class Nuisance:
             floor,
             steady_delta=steady,
             track_outcome=self.track and self.sample.may_lack_events,
+            track_contrast=self.track and self.sample.strata is not None,
         )
         if self.specs["treatment"].estimator is None:
             return scores
@@ -72,7 +74,7 @@ class Nuisance:
     def untracked(self) -> Nuisance:
         """Give the same models without their derivatives, for quicker arithmetic."""
         models = {
-            key: replace(model, values=Tracked(model.values.value), equations=None)
+            key: replace(model, values=Tracked(model.values.value), equations=None, blocking=None)
             for key, model in self.models.items()
         }
         return replace(self, track=False, models=models, steadied={})
@@ -104,10 +106,12 @@ class Nuisance:
     def model(self, key: Key) -> Model:
         if key not in self.models:
             known = self.spec(key).known
-            if known is None:
-                fitted = _FITTERS.get(key.role, fit_regression)(self, key)
-            else:
+            if known is not None:
                 fitted = Model("known", Tracked(known))
+            elif key.role == "instrument" and self.sample.strata is not None:
+                fitted = fit_strata(self)
+            else:
+                fitted = _FITTERS.get(key.role, fit_regression)(self, key)
             self.models[key] = fitted  # After its parents: the sandwich relies on this order.
         return self.models[key]
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivotr.core.arrays import Array, gram, take_rows
-from ivotr.core.tracked import Tracked
+from ivotr.core.strata import Blocking
+from ivotr.core.tracked import CONTRAST, Tracked
 from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
@@ -84,18 +85,20 @@ class Equations:
     """A parametric model's part of the stacked sandwich.
 
     Its equations are ``sum w x residual = 0``, less any penalty. `parents` holds the derivatives
-    of its coefficients in those of the models that it was built from.
+    of its coefficients in those of the models that it was built from. `lever` is what multiplies r
+    in the residual, where strata need that.
     """
 
     x: Array
     residual: Array
     inverse: Array
     parents: dict[Key, Array]
+    lever: Array | None
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fitted model. `kind` is "glm", "g-estimation", "learner", "known" or "constant".
+    """A fitted model. `kind` is "glm", "g-estimation", "learner", "known", "strata" or "constant".
 
     `results` is the statsmodels fit that gave its coefficients. `by_fold` has each fold's learner's
     predictions for all rows, where later learners need them.
@@ -111,6 +114,7 @@ class Model:
     results: Any = None
     learned: tuple[Any, ...] = ()
     by_fold: list[Array] = field(default_factory=list)
+    blocking: Blocking | None = None
 
     def predict(self, basis: Array, columns: Array) -> Array:
         """Predict new rows, from their basis or their plain columns as the model needs."""
@@ -150,4 +154,6 @@ def stack_equations(
         parents[key] = root.inverse @ gram(x, weights * partial, parent.x)
     if anchor is not None and root.pull is not None and models[anchor].equations is not None:
         parents[anchor] = parents.get(anchor, 0.0) + root.pull
-    return Equations(x, unexplained.value, root.inverse, parents)
+    return Equations(
+        x, unexplained.value, root.inverse, parents, unexplained.partials.get(CONTRAST)
+    )

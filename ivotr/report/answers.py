@@ -23,7 +23,7 @@ from ivotr.report.findings import sentence
 from ivotr.report.tables import tidy_estimates, tidy_frame
 
 Answer = tuple[pd.DataFrame, Document]
-_RANDOM = "that {instrument} is as good as random given the covariates"
+_RANDOM = "that {instrument} is as good as random {given}"
 _VALID = "a valid instrument that puts nobody off treatment"
 # Each average's name, whom it is about, and what it assumes.
 AVERAGES = {
@@ -77,7 +77,7 @@ def average_effects(
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
     if analysis.has(Figure.ASSIGNMENT):
         names["assigned"] = analysis.study.role("instrument")[0].says()
-    names |= {"treated": analysis.study.treated_labels.says()}
+    names |= {"treated": analysis.study.treated_labels.says(), "given": notes.given(analysis)}
     words = {kind: [text.format(**names) for text in AVERAGES[kind]] for kind in found}
     if Assumption.NO_CONFOUNDING in analysis.target.assumptions:
         words[Average.ATE][2] = words[Average.CONFOUNDED][2]
@@ -224,8 +224,8 @@ def compliers(
         *(sentence(finding, analysis) for finding in findings),
         f"Compliers are treated only if {assigned}. The others are treated, or not, whatever it "
         "is.",
-        f"This assumes that {analysis.study.name_of('instrument')} is as good as random given the "
-        "covariates, and puts nobody off treatment.",
+        f"This assumes that {analysis.study.name_of('instrument')} is as good as random "
+        f"{notes.given(analysis)}, and puts nobody off treatment.",
     ]
     if any(len(own) == 1 and own[0].estimate > 1e-9 for own in kinds.values()) and names:
         lines.append(f"A kind with under {FEWEST_PEOPLE} people is not described.")

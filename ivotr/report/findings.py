@@ -40,6 +40,9 @@ SENTENCES = {
     Issue.IMBALANCE: "After weighting, {term} still differs by {gap:.2f} standard deviations "
     "across {assigner}, so its model may be wrong and the figures biased. Try "
     "nuisance={{'{role}': 'boosting'}}, or a formula with more terms.",
+    Issue.SMALL_LEVELS: "{term} has {levels:,} levels of about {size:rows} each, too few for a "
+    "term of their own, so the figures may be far off. If {assigner} was assigned within them, "
+    "take it out of the formula and pass it as strata=. Otherwise merge levels.",
     Issue.FEW_CLUSTERS: f"There are only {{clusters}} clusters, and below {FEW_CLUSTERS} the "
     "intervals are too narrow. Read them with caution, or cluster at a finer level if that is "
     "valid.",

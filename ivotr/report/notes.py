@@ -5,9 +5,10 @@ from collections.abc import Iterator
 
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
+from ivotr.analysis.plan import COVARIATES
 from ivotr.analysis.predictions import design_of
-from ivotr.analysis.study import COVARIATES
 from ivotr.core.numbers import number_format, write
+from ivotr.core.strata import large_strata
 from ivotr.errors import count, joined, listing
 from ivotr.identification.base import Assumption, Figure
 from ivotr.nuisance.model import Key
@@ -16,8 +17,8 @@ from ivotr.report.findings import subjects
 ASSUMPTIONS = {
     Assumption.NO_CONFOUNDING: "With no instrument, every figure assumes no confounding beyond the "
     "covariates, which the data cannot check",
-    Assumption.VALID_INSTRUMENT: "All figures assume that {instrument} is as good as random given "
-    "the covariates and affects {outcome} only through {treatment}",
+    Assumption.VALID_INSTRUMENT: "All figures assume that {instrument} is as good as random "
+    "{given} and affects {outcome} only through {treatment}",
     Assumption.MONOTONICITY: ", and that it puts nobody off treatment. Compliers are those who "
     "take treatment only if encouraged",
     Assumption.NO_COMMON_MODIFIER: ". Rules and differences also assume that nothing unmeasured "
@@ -37,7 +38,7 @@ def assumptions(
         for each in listed or analysis.target.assumptions
         if levels or each is not Assumption.INDEPENDENT_COMPLIANCE
     ]
-    text = "".join(parts).format(**names) + "."
+    text = "".join(parts).format(**names, given=given(analysis)) + "."
     return text if levels else text.replace("Rules and differences also", "They also")
 
 
@@ -65,12 +66,24 @@ def measure_name(analysis: Analysis) -> str:
 
 def facts(analysis: Analysis) -> list[str]:
     study, rows = analysis.study, analysis.rows
-    details = [f"{study.missing:,} dropped as missing"] if study.missing else []
-    details += [f"{study.weightless:,} dropped with zero weight"] if study.weightless else []
+    lost = study.selection
+    details = [f"{lost.missing:,} dropped as missing"] if lost.missing else []
+    details += [f"{lost.weightless:,} dropped with zero weight"] if lost.weightless else []
+    details += [f"{lost.one_armed:,} dropped in one-armed strata"] if lost.one_armed else []
     details += ["weighted"] if study.weighted else []
     details += [] if rows.clusters is None else [count(rows.units, "cluster")]
+    details += [] if study.strata is None else [_strata(int(study.strata.max()) + 1)]
     size = f"{len(rows):,} ({'; '.join(details)})" if details else f"{len(rows):,}"
     return [f"Formula: {study.formula}", f"Rows: {size}", _first_stage(analysis)]
+
+
+def _strata(number: int) -> str:
+    return f"{number:,} {'stratum' if number == 1 else 'strata'}"
+
+
+def given(analysis: Analysis) -> str:
+    """Say what the instrument must be as good as random given."""
+    return "given the covariates" if analysis.study.strata is None else "within strata"
 
 
 def _first_stage(analysis: Analysis) -> str:
@@ -113,13 +126,37 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         yield f"The budget lets the rule treat at most {100 * goal.budget:g}% of rows."
 
 
+def _strata_notes(analysis: Analysis) -> Iterator[str]:
+    study, strata = analysis.study, analysis.study.strata
+    if strata is None:
+        return
+    if lost := study.selection.lost_strata:
+        yield f"Dropped: {_strata(lost)} in which {study.name_of('instrument')} does not vary."
+    if Assumption.NO_COMMON_MODIFIER in analysis.target.assumptions and strata.max() > 0:
+        modelled = any(design_of(analysis, Key(role)).added for role in ("delta", "gamma"))
+        large = len(large_strata(strata))
+        if large and not modelled:
+            which = "The strata are not in the models of compliance and the effect"
+        elif large <= strata.max():
+            left = _strata(int(strata.max()) + 1 - large)
+            which = f"The models leave out {left}, as too small or too many"
+        else:
+            return
+        yield (
+            f"{which}. So population figures also assume that compliance and the effect do not "
+            "vary together across them. The compliers' figures do not."
+        )
+
+
 def data_notes(analysis: Analysis) -> Iterator[str]:
     study, design = analysis.study, design_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
-    if study.added_terms and COVARIATES in study.modelled:
+    yield from _strata_notes(analysis)
+    added = [":".join(variable.text for variable in term) for term in study.plan.added]
+    if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"
-        yield f"The {models} also adjust for {listing(study.added_terms)}, which the rule uses."
+        yield f"The {models} also adjust for {listing(added)}, which the rule uses."
     if design.bends:
         bent = joined(design.recipe.names[bend.column] for bend in design.bends)
         yield f"The default models bend in {bent}, where straight lines clearly do not fit."

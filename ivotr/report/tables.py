@@ -67,11 +67,13 @@ def glance(overview: Overview) -> pd.DataFrame:
     analysis, learned = overview.analysis, overview.learned
     row: dict[str, object] = {
         "nobs": len(analysis.rows),
-        "n_dropped": analysis.study.missing + analysis.study.weightless,
+        "n_dropped": len(analysis.study.table) - len(analysis.rows),
         "target": "compliers" if analysis.target.compliers else "population",
     }
     if analysis.rows.clusters is not None:
         row["n_clusters"] = analysis.rows.units
+    if analysis.study.strata is not None:
+        row["n_strata"] = int(analysis.study.strata.max()) + 1
     if analysis.has(Figure.FIRST_STAGE):
         stage = analysis.first_stage
         row |= {"first_stage": stage.estimate, "first_stage_f": stage.f_statistic}

@@ -17,7 +17,7 @@ class NuisanceModel:
 
     Attributes
     ----------
-    kind : {"glm", "g-estimation", "learner", "known", "constant"}
+    kind : {"glm", "g-estimation", "learner", "known", "strata", "constant"}
     link : str
         The link of a parametric model.
     notes : tuple of str

@@ -8,7 +8,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Sample
-from ivotr.core.tracked import OUTCOME, Tracked, blend
+from ivotr.core.tracked import CONTRAST, OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError, count
 
 Arms = tuple[Tracked, Tracked]
@@ -51,6 +51,7 @@ class Scores:
     least_chance: float = 1 - CERTAIN
     steady_delta: bool = False
     track_outcome: bool = False
+    track_contrast: bool = False
 
     @property
     def t(self) -> Array:
@@ -70,9 +71,15 @@ class Scores:
 
     @cached_property
     def r(self) -> Tracked:
+        """The instrument's contrast. With `track_contrast`, each score shows what multiplies it."""
+        r = self.contrast()
+        return (
+            r + Tracked(np.zeros(1), {CONTRAST: np.ones(len(self.s))}) if self.track_contrast else r
+        )
+
+    def contrast(self) -> Tracked:
         """r = S/pi - (1 - S)/(1 - pi). It is 0 where the other arm has no such rows."""
-        pi = self.fitted("instrument")
-        signed = signed_chance(pi, self.s)
+        signed = signed_chance(self.fitted("instrument"), self.s)
         return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
 
     def response(self, t: int) -> Tracked:

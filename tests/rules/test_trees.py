@@ -16,7 +16,7 @@ from ivotr.rules.tree import leaves
 
 def search(x, score, weights=None, factors=None, **settings):
     weights = np.ones(len(x)) if weights is None else weights
-    rows = shuffle_rows([score], [], weights / weights.mean(), None, 0)
+    rows = shuffle_rows([score], [], weights / weights.mean(), None, None, 0)
     problem = Problem(x, score, rows, factors=factors or {})
     return learn_rule(ivotr.Tree(**settings), problem, Runner()).decider
 

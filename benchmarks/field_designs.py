@@ -1,0 +1,37 @@
+"""Studies as they are run in the field: in strata, with gaps, and with richer instruments.
+
+In each, the effect is ``1 + slope * x1``, and so averages 1 for everyone and for compliers.
+"""
+
+import numpy as np
+import pandas as pd
+
+
+def _responding(rng, moved, slope, level=0.0, extra=0.0):
+    """Draw treatment and outcome, given how far the instrument has `moved` each row's chance."""
+    n = len(moved)
+    (x1, x2), u = rng.uniform(-1, 1, (2, n)), rng.integers(0, 2, n)
+    a, effect = 1 * (rng.random(n) < 0.05 + 0.2 * u + moved), 1 + slope * x1 + extra
+    y = level + 0.5 * x1 + 0.5 * x2 + 2 * u + a * effect + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "x1": x1, "x2": x2, "effect": effect})
+
+
+def blocks(rng, count, size, winners, slope=0.5):
+    """`winners` of each block get an offer. Blocks with better odds have better outcomes."""
+    winners = rng.choice(winners, count)
+    z = 1 * (rng.random((count, size)).argsort(axis=1) < winners[:, None]).ravel()
+    level = np.repeat(rng.normal(size=count) + 3 * winners / size, size)
+    data = _responding(rng, 0.7 * z, slope, level)
+    return data.assign(z=z, block=np.repeat(np.arange(count), size))
+
+
+SITE_COMPLIANCE, SITE_EXTRA = np.linspace(0.25, 0.7, 10), np.linspace(-1.5, 1.5, 10)
+SITES_LATE = 1 + SITE_COMPLIANCE @ SITE_EXTRA / SITE_COMPLIANCE.sum()
+
+
+def sites(rng, n, slope=0.5):
+    """Ten sites with their own odds. Those where more comply have the larger effects."""
+    site = rng.integers(0, 10, n)
+    z = 1 * (rng.random(n) < 0.35 + 0.1 * (site % 4))
+    data = _responding(rng, SITE_COMPLIANCE[site] * z, slope, site % 4, SITE_EXTRA[site])
+    return data.assign(z=z, block=site)

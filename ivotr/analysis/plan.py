@@ -1,0 +1,126 @@
+"""Work out from the formula and options which variable plays which part. No row is read."""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import pandas as pd
+
+from ivotr.analysis.options import Options
+from ivotr.errors import DataError, FormulaError
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
+from ivotr.formulas.variables import Scope, caller_namespace, resolve
+from ivotr.frames.table import Table
+from ivotr.rules.tree import Tree
+
+COVARIATES = "covariates"
+RULE = "rule_covariates"
+
+
+@dataclass(frozen=True)
+class RuleNeeds:
+    """A rule's own `covariates`, its settings if it is a `tree`, and the column of its `cost`."""
+
+    covariates: str | None = None
+    tree: Tree | None = None
+    cost: str | None = None
+
+
+NO_RULE = RuleNeeds()
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """`roles` has the variables of the outcome, treatment and instrument, and `terms` each formula.
+
+    `uses` lists the columns behind each of those and each option. The terms `added` joined the
+    covariates because the rule uses them. `columns` and `scope` are what the variables read.
+    """
+
+    roles: dict[str, list[Expression]]
+    terms: dict[str, tuple[Term, ...]]
+    uses: dict[str, list[str]]
+    added: tuple[Term, ...]
+    columns: list[str]
+    scope: Scope
+
+    @property
+    def covariates(self) -> list[Expression]:
+        return [variable for group in self.terms.values() for term in group for variable in term]
+
+    @property
+    def role_columns(self) -> dict[str, str]:
+        """The columns that by themselves make a role."""
+        return {self.uses[role][0]: role for role in self.roles if len(self.uses[role]) == 1}
+
+
+def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) -> Plan:
+    namespace, parts = caller_namespace(), split_formula(formula, table)
+    named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
+    roles = {role: [variable] for role, variable in named.items() if variable is not None}
+    for option, role in (
+        ("treated", "treatment"),
+        ("encouraged", "instrument"),
+        ("strata", "instrument"),
+    ):
+        if getattr(options, option) is not None and role not in roles:
+            raise FormulaError(f"{option}= was given, but the formula has no {role}. Leave it out.")
+    uses = {role: resolve(variables, table, namespace)[0] for role, variables in roles.items()}
+    given = {"weights": [options.weights], "cluster": [options.cluster], "strata": options.blocks}
+    uses |= {role: [v for v in values if isinstance(v, str)] for role, values in given.items()}
+    taken = {name for names in uses.values() for name in names}
+    free = [name for name in table.names if name not in taken]
+    sides = options.models[0] | ({} if needs.covariates is None else {RULE: needs.covariates})
+    texts = {COVARIATES: parts.covariates} | {k: one_sided(t, called(k)) for k, t in sides.items()}
+    terms = {key: expand_terms(text, table, free) for key, text in texts.items()}
+    added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], table.names)
+    if needs.cost is not None:
+        price = (Expression(needs.cost, True),)
+        added += () if price in (*terms[COVARIATES], *added) else (price,)
+    terms[COVARIATES] += added
+    for key, group in terms.items():
+        uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
+        _refuse_unnamed(uses[called(key)], texts[key])
+    _check_roles(uses, list(roles))
+    groups = [*roles.values(), *(term for group in terms.values() for term in group)]
+    columns, scope = resolve([v for group in groups for v in group], table, namespace)
+    return Plan(roles, terms, uses, added, columns, scope)
+
+
+def called(key: str) -> str:
+    return key if key in (COVARIATES, RULE) else f"nuisance[{key!r}]"
+
+
+def _unadjusted(
+    rule: tuple[Term, ...], covariates: tuple[Term, ...], columns: pd.Index
+) -> tuple[Term, ...]:
+    """Pick the rule's terms on columns outside the covariates. The models must adjust for them."""
+
+    def used(term: Term) -> set[str]:
+        return {name for variable in term for name in variable.names()[0] if name in columns}
+
+    adjusted = set().union(*map(used, covariates))
+    return tuple(term for term in rule if not used(term) <= adjusted)
+
+
+def _refuse_unnamed(columns: list[str], text: str) -> None:
+    for name in columns:
+        if name.startswith("Unnamed: ") and name not in text:
+            raise DataError(
+                f"The dot takes in {name!r}, a column without a header: probably saved row numbers "
+                "or a trailing separator. Drop it, or read the file with index_col=0."
+            )
+
+
+def _check_roles(uses: dict[str, list[str]], main: list[str]) -> None:
+    """Refuse a column that by itself makes the outcome, treatment or instrument, used again.
+
+    A column may be shared as one ingredient of several, as in ``I(after - before) ~ before``.
+    """
+    for first, second in combinations(uses, 2):
+        shared = [name for name in uses[first] if name in uses[second]]
+        if shared and any(role in main and len(uses[role]) == 1 for role in (first, second)):
+            raise FormulaError(
+                f"Column {shared[0]!r} is used in two roles: {first} and {second}. Remove it from "
+                "one of them."
+            )

@@ -1,0 +1,165 @@
+"""Read the user's table into a `Study`: its rows chosen, its roles coded, its designs built."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.options import Options
+from ivotr.analysis.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
+from ivotr.analysis.selection import Selection, select_rows
+from ivotr.analysis.study import Study
+from ivotr.core.arrays import Array
+from ivotr.errors import DataError, count, listing
+from ivotr.formulas.design import Design, make_design
+from ivotr.formulas.recipe import Draft, Recipe
+from ivotr.formulas.variables import single_variable
+from ivotr.frames.binary import Coding, code_binary, code_outcome
+from ivotr.frames.columns import Column, refuse_unclear_labels, tidy
+from ivotr.frames.labels import as_written
+from ivotr.frames.table import Frame, Table
+from ivotr.rules.tree import Tree, check_searchable
+
+
+def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -> Study:
+    table = Table(data)
+    plan = make_plan(formula, table, options, needs)
+    whole, extras = table.columns(plan.columns), _extras(table, options)
+    selection = select_rows(plan, whole, extras)
+    kept = selection.kept
+    columns = {name: column.take(kept) for name, column in whole.items()}
+    extras = {key: column.take(kept) for key, column in extras.items()}
+    weights = extras["weights"].numbers() if "weights" in extras else np.ones(int(kept.sum()))
+    weights = weights / weights.max()
+    weights /= weights.mean()
+
+    def two_levels(role: str, chosen: Any) -> tuple[Array | None, Coding | None]:
+        if role not in plan.roles:
+            return None, None
+        variable = plan.roles[role][0]
+        values = single_variable(variable, columns, plan.scope)
+        if variable.is_column:
+            _refuse_lost_level(role, whole[variable.text], values, selection)
+        return code_binary(values, role, chosen)
+
+    y, outcome = code_outcome(single_variable(plan.roles["outcome"][0], columns, plan.scope))
+    t, treatment = two_levels("treatment", options.treated)
+    s, instrument = two_levels("instrument", options.encouraged)
+    designs, rule_inputs = _designs(plan, columns, weights, needs.tree)
+    return Study(
+        formula=" ".join(formula.split()),
+        table=table,
+        plan=plan,
+        selection=selection,
+        outcome_name=plan.roles["outcome"][0].text,
+        y=y,
+        outcome=outcome,
+        t=t,
+        treatment=treatment,
+        s=s,
+        instrument=instrument,
+        weights=weights,
+        weighted="weights" in extras,
+        clusters=_cluster_codes(extras["cluster"]) if "cluster" in extras else None,
+        strata=pd.factorize(extras["strata"].values)[0] if "strata" in extras else None,
+        designs=designs,
+        rule_inputs=rule_inputs,
+        known={key: _known_values(key, extras[key]) for key in options.models[2]},
+        costs=None if needs.cost is None else _costs(columns[needs.cost]),
+    )
+
+
+def _extras(table: Table, options: Options) -> dict[str, Column]:
+    """Read the columns that are given beside the formula."""
+    extras = {key: _known_column(table, v, called(key)) for key, v in options.models[2].items()}
+    if options.weights is not None:
+        extras["weights"] = table.beside(options.weights, "weights")
+    if options.cluster is not None:
+        extras["cluster"] = _clear(table.groups(options.cluster, "cluster"))
+    if options.strata is not None:
+        extras["strata"] = _crossed(
+            [_clear(table.groups(each, "strata")) for each in options.blocks]
+        )
+    return extras
+
+
+def _clear(groups: Column) -> Column:
+    if groups.kind == "text" and groups.declared is None:
+        refuse_unclear_labels(groups, "make it a categorical")
+    return groups
+
+
+def _crossed(columns: list[Column]) -> Column:
+    """Number the combinations of some columns. A row that misses any has none."""
+    if len(columns) == 1:
+        return columns[0]
+    frame = pd.DataFrame({k: column.values for k, column in enumerate(columns)})
+    numbers = frame.groupby(list(frame), observed=True, sort=False).ngroup()
+    return tidy(numbers.where(numbers >= 0), ":".join(column.name for column in columns))
+
+
+def _designs(
+    plan: Plan, columns: Mapping[str, Column], weights: Array, tree: Tree | None
+) -> tuple[dict[str, Design], tuple[Recipe, Array]]:
+    """Give each formula's design, and the recipe and matrix that the rule sees."""
+    groups = dict.fromkeys(plan.terms.values())
+    drafts = {group: Draft(group, columns, plan.scope, len(weights)) for group in groups}
+    rule_terms = plan.terms.get(RULE, plan.terms[COVARIATES])
+    if tree is not None:
+        check_searchable(tree, drafts[rule_terms].whole_width)
+    built = {group: make_design(*draft.build(), weights) for group, draft in drafts.items()}
+    designs = {key: built[group] for key, group in plan.terms.items()}
+    if tree is not None:
+        return designs, drafts[rule_terms].build(whole_factors=True)
+    return designs, (built[rule_terms].recipe, built[rule_terms].values)
+
+
+def _costs(column: Column) -> Array:
+    if column.kind == "date":
+        raise DataError(f"The cost {column.name!r} holds dates. Name a column of numbers.")
+    return column.numbers()
+
+
+def _known_column(table: Table, value: Any, what: str) -> Column:
+    return table.beside(np.full(len(table), value) if np.isscalar(value) else value, what)
+
+
+def _cluster_codes(column: Column) -> Array:
+    codes, labels = pd.factorize(column.values)
+    if len(labels) < 2:
+        raise DataError(f"{column.name!r} has one cluster, and standard errors need many more.")
+    return codes
+
+
+def _refuse_lost_level(role: str, whole: Column, used: Column, selection: Selection) -> None:
+    """Name the column whose gaps took every row of one level away."""
+    lacking = selection.lacking
+    if not lacking or used.values.nunique() != 1 or whole.values.nunique() < 2:
+        return
+    lost = (whole.values != used.values.iloc[0]).to_numpy(
+        dtype=bool, na_value=False
+    ) & ~whole.missing
+    cause = max(lacking, key=lambda name: lacking[name][lost].sum())
+    if lacking[cause][lost].any():
+        raise DataError(
+            f"The {role} {whole.name!r} has one level left, {used.levels()[0]!r}, because "
+            f"{cause!r} is missing in {lacking[cause][lost].sum():,} of the other "
+            f"{count(int(lost.sum()))}. Fill it in if its value there is known, as in "
+            f"I({as_written(cause)}.fillna(0))."
+        )
+
+
+def _known_values(key: str, column: Column) -> Array:
+    values = column.numbers()
+    if key == "instrument":
+        bad, allowed = (values <= 0) | (values >= 1), "probabilities strictly between 0 and 1"
+    else:
+        bad, allowed = (np.abs(values) > 1) | (values == 0), "from -1 to 1, and not 0"
+    if bad.any():
+        found = listing(np.unique(values[bad]).tolist(), 3)
+        raise DataError(
+            f"{column.name} must be {allowed}, but is {found} "
+            f"in {count(int(bad.sum()))}. Correct those values."
+        )
+    return values

@@ -1,0 +1,102 @@
+"""Choose the rows of an analysis, and count those that are lost and why."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.plan import Plan
+from ivotr.core.arrays import Array
+from ivotr.errors import DataError, NotIdentifiedError, count
+from ivotr.formulas.variables import gaps, single_variable
+from ivotr.frames.columns import Column, check_finite
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """The rows `kept`, and how many were dropped as `missing`, `weightless` or `one_armed`.
+
+    Those last were in `lost_strata`. `lacking` marks the rows that each column or variable costs.
+    """
+
+    kept: Array
+    lacking: dict[str, Array]
+    missing: int
+    weightless: int
+    one_armed: int
+    lost_strata: int
+
+
+def select_rows(
+    plan: Plan, columns: Mapping[str, Column], extras: Mapping[str, Column]
+) -> Selection:
+    """`extras` are the columns given beside the formula, such as weights."""
+    variables = [variable for group in plan.roles.values() for variable in group]
+    lacking = gaps([*variables, *plan.covariates], columns, plan.scope)
+    lacking |= {column.name: column.missing for column in extras.values()}
+    complete = _complete(lacking, len(next(iter(columns.values())).values))
+    weighty = _with_weight(extras["weights"], complete) if "weights" in extras else complete
+    kept, lost_strata = weighty, 0
+    if "strata" in extras:
+        kept, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty)
+    stages = [len(kept), *(int(each.sum()) for each in (complete, weighty, kept))]
+    missing, weightless, one_armed = -np.diff(stages)
+    lacking = {name: rows for name, rows in lacking.items() if rows.any()}
+    return Selection(kept, lacking, int(missing), int(weightless), int(one_armed), lost_strata)
+
+
+def instrument_labels(plan: Plan, columns: Mapping[str, Column], rows: Array) -> list[Column]:
+    """Compute each variable of the instrument on some rows."""
+    used = {name: columns[name].take(rows) for name in plan.uses["instrument"]}
+    return [single_variable(variable, used, plan.scope) for variable in plan.roles["instrument"]]
+
+
+def _with_both_arms(
+    plan: Plan, columns: Mapping[str, Column], strata: Column, rows: Array
+) -> tuple[Array, int]:
+    """Drop the strata in which the instrument does not vary, and count them."""
+    codes = pd.factorize(strata.take(rows).values)[0]
+    varies, member = np.zeros(codes.max() + 1, dtype=bool), np.empty(codes.max() + 1, dtype=int)
+    member[codes] = np.arange(len(codes))
+    for column in instrument_labels(plan, columns, rows):
+        levels = pd.factorize(column.values)[0]
+        varies[codes[levels != levels[member][codes]]] = True
+    if not varies.any():
+        raise NotIdentifiedError(
+            f"The instrument does not vary within any stratum of {strata.name!r}, so nothing is "
+            "identified. If whole groups were assigned together, pass them as cluster= instead."
+        )
+    kept = rows.copy()
+    kept[rows] = varies[codes]
+    return kept, int((~varies).sum())
+
+
+def _complete(lacking: dict[str, Array], rows: int) -> Array:
+    complete = np.ones(rows, dtype=bool)
+    for missing in lacking.values():
+        complete &= ~missing
+    counted = {name: int(missing.sum()) for name, missing in lacking.items()}
+    if rows == 0:
+        raise DataError("The data have 0 rows. Check how they were read or filtered.")
+    if not complete.any():
+        worst = sorted(counted, key=counted.__getitem__, reverse=True)[:3]
+        counts = ", ".join(f"{name!r} in {counted[name]:,}" for name in worst if counted[name])
+        raise DataError(
+            f"No rows are left: each of the {count(rows)} misses a value ({counts}). Leave out or "
+            "fill in the emptiest columns."
+        )
+    return complete
+
+
+def _with_weight(column: Column, complete: Array) -> Array:
+    weights = np.where(complete, column.numbers(), 0.0)
+    check_finite(weights, column.name)
+    if (weights < 0).any():
+        raise DataError(
+            f"The weights {column.name!r} are negative in {count(int((weights < 0).sum()))} (as "
+            f"low as {weights.min():g}). Correct them, or set them to 0 to drop the rows."
+        )
+    if not weights.any():
+        raise DataError(f"No rows are left: the weights {column.name!r} are 0 in all of them.")
+    return weights > 0

@@ -1,0 +1,77 @@
+"""Blocks within which the instrument was assigned. All work on them is linear in the rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+
+LARGE_STRATUM = 40  # Rows, for a stratum to have terms of its own.
+MOST_MODELLED = 100
+LARGE_ARM = 20  # Units, for an arm's own mean to be trusted in the variance.
+
+
+def stratum_sums(strata: Array, values: Array) -> Array:
+    """Give each row its stratum's sum. Rows are along the last axis."""
+    if values.ndim > 1:
+        return np.array([stratum_sums(strata, each) for each in values]).reshape(values.shape)
+    return np.bincount(strata, values)[strata]
+
+
+def stratum_means(strata: Array, values: Array, weights: Array) -> Array:
+    return stratum_sums(strata, values * weights) / stratum_sums(strata, weights)
+
+
+def large_strata(strata: Array) -> Array:
+    """Pick the strata that get terms of their own: none, unless they hold half of the rows."""
+    sizes = np.bincount(strata)
+    least = max(LARGE_STRATUM, np.sort(sizes)[::-1][MOST_MODELLED:].max(initial=0) + 1)
+    large = np.flatnonzero(sizes >= least)
+    return large if len(sizes) > 1 and 2 * sizes[large].sum() >= len(strata) else large[:0]
+
+
+def are_small(strata: Array) -> bool:
+    """Say whether the strata are many and small enough to be kept whole, in folds."""
+    return bool(strata.max() >= 30 and len(strata) < LARGE_STRATUM * (strata.max() + 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Blocking:
+    """What assignment within strata does to an influence of the form ``a + r b``.
+
+    Since r sums to 0 in a stratum, only b's departure from the stratum's centre is noise. That
+    centre is the sum of b by `shares`, and `inflation` makes up for its being fitted.
+    """
+
+    strata: Array
+    r: Array
+    shares: Array
+    inflation: Array
+
+    def departure(self, b: Array) -> Array:
+        return self.r * self.inflation * (b - stratum_sums(self.strata, self.shares * b))
+
+    def correction(self, b: Array) -> Array:
+        return self.departure(b) - self.r * b
+
+
+def make_blocking(
+    strata: Array, r: Array, weights: Array, clusters: Array | None, two_arms: bool
+) -> Blocking:
+    """With equal weights and small strata of m rows, the inflation is the root of m / (m - 1)."""
+    if clusters is None:
+        unit, home = np.arange(len(strata)), strata
+    else:
+        width = int(clusters.max()) + 1
+        pairs, unit = np.unique(strata.astype(np.int64) * width + clusters, return_inverse=True)
+        home = pairs // width
+    shares = weights / stratum_sums(strata, weights)
+    if two_arms:
+        # In a large stratum, the exact derivative in its share weighs each arm by the other's size.
+        sizes = [np.bincount(home, np.bincount(unit, side) > 0) for side in (r > 0, r < 0)]
+        shares = np.where(np.minimum(*sizes)[strata] >= LARGE_ARM, shares * (np.abs(r) - 1), shares)
+    own, size = np.bincount(unit, shares), np.bincount(unit, weights * np.abs(r)) ** 2
+    left = 1 - 2 * own + stratum_sums(home, own**2)
+    wanted, had = np.bincount(home, size), np.bincount(home, size * left)
+    inflation = np.sqrt(np.divide(wanted, had, out=np.ones(len(had)), where=had > 1e-9 * wanted))
+    return Blocking(strata, r, shares, inflation[strata])
