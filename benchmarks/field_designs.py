@@ -5,6 +5,7 @@ In each, the effect is ``1 + slope * x1``, and so averages 1 for everyone and fo
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 
 def _responding(rng, moved, slope, level=0.0, extra=0.0):
@@ -35,3 +36,22 @@ def sites(rng, n, slope=0.5):
     z = 1 * (rng.random(n) < 0.35 + 0.1 * (site % 4))
     data = _responding(rng, SITE_COMPLIANCE[site] * z, slope, site % 4, SITE_EXTRA[site])
     return data.assign(z=z, block=site)
+
+
+def missing_outcomes(rng, n, slope=0.5, wrong=None):
+    """A third of outcomes are missing, by x1, x2 and treatment.
+
+    The product of x1 and x2, which no default model has, enters the model that is to be `wrong`.
+    """
+    z = rng.integers(0, 2, n)
+    data = _responding(rng, 0.6 * z, slope).assign(z=z)
+    x1, x2, a = data["x1"], data["x2"], data["a"]
+    odds = (
+        1.4
+        - 1.3 * a
+        + (0.8 - 2 * a) * x2
+        - 0.6 * x1
+        + (2 * a * x1 * x2 if wrong == "weights" else 0)
+    )
+    y = data["y"] + (3 * x1 * x2 if wrong == "outcome" else 0)
+    return data.assign(y=y.where(rng.random(n) < expit(odds)))

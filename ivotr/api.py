@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping
 from ivotr.analysis.bounding import Bounding, require_boundable
 from ivotr.analysis.engine import Goal
 from ivotr.analysis.learned import check_learnable, learn
-from ivotr.analysis.options import Models, Options, Target
+from ivotr.analysis.options import Missing, Models, Options, Target
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.plan import RuleNeeds
 from ivotr.analysis.preparation import check_folds, prepare, read_study
@@ -43,6 +43,7 @@ def evaluate(
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
+    missing: Missing = "drop",
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -61,7 +62,8 @@ def evaluate(
     target : {"population", "compliers"}
         Whose mean outcome a value is.
     nuisance : dict or {"forest", "boosting"}, optional
-        Models for ``"instrument"``, ``"treatment"``, ``"outcome"``, ``"delta"`` and ``"gamma"``.
+        Models for ``"instrument"``, ``"treatment"``, ``"outcome"``, ``"delta"`` and ``"gamma"``,
+        and for the chance that an outcome is ``"observed"``.
         Each is a one-sided formula, a preset or a scikit-learn estimator; the instrument's
         probability and delta may also be known values. The default is the formula's covariates.
     adaptive : bool
@@ -75,6 +77,9 @@ def evaluate(
         Sampling weights, and groups of rows that are not independent.
     strata : column name, list of them, or values, optional
         The blocks, pairs, sites or lotteries within which the instrument was assigned.
+    missing : {"drop", "keep"}
+        With ``"keep"``, a missing covariate is filled and flagged, and a missing outcome or
+        treatment is taken to be missing at random and weighted for.
     delta_floor : float
         Keeps an estimated delta at or above this fraction of its mean size. 0 turns that off.
     folds : int
@@ -125,6 +130,7 @@ def fit(
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
+    missing: Missing = "drop",
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -158,7 +164,7 @@ def fit(
     repeats : int, optional
         How many splits into folds the rule's value is averaged over. By default, a small study
         gets as many as make that value steady.
-    target, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata
+    target, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata, missing
         As for `evaluate`.
     delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
@@ -221,6 +227,7 @@ def bounds(
     weights: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
+    missing: Missing = "drop",
     folds: int = 5,
     seed: int = 0,
     n_jobs: int = 1,
@@ -230,7 +237,7 @@ def bounds(
 
     Parameters
     ----------
-    formula, data, adaptive, family, treated, encouraged, weights, cluster, strata
+    formula, data, adaptive, family, treated, encouraged, weights, cluster, strata, missing
         As for `evaluate`.
     folds, seed, n_jobs, progress
         As for `evaluate`.

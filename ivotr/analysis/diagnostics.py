@@ -14,7 +14,7 @@ from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
 from ivotr.nuisance.model import Key
 from ivotr.scores.learning import UNCONFOUNDED
-from ivotr.scores.values import ZERO
+from ivotr.scores.values import SELDOM_SEEN, ZERO
 
 WEAK_F = 10
 EXTREME_CHANCE = 0.01
@@ -113,6 +113,10 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     yield from _factor_findings(analysis, values - chance)
     yield from _event_findings(analysis)
     yield from _level_findings(analysis)
+    yield from analysis.study.found
+    seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
+    if seldom := int(np.sum(seen < SELDOM_SEEN)):
+        yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)
     if extreme := int(_extreme(chance).sum()):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:

@@ -16,6 +16,8 @@ from ivotr.nuisance.learners import PRESETS
 from ivotr.nuisance.model import ROLES
 
 Target = Literal["population", "compliers"]
+Missing = Literal["drop", "keep"]
+KEYS = (*ROLES, "observed")
 Models: TypeAlias = "Mapping[str, PerRow | float | Estimator] | Literal['forest', 'boosting']"
 
 
@@ -32,6 +34,7 @@ class Options:
     weights: "PerRow | None"
     cluster: "PerRow | None"
     strata: "PerRow | None"
+    missing: Missing
     delta_floor: float
     folds: int
     seed: int
@@ -45,6 +48,7 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("target", self.target, ("population", "compliers"))
+        check_choice("missing", self.missing, ("drop", "keep"))
         check_flag("adaptive", self.adaptive)
         check_number("delta_floor", self.delta_floor, 0, 1)
         check_integer("folds", self.folds, 2)
@@ -74,16 +78,16 @@ class Options:
 
 def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
     if isinstance(nuisance, str) and nuisance in PRESETS:
-        return {}, dict.fromkeys(ROLES, nuisance), {}
+        return {}, dict.fromkeys(KEYS, nuisance), {}
     if nuisance is not None and not isinstance(nuisance, Mapping):
         raise IvotrError(
-            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(ROLES)}, not "
-            f"{nuisance!r}."
+            f"nuisance must be {listing(PRESETS)} or a dict with keys among {listing(KEYS, 6)}, "
+            f"not {nuisance!r}."
         )
     formulas, estimators, known = {}, {}, {}
     for key, choice in (nuisance or {}).items():
-        if key not in ROLES:
-            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(ROLES)}.")
+        if key not in KEYS:
+            raise IvotrError(f"nuisance has the unknown key {key!r}. Use {listing(KEYS, 6)}.")
         if is_estimator(choice) or (isinstance(choice, str) and choice in PRESETS):
             estimators[key] = choice
         elif isinstance(choice, str):

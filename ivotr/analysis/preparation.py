@@ -35,6 +35,10 @@ def read_study(
                 "strata= gives the instrument's chances exactly, so nuisance['instrument'] has no "
                 "use. Leave one out."
             )
+        if role == "observed" and options.missing != "keep":
+            raise IvotrError(
+                "nuisance['observed'] is for missing='keep'. Add that, or leave it out."
+            )
         if role in target.unused:
             reason = target.unused[role]
             raise IvotrError(f"nuisance[{role!r}] cannot be used: {reason}. Leave it out.")
@@ -113,7 +117,11 @@ def check_folds(study: Study, folds: int) -> None:
 
 
 def _nuisance(study: Study, target: Identification, options: Options) -> Nuisance:
-    roles = [part for part in (study.y, study.t, study.s) if part is not None]
+    roles = [
+        part.astype(float, copy=False)
+        for part in (study.y, study.t, study.s, study.seen)
+        if part is not None
+    ]
     bases = (design.basis for design in dict.fromkeys(study.designs.values()))
     rows = shuffle_rows(
         [*roles, *study.known.values()],
@@ -123,7 +131,7 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
         study.strata,
         options.seed,
     )
-    sample = Sample(study.y, study.t, study.s, study.binary, rows, study.strata)
+    sample = Sample(study.y, study.t, study.s, study.binary, rows, study.strata, study.seen)
     specs = specify(study, sample, target, options)
     nuisance = Nuisance(
         sample,

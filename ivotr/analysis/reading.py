@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.attrition import stayers_weights, uneven_loss
 from ivotr.analysis.options import Options
 from ivotr.analysis.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
 from ivotr.analysis.selection import Selection, select_rows
@@ -26,13 +27,17 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     table = Table(data)
     plan = make_plan(formula, table, options, needs)
     whole, extras = table.columns(plan.columns), _extras(table, options)
-    selection = select_rows(plan, whole, extras)
-    kept = selection.kept
-    columns = {name: column.take(kept) for name, column in whole.items()}
-    extras = {key: column.take(kept) for key, column in extras.items()}
-    weights = extras["weights"].numbers() if "weights" in extras else np.ones(int(kept.sum()))
+    if needs.cost is not None:  # A cost is never filled in.
+        extras["cost"] = whole[needs.cost]
+    selection = select_rows(plan, whole, extras, options.missing == "keep")
+    kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
+    weights = extras["weights"].take(kept).numbers() if "weights" in extras else np.ones(kept.sum())
+    if selection.dropouts.any():
+        weights = stayers_weights(plan, whole, extras, selection, found)
     weights = weights / weights.max()
     weights /= weights.mean()
+    columns = {name: column.take(kept) for name, column in whole.items()}
+    extras = {key: column.take(kept) for key, column in extras.items()}
 
     def two_levels(role: str, chosen: Any) -> tuple[Array | None, Coding | None]:
         if role not in plan.roles:
@@ -43,10 +48,16 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             _refuse_lost_level(role, whole[variable.text], values, selection)
         return code_binary(values, role, chosen)
 
-    y, outcome = code_outcome(single_variable(plan.roles["outcome"][0], columns, plan.scope))
+    seen = ~selection.unseen[kept]
+    answered = {name: columns[name].take(seen) for name in plan.uses["outcome"]}
+    values, outcome = code_outcome(single_variable(plan.roles["outcome"][0], answered, plan.scope))
+    y = values
+    if not seen.all():  # Any value will do for the others, as they are weighted out.
+        y = np.full(len(seen), np.quantile(values, 0.5, method="lower"))
+        y[seen] = values
     t, treatment = two_levels("treatment", options.treated)
     s, instrument = two_levels("instrument", options.encouraged)
-    designs, rule_inputs = _designs(plan, columns, weights, needs.tree)
+    designs, rule_inputs = _designs(plan, columns, weights, needs.tree, selection.keeps)
     return Study(
         formula=" ".join(formula.split()),
         table=table,
@@ -54,6 +65,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         selection=selection,
         outcome_name=plan.roles["outcome"][0].text,
         y=y,
+        seen=None if seen.all() else seen,
         outcome=outcome,
         t=t,
         treatment=treatment,
@@ -66,7 +78,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         designs=designs,
         rule_inputs=rule_inputs,
         known={key: _known_values(key, extras[key]) for key in options.models[2]},
-        costs=None if needs.cost is None else _costs(columns[needs.cost]),
+        costs=None if needs.cost is None else _costs(extras["cost"]),
+        found=found,
     )
 
 
@@ -100,11 +113,11 @@ def _crossed(columns: list[Column]) -> Column:
 
 
 def _designs(
-    plan: Plan, columns: Mapping[str, Column], weights: Array, tree: Tree | None
+    plan: Plan, columns: Mapping[str, Column], weights: Array, tree: Tree | None, keep: bool
 ) -> tuple[dict[str, Design], tuple[Recipe, Array]]:
     """Give each formula's design, and the recipe and matrix that the rule sees."""
     groups = dict.fromkeys(plan.terms.values())
-    drafts = {group: Draft(group, columns, plan.scope, len(weights)) for group in groups}
+    drafts = {group: Draft(group, columns, plan.scope, len(weights), keep) for group in groups}
     rule_terms = plan.terms.get(RULE, plan.terms[COVARIATES])
     if tree is not None:
         check_searchable(tree, drafts[rule_terms].whole_width)

@@ -125,16 +125,18 @@ def side_design(formula: str, study: Study, found: list[Finding]) -> Design:
     names, scope = resolve(variables, table, caller_namespace())
     check_columns(names, study, found, "formula")
     columns = {name: column.take(study.kept) for name, column in table.columns(names).items()}
-    _refuse_gaps(f"The formula {formula!r}", gaps(variables, columns, scope))
-    return make_design(*Draft(terms, columns, scope, len(study.y)).build(), study.weights)
+    if not (keep := study.selection.keeps):
+        _refuse_gaps(f"The formula {formula!r}", gaps(variables, columns, scope))
+    return make_design(*Draft(terms, columns, scope, len(study.y), keep).build(), study.weights)
 
 
 def _refuse_gaps(subject: str, lacking: dict[str, Array]) -> None:
     for name, missing in lacking.items():
         if missing.any():
             raise DataError(
-                f"{subject} needs {name!r}, which is missing in {count(int(missing.sum()))}. Add "
-                "it to the covariates of the analysis, or fill it in."
+                f"{subject} needs {name!r}, which is missing in {count(int(missing.sum()))}. Say "
+                "how those rows go, with is.na() or fillna(). Or add it to the covariates of an "
+                "analysis that drops them."
             )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,8 @@ class Selection:
     """The rows `kept`, and how many were dropped as `missing`, `weightless` or `one_armed`.
 
     Those last were in `lost_strata`. `lacking` marks the rows that each column or variable costs.
+    A study that `keeps` missing values has kept rows whose outcome is `unseen`, and `dropouts`,
+    who lack the treatment and are stood for by weights. All masks are of the whole table.
     """
 
     kept: Array
@@ -26,24 +29,46 @@ class Selection:
     weightless: int
     one_armed: int
     lost_strata: int
+    keeps: bool
+    unseen: Array
+    dropouts: Array
 
 
 def select_rows(
-    plan: Plan, columns: Mapping[str, Column], extras: Mapping[str, Column]
+    plan: Plan, columns: Mapping[str, Column], extras: Mapping[str, Column], keep: bool
 ) -> Selection:
     """`extras` are the columns given beside the formula, such as weights."""
-    variables = [variable for group in plan.roles.values() for variable in group]
-    lacking = gaps([*variables, *plan.covariates], columns, plan.scope)
+    rows = len(next(iter(columns.values())).values)
+    by_role = {role: gaps(variables, columns, plan.scope) for role, variables in plan.roles.items()}
+    unseen = dropouts = np.zeros(rows, dtype=bool)
+    if keep:
+        unseen, dropouts = (
+            ~_complete(by_role.pop(role, {}), rows) for role in ("outcome", "treatment")
+        )
+    else:
+        by_role["covariates"] = gaps(plan.covariates, columns, plan.scope)
+    lacking = {name: gap for each in by_role.values() for name, gap in each.items()}
     lacking |= {column.name: column.missing for column in extras.values()}
-    complete = _complete(lacking, len(next(iter(columns.values())).values))
+    complete = _complete(lacking, rows)
     weighty = _with_weight(extras["weights"], complete) if "weights" in extras else complete
-    kept, lost_strata = weighty, 0
+    usable, lost_strata = weighty, 0
+    _complete({**lacking, "the outcome": unseen, "the treatment": dropouts}, rows)
     if "strata" in extras:
-        kept, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty)
-    stages = [len(kept), *(int(each.sum()) for each in (complete, weighty, kept))]
-    missing, weightless, one_armed = -np.diff(stages)
-    lacking = {name: rows for name, rows in lacking.items() if rows.any()}
-    return Selection(kept, lacking, int(missing), int(weightless), int(one_armed), lost_strata)
+        usable, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty, dropouts)
+    stages = [rows, *(int(each.sum()) for each in (complete, weighty, usable))]
+    missing, weightless, one_armed = (before - after for before, after in pairwise(stages))
+    kept = usable & ~dropouts
+    return Selection(
+        kept=kept,
+        lacking={name: gap for name, gap in lacking.items() if gap.any()},
+        missing=missing,
+        weightless=weightless,
+        one_armed=one_armed,
+        lost_strata=lost_strata,
+        keeps=keep,
+        unseen=unseen & kept,
+        dropouts=dropouts & usable,
+    )
 
 
 def instrument_labels(plan: Plan, columns: Mapping[str, Column], rows: Array) -> list[Column]:
@@ -53,15 +78,15 @@ def instrument_labels(plan: Plan, columns: Mapping[str, Column], rows: Array) ->
 
 
 def _with_both_arms(
-    plan: Plan, columns: Mapping[str, Column], strata: Column, rows: Array
+    plan: Plan, columns: Mapping[str, Column], strata: Column, rows: Array, dropouts: Array
 ) -> tuple[Array, int]:
-    """Drop the strata in which the instrument does not vary, and count them."""
-    codes = pd.factorize(strata.take(rows).values)[0]
-    varies, member = np.zeros(codes.max() + 1, dtype=bool), np.empty(codes.max() + 1, dtype=int)
-    member[codes] = np.arange(len(codes))
+    """Drop the strata in which the instrument does not vary, apart from drop-outs. Count them."""
+    codes, stayed = pd.factorize(strata.take(rows).values)[0], ~dropouts[rows]
+    varies, member = np.zeros(codes.max() + 1, dtype=bool), np.zeros(codes.max() + 1, dtype=int)
+    member[codes[stayed]] = np.flatnonzero(stayed)
     for column in instrument_labels(plan, columns, rows):
         levels = pd.factorize(column.values)[0]
-        varies[codes[levels != levels[member][codes]]] = True
+        varies[codes[stayed & (levels != levels[member][codes])]] = True
     if not varies.any():
         raise NotIdentifiedError(
             f"The instrument does not vary within any stratum of {strata.name!r}, so nothing is "

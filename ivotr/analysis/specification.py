@@ -1,5 +1,7 @@
 """Say what each nuisance model is fitted on: the user's choice, or the adapted covariates."""
 
+from typing import Any
+
 import numpy as np
 
 from ivotr.analysis.options import Options
@@ -12,6 +14,7 @@ from ivotr.formulas.design import Design, bent_design, extended_design
 from ivotr.identification.base import Identification
 from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.model import ROLES, Spec
+from ivotr.nuisance.regressions import ROWS_PER_SLOPE
 
 
 def specify(
@@ -42,7 +45,52 @@ def specify(
             design,
             divided_by=role == assigned,
         )
+    if study.seen is not None:
+        specs |= _unseen_specs(study, specs["outcome"], pooled, estimators.get("observed"))
     return specs
+
+
+def _unseen_specs(study: Study, outcome: Spec, default: Design, learner: Any) -> dict[str, Spec]:
+    """Specify the chance that the outcome is seen, and its mean, given treatment and instrument."""
+    assert study.seen is not None and outcome.design is not None
+    arms = study.role("instrument" if study.t is None else "treatment")[1].astype(int)
+    unseen, seen = np.bincount(2 * arms + study.seen, minlength=4).reshape(2, 2).min(axis=0)
+    events = (
+        min(seen, study.y[study.seen].sum(), (1 - study.y[study.seen]).sum())
+        if study.binary
+        else seen
+    )
+    chance = _with_history(
+        study,
+        study.designs.get("observed", default),
+        0 if learner is not None else min(seen, unseen),
+    )
+    mean = _with_history(study, outcome.design, 0 if outcome.estimator is not None else events)
+    return {
+        "observed": Spec(
+            chance.basis if learner is None else chance.values, learner, design=chance
+        ),
+        "completed": Spec(
+            mean.basis if outcome.estimator is None else mean.values,
+            outcome.estimator,
+            family=outcome.family,
+            design=mean,
+        ),
+    }
+
+
+def _with_history(study: Study, design: Design, events: float) -> Design:
+    """Add the treatment and instrument; and, with enough `events`, the former's own slopes."""
+    given = {"treatment": study.t, "instrument": study.s}
+    added = {study.name_of(role): values for role, values in given.items() if values is not None}
+    (name, first), *others = added.items()
+    added |= {f"{name}:{other}": first * values for other, values in others}
+    if events >= ROWS_PER_SLOPE * design.basis.shape[1]:
+        centred = (design.values - design.centre).T
+        added |= {f"{name}:{term}": first * values for term, values in zip(design.names, centred)}
+    return extended_design(
+        design, np.column_stack(list(added.values())), list(added), study.weights
+    )
 
 
 def _with_strata(design: Design, strata: Array, large: Array, weights: Array) -> Design:
@@ -59,7 +107,7 @@ def _bent(study: Study, sample: Sample, roles: list[str]) -> Design:
     for role in roles:
         if role == "outcome":
             both = [cells[0] * cells[1]] if len(cells) == 2 else []
-            tests.append(Curvature(design, sample.y, cells + both, sample.rows))
+            tests.append(Curvature(design, sample.y, cells + both, sample.rows, sample.seen))
         else:
             tests.append(Curvature(design, study.role(role)[1], [], sample.rows))
     bends = choose_bends(design, tests, sample.rows) if tests else []

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from ivotr.analysis.findings import Finding
 from ivotr.analysis.plan import COVARIATES, RULE, Plan
 from ivotr.analysis.selection import Selection
 from ivotr.core.arrays import Array
@@ -22,6 +23,7 @@ class Study:
 
     `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
     matrix that a rule sees. `modelled` names the designs that some model is fitted on.
+    `y` means nothing where it is not `seen`. `found` is what was noticed in reading.
     """
 
     formula: str
@@ -30,6 +32,7 @@ class Study:
     selection: Selection
     outcome_name: str
     y: Array
+    seen: Array | None
     outcome: Coding | None
     t: Array | None
     treatment: Coding | None
@@ -43,6 +46,7 @@ class Study:
     rule_inputs: tuple[Recipe, Array]
     known: dict[str, Array]
     costs: Array | None
+    found: list[Finding]
     modelled: tuple[str, ...] = (COVARIATES,)
 
     @property

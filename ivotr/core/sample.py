@@ -66,7 +66,10 @@ class Rows:
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded."""
+    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
+
+    If some outcomes are missing, `seen` marks the rest.
+    """
 
     y: Array
     t: Array | None
@@ -74,6 +77,7 @@ class Sample:
     binary: bool
     rows: Rows
     strata: Array | None = None
+    seen: Array | None = None
 
     @cached_property
     def may_lack_events(self) -> bool:
@@ -92,9 +96,9 @@ class Sample:
         )
 
     def take(self, positions: Array) -> Sample:
-        t, s = (None if part is None else part[positions] for part in (self.t, self.s))
+        t, s, seen = (None if p is None else p[positions] for p in (self.t, self.s, self.seen))
         strata = None if self.strata is None else _renumbered(self.strata[positions])
-        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions), strata)
+        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions), strata, seen)
 
 
 def shuffle_rows(

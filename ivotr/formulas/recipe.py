@@ -12,6 +12,7 @@ from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.encoding import Variable, encode, with_levels
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.factors import Categories
+from ivotr.formulas.filling import Fills, choose_fills, filled, flag_of, flags_for
 from ivotr.formulas.fitted import State
 from ivotr.formulas.limits import MAX_COLUMNS, term_widths, too_wide
 from ivotr.formulas.syntax import Term
@@ -29,7 +30,8 @@ class Recipe:
     a comparison. With `whole_factors`, a lone factor is one column of level codes, as trees need.
     `traits` has each column's declared levels, their being ordered, and its time zone.
     `unrepeatable` names the variables whose value in a row depends on the other rows. `sources`
-    has, for each model column, the columns of the data that it is made from.
+    has, for each model column, the columns of the data that it is made from. `fills` stand in for
+    missing values, if those are kept.
     """
 
     terms: tuple[Term, ...]
@@ -42,10 +44,17 @@ class Recipe:
     traits: dict[str, dict[str, Any]] = field(default_factory=dict)
     unrepeatable: tuple[str, ...] = ()
     sources: tuple[frozenset[str], ...] = ()
+    fills: Fills = field(default_factory=dict)
 
     @property
     def variables(self) -> list[Expression]:
         return list(dict.fromkeys(variable for term in self.terms for variable in term))
+
+    @property
+    def flagged(self) -> dict[str, Any]:
+        """The fill of each column that had gaps in fitting."""
+        fills = {name: value for each in self.fills.values() for name, value in each.items()}
+        return {name: value for name, value in fills.items() if flag_of(name) in self.variables}
 
     @property
     def wording(self) -> list[str]:
@@ -60,15 +69,16 @@ class Recipe:
             table = table.as_in_version_one()
         columns = table.columns(self.inputs)
         complete = np.ones(len(table), dtype=bool)
-        for gap in gaps([v for v in self.variables if not v.fills], columns, self.scope).values():
+        unfilled = [variable for variable in self.variables if variable.text not in self.fills]
+        for gap in gaps([v for v in unfilled if not v.fills], columns, self.scope).values():
             complete &= ~gap
         if complete.any():
             columns = {name: self._as_fitted(each.take(complete)) for name, each in columns.items()}
-            filled = np.ones(int(complete.sum()), dtype=bool)
-            for gap in gaps(self.variables, columns, self.scope, self.states).values():
-                filled &= ~gap
-            columns = {name: column.take(filled) for name, column in columns.items()}
-            complete[complete] = filled
+            defined = np.ones(int(complete.sum()), dtype=bool)
+            for gap in gaps(unfilled, columns, self.scope, self.states).values():
+                defined &= ~gap
+            columns = {name: column.take(defined) for name, column in columns.items()}
+            complete[complete] = defined
         if not complete.any():
             return np.empty((0, len(self.names))), complete
         values = {variable: self.compute(variable, columns, True) for variable in self.variables}
@@ -114,6 +124,8 @@ class Recipe:
         self, variable: Expression, columns: Mapping[str, Column], replay: bool
     ) -> Variable:
         text = variable.text
+        if own := self.fills.get(text):
+            columns = {name: filled(columns[name], value) for name, value in own.items()}
         if variable.is_column:
             value: Any = columns[text]
         else:
@@ -139,14 +151,14 @@ class Recipe:
             return True
         full = _comparable(value)
         order = pd.factorize(full[:, 0], sort=not isinstance(value, Categories))[0]
-        filled = [
+        lacking = [
             np.flatnonzero(columns[n].missing)[:1] for n in variable.names()[0] if n in columns
         ]
         trials: list[Any] = [
             [order.argmin()],
             [order.argmax()],
             np.arange(min(50, len(full) // 2)),
-            *filled,
+            *lacking,
         ]
         for rows in filter(len, trials):
             keep = np.zeros(len(full), dtype=bool)
@@ -165,18 +177,29 @@ class Recipe:
 
 
 class Draft:
-    """A recipe whose size has been checked, and whose wide columns are not yet made."""
+    """A recipe whose size has been checked, and whose wide columns are not yet made.
+
+    With `keep`, missing values are filled, and their flags join the terms.
+    """
 
     def __init__(
-        self, terms: tuple[Term, ...], columns: Mapping[str, Column], scope: Scope, rows: int
+        self,
+        terms: tuple[Term, ...],
+        columns: Mapping[str, Column],
+        scope: Scope,
+        rows: int,
+        keep: bool = False,
     ) -> None:
         variables = list(dict.fromkeys(variable for term in terms for variable in term))
         self.columns, self.rows = judged(variables, columns), rows
+        fills = choose_fills(variables, self.columns, scope) if keep else {}
+        flags = [flag for flag in flags_for(fills, self.columns) if flag not in variables]
+        terms, variables = (*terms, *((flag,) for flag in flags)), variables + flags
         used = {name for variable in variables for names in variable.names() for name in names}
         scope = Scope({name: value for name, value in scope.items() if name in used})
         inputs = {name: column.kind for name, column in self.columns.items()}
         traits = {name: column.traits for name, column in self.columns.items() if column.traits}
-        self.recipe = Recipe(terms, inputs, {}, {}, scope, False, traits=traits)
+        self.recipe = Recipe(terms, inputs, {}, {}, scope, False, traits=traits, fills=fills)
         self.values: dict[Expression, Variable] = {}
         sizes = {}
         for variable in variables:
@@ -226,10 +249,10 @@ class Draft:
             if recipe.inputs.get(name) == "text":
                 recipe.levels[f"`{name}`"] = columns[name].levels()
         matrix, made_from = encode(recipe.terms, values, recipe.levels, self.rows, whole_factors)
-        sources = tuple(
-            frozenset(name for variable in made for name in variable.names()[0] if name in columns)
-            for made in made_from.values()
-        )
+        # A flag is a covariate of its own, so that the column it flags can still bend.
+        reads = {v: [name for name in v.names()[0] if name in columns] for v in values}
+        reads |= {flag: [flag.text] for flag in map(flag_of, recipe.flagged)}
+        sources = tuple(frozenset(n for v in made for n in reads[v]) for made in made_from.values())
         odd = tuple(v.text for v, value in values.items() if not recipe.repeats(v, value, columns))
         found = {"names": tuple(made_from), "unrepeatable": odd, "sources": sources}
         return replace(recipe, whole_factors=whole_factors, **found), matrix  # type: ignore[arg-type]

@@ -19,13 +19,21 @@ ROWS_PER_TERM = 20
 class Curvature:
     """A robust score test of extra terms in one regression, which has a level for each cell."""
 
-    def __init__(self, design: Design, y: Array, cells: Sequence[Array], rows: Rows) -> None:
+    def __init__(
+        self,
+        design: Design,
+        y: Array,
+        cells: Sequence[Array],
+        rows: Rows,
+        seen: Array | None = None,
+    ) -> None:
         self.x = np.vstack([design.basis.T, *cells]).T if cells else design.basis
         link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
-        root = solve(self.x, rows.weights * y, rows.weights, link, tolerance=1e-5)
+        weights = rows.weights if seen is None else rows.weights * seen
+        root = solve(self.x, weights * y, weights, link, tolerance=1e-5)
         mean, slope = mean_and_slope(self.x, root.coef, link)
-        self.rows, self.inverse, self.weights = rows, root.inverse, rows.weights * slope
-        self.residual = rows.weights * (y - mean)
+        self.rows, self.inverse, self.weights = rows, root.inverse, weights * slope
+        self.residual = weights * (y - mean)
         if np.abs(y - mean).max() < 1e-6 * np.ptp(y):  # Only rounding error is left to test.
             self.residual = np.zeros(len(y))
 

@@ -122,6 +122,6 @@ def _gamma_target(t: int | None, scores: Scores) -> tuple[Array, Array]:
     if t is None:
         return scores.intention_to_treat().value / delta, delta**2
     # Centring on a constant keeps the outcome's level out of the noise in K / delta.
-    level = scores.sample.rows.mean(scores.sample.y)
+    level = scores.sample.rows.mean(scores.y.value)
     centred = scores.complier(t).value - level * scores.compliance().value
     return level + centred / delta, delta**2

@@ -74,19 +74,23 @@ def statsmodels_results(nuisance: Nuisance, key: Key, model: Model) -> Any:
 def _rows(nuisance: Nuisance, key: Key) -> tuple[Array, Array]:
     """Give a regression's response, and its weights apart from the sampling weights."""
     sample = nuisance.sample
-    if key.role == "outcome_weighted":
-        return sample.y, np.abs(nuisance.scores().treatment_weight().value)
+    response = {"instrument": sample.s, "treatment": sample.t, "observed": sample.seen}.get(
+        key.role, sample.y
+    )
+    assert response is not None
     chosen = np.ones(len(sample.y), dtype=bool)
+    if response is sample.y and sample.seen is not None:
+        chosen &= sample.seen
+    if key.role == "outcome_weighted":
+        return response, chosen * np.abs(nuisance.scores().treatment_weight().value)
     for level, observed in ((key.treated, sample.t), (key.encouraged, sample.s)):
         if level is not None:
             chosen &= observed == level
-    response = {"instrument": sample.s, "treatment": sample.t}.get(key.role, sample.y)
-    assert response is not None
-    return response, chosen.astype(float)
+    return response.astype(float, copy=False), chosen.astype(float)
 
 
 def _link(nuisance: Nuisance, key: Key) -> str:
-    if key.role in ("instrument", "treatment"):
+    if key.role in ("instrument", "treatment", "observed"):
         return "logit"
     return "logit" if nuisance.sample.binary and key.role != "pooled_linear" else "identity"
 

@@ -20,6 +20,7 @@ from ivotr.errors import (
     warn,
 )
 from ivotr.nuisance.model import ROLES, Fallback, Key
+from ivotr.scores.values import SELDOM_SEEN
 
 _SPAN = "By the covariates, {instrument} moves {uptake} by {low:.3f} to {high:.3f}"
 _FLOORED = _SPAN + ", which was floored in {rows:rows} near 0."
@@ -30,7 +31,16 @@ _IMPOSSIBLE = (
     "The value of '{regime}' is {value:.3f}, outside 0 to 1 for a binary outcome. That is noise, "
     "or an assumption fails."
 )
+_UNEVEN = (
+    "Values are missing in {share:percent} of rows where {arm}, and in {others:percent} of the "
+    "rest, so the arms that are left may not be alike."
+)
 SENTENCES = {
+    Issue.UNEVEN_LOSS: _UNEVEN + " missing='keep' adjusts for what the covariates explain.",
+    Issue.UNEVEN_LOSS_KEPT: _UNEVEN + " The figures rely on the values being missing at random.",
+    Issue.SELDOM_SEEN: "In {rows:rows}, the chance of being followed up is below "
+    f"{SELDOM_SEEN}. Figures there rest on the models, or on a few large weights. Leave such "
+    "people out, or shorten any horizon.",
     Issue.POOR_OVERLAP: "Poor overlap: P({assigned}) runs from {low:.3f} to {high:.3f}, and is "
     f"within {EXTREME_CHANCE} of 0 or 1 in {{rows:rows}}. Figures there rest on the models or on a "
     "few large weights. Drop those rows, or merge rare levels.",
@@ -188,7 +198,7 @@ def subjects(study: Study, models: list[Key]) -> str:
     """Say what some models predict."""
     by_response: dict[str | Key, list[Key]] = {}
     for key in models:
-        role = key.role if key.role in (*ROLES, "rule") else "outcome"
+        role = key.role if key.role in (*ROLES, "rule", "observed") else "outcome"
         by_response.setdefault(key if role == "gamma" else role, []).append(key._replace(role=role))
     return joined(_subject(study, keys[0], len(keys)) for keys in by_response.values())
 
@@ -196,6 +206,8 @@ def subjects(study: Study, models: list[Key]) -> str:
 def _subject(study: Study, key: Key, groups: int) -> str:
     if key.role == "rule":
         return "whom to treat"
+    if key.role == "observed":
+        return f"whether {study.outcome_name} is seen"
     if key.role == "delta":
         return f"how far {study.name_of('instrument')} moves {study.name_of('treatment')}"
     if key.role == "gamma" and key.treated is None:

@@ -14,6 +14,7 @@ from ivotr.identification.base import Assumption, Figure
 from ivotr.nuisance.model import Key
 from ivotr.report.findings import subjects
 
+MOST_NAMED = 6
 ASSUMPTIONS = {
     Assumption.NO_CONFOUNDING: "With no instrument, every figure assumes no confounding beyond the "
     "covariates, which the data cannot check",
@@ -70,6 +71,12 @@ def facts(analysis: Analysis) -> list[str]:
     details = [f"{lost.missing:,} dropped as missing"] if lost.missing else []
     details += [f"{lost.weightless:,} dropped with zero weight"] if lost.weightless else []
     details += [f"{lost.one_armed:,} dropped in one-armed strata"] if lost.one_armed else []
+    details += [f"{lost.unseen.sum():,} lack the outcome"] if lost.unseen.any() else []
+    details += (
+        [f"weighted for {count(int(lost.dropouts.sum()), 'drop-out')}"]
+        if lost.dropouts.any()
+        else []
+    )
     details += ["weighted"] if study.weighted else []
     details += [] if rows.clusters is None else [count(rows.units, "cluster")]
     details += [] if study.strata is None else [_strata(int(study.strata.max()) + 1)]
@@ -126,6 +133,43 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         yield f"The budget lets the rule treat at most {100 * goal.budget:g}% of rows."
 
 
+def missing_notes(analysis: Analysis) -> Iterator[str]:
+    study, lost = analysis.study, analysis.study.selection
+    if lost.lacking:
+        counts = sorted(
+            ((int(rows.sum()), name) for name, rows in lost.lacking.items()), reverse=True
+        )
+        costs = [f"{name} ({rows:,})" for rows, name in counts[:MOST_NAMED]]
+        costs += [f"{len(counts) - MOST_NAMED:,} other columns"] if len(counts) > MOST_NAMED else []
+        keepable = not lost.keeps and set(lost.lacking) - set(study.plan.uses.get("instrument", ()))
+        advice = (
+            " missing='keep' can keep those that miss a covariate or the outcome."
+            if keepable
+            else ""
+        )
+        yield f"Rows were dropped for missing values of {joined(costs)}.{advice}"
+    if flagged := [name for design in study.designs.values() for name in design.recipe.flagged]:
+        yield (
+            f"Missing values of {listing(dict.fromkeys(flagged), MOST_NAMED)} are filled with the "
+            "median or commonest level, and flagged. This assumes that what was not recorded is "
+            "not needed as an adjustment."
+        )
+    known = [
+        "the covariates",
+        *(study.name_of(r) for r in ("instrument", "treatment") if r in study.plan.roles),
+    ]
+    if lost.unseen.any():
+        yield (
+            f"Missing outcomes are assumed to be like those seen, given {joined(known)}. They are "
+            "weighted for, doubly robustly."
+        )
+    if lost.dropouts.any():
+        yield (
+            f"Drop-outs lack {known[-1]}, and are assumed to be like those who stayed given only "
+            f"{joined(known[:-1])}. That is a strong assumption. They are weighted for."
+        )
+
+
 def _strata_notes(analysis: Analysis) -> Iterator[str]:
     study, strata = analysis.study, analysis.study.strata
     if strata is None:
@@ -152,6 +196,7 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
     study, design = analysis.study, design_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
+    yield from missing_notes(analysis)
     yield from _strata_notes(analysis)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]
     if added and COVARIATES in study.modelled:

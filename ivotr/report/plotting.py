@@ -18,6 +18,7 @@ from ivotr.analysis.sensitivity import Sensitivity
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
+from ivotr.formulas.filling import filled
 from ivotr.frames.labels import plain_label
 from ivotr.frames.table import Table
 from ivotr.identification.base import Figure
@@ -49,6 +50,9 @@ class _Axis:
 
 def _axis(study: Study, name: str, levelled: bool = False, trim: float = 0.0) -> _Axis:
     column = study.table.column(name).take(study.kept)
+    for design in study.designs.values():
+        if name in design.recipe.flagged:
+            column = filled(column, design.recipe.flagged[name])
     kinds = {design.recipe.inputs.get(name) for design in study.designs.values()}
     labelled = levelled or column.declared is not None or "text" in kinds
     if labelled or column.values.nunique() <= FEW_VALUES:

@@ -8,6 +8,7 @@ from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent, significant
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
+from ivotr.frames.labels import plain_label
 from ivotr.report.plots import Box
 from ivotr.rules.piloted import KernelSum
 from ivotr.rules.problem import Constant, LinearDecider
@@ -19,6 +20,20 @@ Remaining = dict[int, set[int]]  # For each factor, the levels that can still re
 
 
 def rule_lines(record: RuleRecord) -> list[str]:
+    lines, recipe = _decision_lines(record), record.recipe
+    fills = []
+    for name, value in recipe.flagged.items():
+        dated = recipe.inputs[name] == "date"
+        fills.append(f"{name} = {pd.Timestamp(value, unit='D') if dated else plain_label(value)}")
+    if fills and not isinstance(record.decider, Constant):
+        more = (
+            f", and so on for {len(fills) - MOST_TERMS:,} more" if len(fills) > MOST_TERMS else ""
+        )
+        lines.append(f"  Where missing, take {', '.join(fills[:MOST_TERMS])}{more}")
+    return lines
+
+
+def _decision_lines(record: RuleRecord) -> list[str]:
     decider, treatment = record.decider, record.treatment
     share = f"({percent(record.share)} of rows)"
     if isinstance(decider, TreeDecider) and isinstance(decider.root, Branch):

@@ -48,7 +48,17 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "training": (Training, ("columns", "hashes", "total", "rows", "repeated", "decimals")),
     "recipe": (
         Recipe,
-        ("terms", "inputs", "states", "levels", "scope", "whole_factors", "names", "traits"),
+        (
+            "terms",
+            "inputs",
+            "states",
+            "levels",
+            "scope",
+            "whole_factors",
+            "names",
+            "traits",
+            "fills",
+        ),
     ),
 }
 _FIELDS = (
@@ -140,7 +150,7 @@ def _from_version_one(rule: dict[str, Any]) -> dict[str, Any]:
         for term in recipe["terms"]
         if len(term) > 1 or term[0]["text"] not in lost
     ]
-    recipe = recipe | {"terms": terms, "traits": _encode({})}
+    recipe = recipe | {"terms": terms, "traits": _encode({}), "fills": _encode({})}
     return rule | {
         "recipe": recipe,
         "spreads": None,

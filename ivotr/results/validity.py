@@ -42,6 +42,11 @@ def check_record(record: RuleRecord) -> None:
     for levels in recipe.levels.values():
         _need("levels", _all(levels, _LABEL) and 0 < len(levels) == len(set(levels)))
     _need("states", all(_all(states, dict) for states in recipe.states.values()))
+    for variable in (variable for variable in recipe.variables if variable.text in recipe.fills):
+        fills = recipe.fills[variable.text]
+        _need("fills", set(fills) == {*variable.names()[0]} & {*recipe.inputs})
+        for name, value in fills.items():
+            _need("fills", isinstance(value, str if recipe.inputs[name] == "text" else Real))
     for traits in recipe.traits.values():
         _need(
             "traits",

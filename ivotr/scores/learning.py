@@ -30,7 +30,7 @@ class LearningScore:
 
 def outcome_weighted(scores: Scores, method: str) -> LearningScore:
     """G = (2T - 1) Y / f for OWL. RWL takes h off Y."""
-    y = scores.sample.y
+    y = scores.y.value
     if method == "rwl":
         y = y - scores.fitted("outcome_weighted").value
     return LearningScore(scores.treatment_weight().value * y)
@@ -41,7 +41,7 @@ def instrument_effect(scores: Scores, method: str, refiner: Refiner) -> Learning
     if method == "iw":
         return LearningScore(scores.intention_to_treat("iw").value)
     low, high = (scores.assigned_mean(s).value for s in (0, 1))
-    residual = scores.sample.y - np.where(scores.s == 1, high, low)
+    residual = scores.y.value - np.where(scores.s == 1, high, low)
     residual -= refiner.roughly(residual)
     return LearningScore(high - low + scores.r.value * residual, _hint(scores, residual))
 
@@ -52,7 +52,7 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
     Each correction is a function of the covariates that vanishes when the model it corrects is
     right. The score therefore keeps its mean under each of M1, M2 and M3.
     """
-    weight, y = scores.r.value / scores.delta.value, scores.sample.y
+    weight, y = scores.r.value / scores.delta.value, scores.y.value
     effect = scores.fitted("gamma", 1).value - scores.fitted("gamma", 0).value
     low = scores.assigned_mean(0).value
     if isinstance(refiner, QuadraticRidge):

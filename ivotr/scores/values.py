@@ -17,6 +17,7 @@ CERTAIN = 1 - 1e-6
 # that can be divided by.
 STEADY_ERRORS = 9.0
 MOST_STEADIED = 0.75
+LEAST_SEEN, SELDOM_SEEN = 0.01, 0.05  # Chances of being seen: the floor, and where to warn.
 ZERO = 1e-7  # Separated models reach 0 only to about this precision.
 
 
@@ -63,11 +64,20 @@ class Scores:
         assert self.sample.s is not None
         return self.sample.s
 
-    @property
+    @cached_property
     def y(self) -> Tracked:
-        """The outcome. With `track_outcome`, it shows how far one event would move each figure."""
-        y = self.sample.y
-        return Tracked(y, {OUTCOME: np.ones(len(y))} if self.track_outcome else {})
+        """The outcome; or, if some are missing, Y* = m + O (Y - m) / rho, which has its mean.
+
+        With `track_outcome`, it shows how far one event would move each figure.
+        """
+        values, seen = self.sample.y, self.sample.seen
+        y = Tracked(values, {OUTCOME: np.ones(len(values))} if self.track_outcome else {})
+        if seen is None:
+            return y
+        chance, expected = self.fitted("observed"), self.fitted("completed")
+        return expected + (y - expected) * seen / chance.replaced(
+            chance.value < LEAST_SEEN, LEAST_SEEN
+        )
 
     @cached_property
     def r(self) -> Tracked:

@@ -1,0 +1,119 @@
+"""Missing covariates, outcomes and treatments."""
+
+import field_designs
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+
+import ivotr
+
+FORMULA = "y ~ x1 + x2 | a | z"
+
+
+def words(res):
+    return " ".join(str(res.summary()).split())
+
+
+@pytest.fixture
+def gappy(people):
+    data = people.assign(day=pd.Timestamp("2020-01-01") + pd.to_timedelta(people["home"], "D"))
+    data = data.assign(flag=(people["w"] > 1).astype("boolean"))
+    for step, name in enumerate(["x1", "age", "region", "day", "flag"], 7):
+        data[name] = data[name].mask(data.index % step == 0)
+    return data
+
+
+def test_with_nothing_missing_keep_changes_nothing(people):
+    kept, plain = (ivotr.fit(FORMULA, people, missing=how) for how in ("keep", "drop"))
+    assert str(kept.summary()) == str(plain.summary())
+
+
+def test_a_covariate_is_filled_and_flagged(gappy):
+    res = ivotr.evaluate("y ~ log(age) + region | a | z", gappy, missing="keep")
+    by_hand = gappy.fillna({"age": gappy["age"].quantile(0.5, "lower"), "region": "unknown"})
+    by_hand["lacks"] = gappy["age"].isna()
+    options = {"adaptive": False}
+    expected = ivotr.evaluate("y ~ log(age) + lacks + region | a | z", by_hand, **options).ate
+    plain = ivotr.evaluate("y ~ log(age) + region | a | z", gappy, missing="keep", **options).ate
+    assert res.nobs == 600 and plain.estimate == approx(expected.estimate)
+    assert "'age', 'region' are filled" in words(res)
+
+
+@pytest.mark.parametrize("rule", [ivotr.Linear("logistic"), "tree", "gaussian"])
+def test_a_saved_rule_decides_rows_with_gaps(gappy, rule, tmp_path):
+    formula = "y ~ x1 + x2 + age + region + day + flag | a | z"
+    res = ivotr.fit(formula, gappy, missing="keep", rule=rule, estimate_value=False)
+    res.rule.save(tmp_path / "rule.json")
+    saved = ivotr.load_rule(tmp_path / "rule.json")
+    assert saved.decision_function(gappy).tolist() == approx(res.decision_function().tolist())
+    empty = dict.fromkeys(["x1", "x2", "age", "region", "day", "flag"])
+    assert saved.predict(empty).notna().all() and "Where missing, take x1 =" in str(saved)
+    assert res.plot("rule", x="x1", y="region").get_xlabel() == "x1"
+
+
+def test_without_covariates_missing_outcomes_get_their_cells_mean(rng):
+    data = field_designs.missing_outcomes(rng, 2000)
+    cells = data.groupby(["a", "z"])["y"].transform("mean")
+    expected = ivotr.evaluate("y ~ 1 | a | z", data.fillna({"y": cells})).late
+    res = ivotr.evaluate("y ~ 1 | a | z", data, missing="keep")
+    assert res.late.estimate == approx(expected.estimate) and res.late.se > expected.se
+
+
+def test_the_error_is_the_jackknifes(rng):
+    data = field_designs.missing_outcomes(rng, 500, wrong="outcome")
+    options = {"missing": "keep", "adaptive": False}
+    late = ivotr.evaluate(FORMULA, data, **options).late
+    for row in (0, 1, int(data["y"].isna().idxmax())):
+        weights = np.where(data.index == row, 1.001, 1)
+        moved = ivotr.evaluate(FORMULA, data, weights=weights, **options).late.estimate
+        assert (moved - late.estimate) * 500 / 0.001 == approx(late.influence[row], rel=0.01)
+
+
+@pytest.mark.parametrize("wrong", ["weights", "outcome"])
+def test_one_right_model_is_enough(rng, wrong):
+    data = field_designs.missing_outcomes(rng, 100_000, wrong=wrong)
+    assert ivotr.evaluate(FORMULA, data, missing="keep").ate.estimate == approx(1, abs=0.09)
+
+
+def test_dropouts_are_weighted_for(rng):
+    data = field_designs.sites(rng, 4000).assign(g=rng.integers(0, 2, 4000))
+    left = rng.random(4000) < 0.1 + 0.5 * data["g"] * data["z"]
+    res = ivotr.evaluate("y ~ g | a | z", data.assign(a=data["a"].mask(left)), missing="keep")
+    stay = 1 - left.groupby([data["g"], data["z"]]).transform("mean")
+    expected = ivotr.evaluate("y ~ g | a | z", data[~left], weights=1 / stay).late
+    assert res.late.estimate == approx(expected.estimate)
+    assert f"weighted for {left.sum():,} drop-outs" in words(res) and "strong assumption" in words(
+        res
+    )
+
+
+def test_the_summary_names_the_columns_that_cost_rows(gappy):
+    assert "missing values of x1 (86) and age (75)" in words(
+        ivotr.evaluate("y ~ x1 + age | a | z", gappy)
+    )
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+def test_uneven_loss_warns(people, missing):
+    data = people.assign(y=people["y"].mask((people["z"] == 1) & (people["home"] < 20)))
+    with pytest.warns(ivotr.IvotrWarning, match=r"missing in \d+% of rows where z = "):
+        ivotr.evaluate(FORMULA, data, missing=missing)
+
+
+@pytest.mark.parametrize("formula", ["ok ~ x1 | a | z", "ok ~ x1 | 0 | z", "ok ~ x1 | a | 0"])
+@pytest.mark.parametrize("nuisance", [None, {"observed": "~ x2"}, "boosting"])
+def test_every_kind_of_study_takes_missing_outcomes(people, formula, nuisance):
+    data = people.assign(ok=people["ok"].mask(people["home"] < 8))
+    kept = ivotr.evaluate(formula, data, missing="keep", nuisance=nuisance).tidy()
+    whole = ivotr.evaluate(formula, people, missing="keep", nuisance=nuisance).tidy()
+    assert kept["estimate"].tolist() == approx(whole["estimate"].tolist(), abs=0.08)
+
+
+def test_bounds_take_missing_outcomes(people):
+    data = people.assign(ok=people["ok"].mask(people["home"] < 8))
+    kept, whole = (
+        ivotr.bounds("ok ~ 1 | a | z", data, missing="keep"),
+        ivotr.bounds("ok ~ 1 | a | z", people),
+    )
+    assert kept.ate.lower.estimate == approx(whole.ate.lower.estimate, abs=0.03)
