@@ -55,3 +55,27 @@ def missing_outcomes(rng, n, slope=0.5, wrong=None):
     )
     y = data["y"] + (3 * x1 * x2 if wrong == "outcome" else 0)
     return data.assign(y=y.where(rng.random(n) < expit(odds)))
+
+
+HORIZON = 2.0
+
+
+def _event_rate(x1, x2, u, a, slope, wrong):
+    product = 1.5 * x1 * x2 if wrong == "outcome" else 0
+    return np.exp(-0.6 + 0.4 * x1 + 0.4 * x2 + 0.3 * u + product - 0.5 * a * (1 + slope * x1))
+
+
+def censored(rng, n, slope=0.5, wrong=None):
+    """Exponential times, some 40% censored before the horizon by x1, x2 and treatment.
+
+    Here `effect` is on the mean time up to the horizon. `wrong` is as for `missing_outcomes`.
+    """
+    (x1, x2), (u, z) = rng.uniform(-1, 1, (2, n)), rng.integers(0, 2, (2, n))
+    a = 1 * (rng.random(n) < 0.05 + 0.2 * u + 0.6 * z)
+    time = rng.exponential(1 / _event_rate(x1, x2, u, a, slope, wrong))
+    product = 1.2 * a * x1 * x2 if wrong == "weights" else 0
+    leaves = rng.exponential(1 / np.exp(-1.3 + 0.9 * a + (1.2 * a - 0.6) * x2 + 0.3 * x1 + product))
+    rates = [[_event_rate(x1, x2, u, a, slope, wrong) for u in (0, 1)] for a in (0, 1)]
+    means = (-np.expm1(-HORIZON * np.array(rates)) / rates).mean(axis=1)
+    columns = {"time": np.minimum(time, leaves), "event": 1 * (time <= leaves), "a": a, "z": z}
+    return pd.DataFrame({**columns, "x1": x1, "x2": x2, "effect": means[1] - means[0]})

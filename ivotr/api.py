@@ -7,7 +7,7 @@ from collections.abc import Hashable, Mapping
 from ivotr.analysis.bounding import Bounding, require_boundable
 from ivotr.analysis.engine import Goal
 from ivotr.analysis.learned import check_learnable, learn
-from ivotr.analysis.options import Missing, Models, Options, Target
+from ivotr.analysis.options import Measure, Missing, Models, Options, Target
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.plan import RuleNeeds
 from ivotr.analysis.preparation import check_folds, prepare, read_study
@@ -44,6 +44,8 @@ def evaluate(
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
+    horizon: float | None = None,
+    measure: Measure = "mean",
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -80,6 +82,10 @@ def evaluate(
     missing : {"drop", "keep"}
         With ``"keep"``, a missing covariate is filled and flagged, and a missing outcome or
         treatment is taken to be missing at random and weighted for.
+    horizon : float, optional
+        For an outcome ``Surv(time, event)``: the time up to which it is measured.
+    measure : {"mean", "survival"}
+        The mean event-free time up to the horizon, or the chance of passing it.
     delta_floor : float
         Keeps an estimated delta at or above this fraction of its mean size. 0 turns that off.
     folds : int
@@ -131,6 +137,8 @@ def fit(
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
+    horizon: float | None = None,
+    measure: Measure = "mean",
     delta_floor: float = 0.1,
     folds: int = 5,
     seed: int = 0,
@@ -166,7 +174,7 @@ def fit(
         gets as many as make that value steady.
     target, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata, missing
         As for `evaluate`.
-    delta_floor, folds, seed, n_jobs, progress
+    horizon, measure, delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
 
     Returns
@@ -257,7 +265,8 @@ def bounds(
     for key in ("delta", "gamma"):
         if isinstance(nuisance, Mapping) and key in nuisance:
             raise IvotrError(f"Bounds do not use nuisance[{key!r}]. Leave it out.")
-    options = Options.of(locals() | {"target": "population", "delta_floor": 0.0})
+    fixed = {"target": "population", "delta_floor": 0.0, "horizon": None, "measure": "mean"}
+    options = Options.of(locals() | fixed)
     with one_blas_thread():
         study, target = read_study(formula, data, options)
         require_boundable(study, target)

@@ -17,6 +17,7 @@ from ivotr.nuisance.model import ROLES
 
 Target = Literal["population", "compliers"]
 Missing = Literal["drop", "keep"]
+Measure = Literal["mean", "survival"]
 KEYS = (*ROLES, "observed")
 Models: TypeAlias = "Mapping[str, PerRow | float | Estimator] | Literal['forest', 'boosting']"
 
@@ -35,6 +36,8 @@ class Options:
     cluster: "PerRow | None"
     strata: "PerRow | None"
     missing: Missing
+    horizon: float | None
+    measure: Measure
     delta_floor: float
     folds: int
     seed: int
@@ -49,6 +52,9 @@ class Options:
     def __post_init__(self) -> None:
         check_choice("target", self.target, ("population", "compliers"))
         check_choice("missing", self.missing, ("drop", "keep"))
+        check_choice("measure", self.measure, ("mean", "survival"))
+        if self.horizon is not None:
+            check_number("horizon, a time above 0,", self.horizon, 1e-300)
         check_flag("adaptive", self.adaptive)
         check_number("delta_floor", self.delta_floor, 0, 1)
         check_integer("folds", self.folds, 2)

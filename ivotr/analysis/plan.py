@@ -1,5 +1,6 @@
 """Work out from the formula and options which variable plays which part. No row is read."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -51,13 +52,16 @@ class Plan:
     @property
     def role_columns(self) -> dict[str, str]:
         """The columns that by themselves make a role."""
-        return {self.uses[role][0]: role for role in self.roles if len(self.uses[role]) == 1}
+        return {name: role for role, own in self.roles.items() for name in _sole(own, self.columns)}
 
 
 def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) -> Plan:
     namespace, parts = caller_namespace(), split_formula(formula, table)
     named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
     roles = {role: [variable] for role, variable in named.items() if variable is not None}
+    if parts.event is not None:
+        roles["outcome"].append(parts.event)
+    _check_horizon_given(options, timed=parts.event is not None)
     for option, role in (
         ("treated", "treatment"),
         ("encouraged", "instrument"),
@@ -81,10 +85,23 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     for key, group in terms.items():
         uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[called(key)], texts[key])
-    _check_roles(uses, list(roles))
+    _check_roles(uses, {role: _sole(variables, table.names) for role, variables in roles.items()})
     groups = [*roles.values(), *(term for group in terms.values() for term in group)]
     columns, scope = resolve([v for group in groups for v in group], table, namespace)
     return Plan(roles, terms, uses, added, columns, scope)
+
+
+def _check_horizon_given(options: Options, timed: bool) -> None:
+    if timed and options.horizon is None:
+        raise FormulaError(
+            "Surv(time, event) needs horizon=, the time up to which it is measured. Pass one to "
+            "evaluate() or fit()."
+        )
+    if not timed and (options.horizon is not None or options.measure != "mean"):
+        raise FormulaError(
+            "horizon= and measure= are for an outcome written as Surv(time, event). Write that, or "
+            "leave them out."
+        )
 
 
 def called(key: str) -> str:
@@ -112,14 +129,19 @@ def _refuse_unnamed(columns: list[str], text: str) -> None:
             )
 
 
-def _check_roles(uses: dict[str, list[str]], main: list[str]) -> None:
+def _sole(variables: list[Expression], columns: Collection[str]) -> list[str]:
+    used = ([name for name in variable.names()[0] if name in columns] for variable in variables)
+    return [names[0] for names in used if len(names) == 1]
+
+
+def _check_roles(uses: dict[str, list[str]], sole: dict[str, list[str]]) -> None:
     """Refuse a column that by itself makes the outcome, treatment or instrument, used again.
 
     A column may be shared as one ingredient of several, as in ``I(after - before) ~ before``.
     """
     for first, second in combinations(uses, 2):
-        shared = [name for name in uses[first] if name in uses[second]]
-        if shared and any(role in main and len(uses[role]) == 1 for role in (first, second)):
+        own = {*sole.get(first, ()), *sole.get(second, ())}
+        if shared := [name for name in uses[first] if name in uses[second] and name in own]:
             raise FormulaError(
                 f"Column {shared[0]!r} is used in two roles: {first} and {second}. Remove it from "
                 "one of them."

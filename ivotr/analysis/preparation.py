@@ -10,6 +10,7 @@ from ivotr.analysis.plan import COVARIATES, NO_RULE, RuleNeeds
 from ivotr.analysis.reading import build_study
 from ivotr.analysis.specification import specify
 from ivotr.analysis.study import Study
+from ivotr.analysis.survival import check_horizon, uncensored
 from ivotr.core.sample import Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.frames.binary import Coding
@@ -35,9 +36,14 @@ def read_study(
                 "strata= gives the instrument's chances exactly, so nuisance['instrument'] has no "
                 "use. Leave one out."
             )
-        if role == "observed" and options.missing != "keep":
+        if (
+            role == "observed"
+            and options.missing != "keep"
+            and role not in (formulas if study.times else ())
+        ):
             raise IvotrError(
-                "nuisance['observed'] is for missing='keep'. Add that, or leave it out."
+                "nuisance['observed'] is for missing='keep', or as a formula for censoring. Leave "
+                "it out."
             )
         if role in target.unused:
             reason = target.unused[role]
@@ -46,6 +52,8 @@ def read_study(
         check_estimator(role, estimator, study.binary)
     if options.family is not None:
         check_family(options.family, study.y, study.outcome_name)
+    if study.times is not None:
+        check_horizon(study)
     if estimators:
         check_folds(study, options.folds)
     roles = [role for role in ROLES if role not in target.unused and role not in known]
@@ -69,20 +77,19 @@ def _oriented(study: Study, target: Identification, options: Options) -> tuple[S
     if "delta" in study.known and not target.has(Figure.FIRST_STAGE):
         return _oriented_by_delta(study, target, options)
     if options.encouraged is not None or not target.has(Figure.ASSIGNMENT):
-        return study, _nuisance(study, target, options)
+        return _with_models(study, target, options)
     coding, s = study.role("instrument")
     if not target.has(Figure.FIRST_STAGE):
         _require_known_level(coding)
-        return study, _nuisance(study, target, options)
+        return _with_models(study, target, options)
     # Least squares nearly always has the right sign, which saves fitting the models twice.
     basis, weights = study.covariates.basis, study.weights / len(study.weights)
     if (weights * study.role("treatment")[1]) @ (s - basis @ (basis.T @ (weights * s))) < 0:
         study = study.with_instrument_flipped()
-    nuisance = _nuisance(study, target, options)
+    fitted, nuisance = _with_models(study, target, options)
     if nuisance.sample.rows.mean(nuisance.untracked().scores().compliance().value) < -ZERO:
-        study = study.with_instrument_flipped()
-        nuisance = _nuisance(study, target, options)
-    return study, nuisance
+        return _with_models(study.with_instrument_flipped(), target, options)
+    return fitted, nuisance
 
 
 def _oriented_by_delta(
@@ -98,7 +105,7 @@ def _oriented_by_delta(
             f"{count(lowered)}, so they have no compliers. Check its sign and encouraged=, or "
             "leave target out."
         )
-    return study, _nuisance(study, target, options)
+    return _with_models(study, target, options)
 
 
 def _require_known_level(coding: Coding) -> None:
@@ -116,7 +123,7 @@ def check_folds(study: Study, folds: int) -> None:
         raise DataError(f"folds={folds} is more than the {held}. Use fewer folds.")
 
 
-def _nuisance(study: Study, target: Identification, options: Options) -> Nuisance:
+def _with_models(study: Study, target: Identification, options: Options) -> tuple[Study, Nuisance]:
     roles = [
         part.astype(float, copy=False)
         for part in (study.y, study.t, study.s, study.seen)
@@ -133,6 +140,10 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
     )
     sample = Sample(study.y, study.t, study.s, study.binary, rows, study.strata, study.seen)
     specs = specify(study, sample, target, options)
+    if study.censored:
+        model = specs["outcome"].design
+        assert model is not None
+        study, sample = uncensored(study, sample, model.basis)
     nuisance = Nuisance(
         sample,
         target.formulas,
@@ -147,7 +158,7 @@ def _nuisance(study: Study, target: Identification, options: Options) -> Nuisanc
     if target.has(Figure.FIRST_STAGE):
         for arm in (0, 1):
             nuisance.model(Key("treatment", None, arm))
-    return nuisance
+    return study, nuisance
 
 
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:

@@ -11,6 +11,7 @@ from ivotr.analysis.options import Options
 from ivotr.analysis.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
 from ivotr.analysis.selection import Selection, select_rows
 from ivotr.analysis.study import Study
+from ivotr.analysis.survival import read_times
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, count, listing
 from ivotr.formulas.design import Design, make_design
@@ -20,6 +21,7 @@ from ivotr.frames.binary import Coding, code_binary, code_outcome
 from ivotr.frames.columns import Column, refuse_unclear_labels, tidy
 from ivotr.frames.labels import as_written
 from ivotr.frames.table import Frame, Table
+from ivotr.nuisance.censoring import Times
 from ivotr.rules.tree import Tree, check_searchable
 
 
@@ -49,12 +51,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         return code_binary(values, role, chosen)
 
     seen = ~selection.unseen[kept]
-    answered = {name: columns[name].take(seen) for name in plan.uses["outcome"]}
-    values, outcome = code_outcome(single_variable(plan.roles["outcome"][0], answered, plan.scope))
-    y = values
-    if not seen.all():  # Any value will do for the others, as they are weighted out.
-        y = np.full(len(seen), np.quantile(values, 0.5, method="lower"))
-        y[seen] = values
+    y, outcome, times = _outcome(plan, columns, seen, options)
     t, treatment = two_levels("treatment", options.treated)
     s, instrument = two_levels("instrument", options.encouraged)
     designs, rule_inputs = _designs(plan, columns, weights, needs.tree, selection.keeps)
@@ -63,7 +60,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         table=table,
         plan=plan,
         selection=selection,
-        outcome_name=plan.roles["outcome"][0].text,
+        outcome_name=_outcome_name(plan.roles["outcome"][0].text, times),
+        times=times,
         y=y,
         seen=None if seen.all() else seen,
         outcome=outcome,
@@ -81,6 +79,31 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )
+
+
+def _outcome(
+    plan: Plan, columns: Mapping[str, Column], seen: Array, options: Options
+) -> tuple[Array, Coding | None, Times | None]:
+    answered = {name: columns[name].take(seen) for name in plan.uses["outcome"]}
+    first, *event = (single_variable(v, answered, plan.scope) for v in plan.roles["outcome"])
+    if options.horizon is not None:
+        times = read_times(
+            first, event[0], seen, float(options.horizon), options.measure == "survival"
+        )
+        return times.outcome(), None, times
+    values, coding = code_outcome(first)
+    if seen.all():
+        return values, coding, None
+    # Any value will do for the rest, as they are weighted out.
+    y = np.full(len(seen), np.quantile(values, 0.5, method="lower"))
+    y[seen] = values
+    return y, coding, None
+
+
+def _outcome_name(text: str, times: Times | None) -> str:
+    if times is None:
+        return text
+    return f"P({text} > {times.horizon:g})" if times.survival else f"min({text}, {times.horizon:g})"
 
 
 def _extras(table: Table, options: Options) -> dict[str, Column]:

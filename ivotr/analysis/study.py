@@ -15,6 +15,7 @@ from ivotr.formulas.design import Design
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Table
+from ivotr.nuisance.censoring import Times
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,7 @@ class Study:
     outcome_name: str
     y: Array
     seen: Array | None
+    times: Times | None
     outcome: Coding | None
     t: Array | None
     treatment: Coding | None
@@ -81,6 +83,11 @@ class Study:
     def adjusted_columns(self) -> set[str]:
         """The columns that the models use. Those written out need not use the formula's."""
         return {name for key in self.modelled for name in self.designs[key].recipe.inputs}
+
+    @property
+    def censored(self) -> int:
+        """The number of rows whose time was censored before the horizon."""
+        return 0 if self.times is None else int(self.times.censored.sum())
 
     @cached_property
     def binary(self) -> bool:

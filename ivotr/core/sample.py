@@ -68,7 +68,8 @@ class Rows:
 class Sample:
     """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
 
-    If some outcomes are missing, `seen` marks the rest.
+    If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed
+    by a model, and `excess` takes it to the doubly robust Y*.
     """
 
     y: Array
@@ -78,6 +79,7 @@ class Sample:
     rows: Rows
     strata: Array | None = None
     seen: Array | None = None
+    excess: Array | None = None
 
     @cached_property
     def may_lack_events(self) -> bool:
@@ -96,9 +98,12 @@ class Sample:
         )
 
     def take(self, positions: Array) -> Sample:
-        t, s, seen = (None if p is None else p[positions] for p in (self.t, self.s, self.seen))
+        parts = (self.t, self.s, self.seen, self.excess)
+        t, s, seen, excess = (None if part is None else part[positions] for part in parts)
         strata = None if self.strata is None else _renumbered(self.strata[positions])
-        return Sample(self.y[positions], t, s, self.binary, self.rows.take(positions), strata, seen)
+        return Sample(
+            self.y[positions], t, s, self.binary, self.rows.take(positions), strata, seen, excess
+        )
 
 
 def shuffle_rows(

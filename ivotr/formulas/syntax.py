@@ -22,12 +22,16 @@ _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
 
 @dataclass(frozen=True)
 class Parts:
-    """The pieces of a formula. None marks a part written as 0."""
+    """The pieces of a formula. None marks a part written as 0.
+
+    In ``Surv(time, event)``, the outcome is the time.
+    """
 
     outcome: Expression
     covariates: str
     treatment: Expression | None
     instrument: Expression | None
+    event: Expression | None
 
 
 def split_formula(formula: str, table: Table) -> Parts:
@@ -55,7 +59,29 @@ def split_formula(formula: str, table: Table) -> Parts:
     )
     if treatment is None and instrument is None:
         raise FormulaError(f"{formula!r} has no treatment and no instrument. Name at least one.")
-    return Parts(_single(sides[0], "outcome", columns), parts[0], treatment, instrument)
+    outcome, event = _single(sides[0], "outcome", columns), None
+    if not outcome.is_column and (inside := re.fullmatch(r"Surv\s*\((.*)\)", outcome.text, re.S)):
+        outcome, event = _survival(inside[1], columns)
+    return Parts(outcome, parts[0], treatment, instrument, event)
+
+
+def _survival(arguments: str, columns: Collection[str]) -> tuple[Expression, Expression]:
+    given = [re.fullmatch(r"(?:(\w+)\s*=(?!=))?\s*(.*)", a, re.S) for a in _split(arguments, ",")]
+    named = {match[1]: match[2] for match in given if match and match[1]}
+    free = [role for role in ("time", "event") if role not in named]
+    named |= dict(zip(free, (match[2] for match in given if match and not match[1])))
+    if len(given) != 2 or set(named) != {"time", "event"} or not all(named.values()):
+        raise FormulaError(
+            f"Surv({arguments}) must be Surv(time, event), with event 1 if it happened and 0 if "
+            "censored. Only right censoring from a common start is supported."
+        )
+    time, event = (
+        Expression(text.strip("`"), True)
+        if text.strip("`") in columns
+        else expression(text, columns)
+        for text in (named["time"], named["event"])
+    )
+    return time, event
 
 
 def one_sided(formula: str, what: str) -> str:

@@ -100,7 +100,7 @@ class Nuisance:
         shared = ("instrument", "treatment", "delta")
         models = {key: model for key, model in self.models.items() if key.role in shared}
         specs = self.specs | {"outcome": replace(self.specs["outcome"], family=None)}
-        sample = replace(self.sample, y=y, binary=False, seen=None)
+        sample = replace(self.sample, y=y, binary=False, seen=None, excess=None)
         return replace(self, sample=sample, specs=specs, models=models, steadied={})
 
     def model(self, key: Key) -> Model:

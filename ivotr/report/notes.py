@@ -58,6 +58,8 @@ def measure_name(analysis: Analysis) -> str:
     """Name what a value is the mean of."""
     study = analysis.study
     name = f"P({study.outcome.says()})" if study.outcome else f"mean {study.outcome_name}"
+    if study.times is not None and study.times.survival:
+        name = study.outcome_name
     if analysis.goal.cost:
         name = f"net {name}"
     if analysis.target.compliers and analysis.has(Figure.DIFFERENCES):
@@ -77,6 +79,7 @@ def facts(analysis: Analysis) -> list[str]:
         if lost.dropouts.any()
         else []
     )
+    details += [f"{study.censored:,} censored"] if study.censored else []
     details += ["weighted"] if study.weighted else []
     details += [] if rows.clusters is None else [count(rows.units, "cluster")]
     details += [] if study.strata is None else [_strata(int(study.strata.max()) + 1)]
@@ -162,6 +165,11 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
         yield (
             f"Missing outcomes are assumed to be like those seen, given {joined(known)}. They are "
             "weighted for, doubly robustly."
+        )
+    if study.censored:
+        yield (
+            f"Those censored are assumed to be like those still followed, given {joined(known)}. "
+            "The figures hold if a Cox model fits either the event or the censoring."
         )
     if lost.dropouts.any():
         yield (

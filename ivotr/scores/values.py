@@ -70,7 +70,8 @@ class Scores:
 
         With `track_outcome`, it shows how far one event would move each figure.
         """
-        values, seen = self.sample.y, self.sample.seen
+        values, seen, excess = self.sample.y, self.sample.seen, self.sample.excess
+        values = values if excess is None else values + excess
         y = Tracked(values, {OUTCOME: np.ones(len(values))} if self.track_outcome else {})
         if seen is None:
             return y

@@ -1,0 +1,132 @@
+"""Replace a censored time by Y*, whose mean is right if either of two Cox models is.
+
+With f the outcome, U the time seen up to the horizon, C the chance of being uncensored and Q the
+expected f among those still event-free:
+
+    Y* = [f, or Q(U) if censored] / C(U) - integral of Q d(1/C), from 0 to U
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.core.arrays import Array, take_rows
+from ivotr.nuisance.cox import RiskSet, fit_cox
+from ivotr.scores.values import LEAST_SEEN
+
+BINS = 24
+EVENTS_PER_SLOPE = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """Each row's `time` up to the horizon, and whether it ended there or was `censored` there.
+
+    The outcome is that time; or, for `survival`, whether the row passed the horizon.
+    """
+
+    time: Array
+    ended: Array
+    censored: Array
+    horizon: float
+    survival: bool
+
+    def outcome(self) -> Array:
+        """Give f. For a censored row it is only a placeholder."""
+        return 1.0 - self.ended - 0.5 * self.censored if self.survival else self.time
+
+    def take(self, rows: Array) -> "Times":
+        parts = (self.time[rows], self.ended[rows], self.censored[rows])
+        return Times(*parts, self.horizon, self.survival)
+
+
+@dataclass(frozen=True, eq=False)
+class Uncensored:
+    """`completed` is f or Q(U), `adjusted` is Y*, and `followed` is C(U)."""
+
+    completed: Array
+    adjusted: Array
+    followed: Array
+
+
+def uncensor(
+    times: Times, designs: tuple[Array, Array], cells: list[list[Array]], weights: Array
+) -> Uncensored:
+    """`designs` are the terms of the event's model and the censoring's.
+
+    `cells` lists, for each treatment, the rows of each arm. Each cell has its own baselines, and
+    each treatment its own slopes if it has events enough.
+    """
+    groups = [rows for arms in cells for rows in arms]
+    sizes = [len(arms) for arms in cells]
+    parts = [times.take(rows) for rows in groups]
+    # At a tie, events come first.
+    ranked = [np.unique(part.time, return_inverse=True) for part in parts]
+    places = [
+        np.unique(2 * rank + ~p.ended, return_inverse=True) for p, (_, rank) in zip(parts, ranked)
+    ]
+    hazards = []
+    for x, event in zip(designs, (times.ended, times.censored)):
+        sets = [
+            RiskSet(take_rows(x, rows), place, event[rows], weights[rows])
+            for rows, (_, place) in zip(groups, places)
+        ]
+        hazards.append(_hazards(sets, sizes))
+    completed = times.outcome().copy()
+    result = Uncensored(completed, completed.copy(), np.ones(len(weights)))
+    for k, (rows, part) in enumerate(zip(groups, parts)):
+        if part.censored.any():
+            keys, place = places[k]
+            own = _integrate(part, ranked[k][0][keys // 2], place, hazards[0][k], hazards[1][k])
+            result.completed[rows], result.adjusted[rows], result.followed[rows] = own
+    return result
+
+
+def _hazards(sets: list[RiskSet], sizes: list[int]) -> list[tuple[Array, Array]]:
+    width, ends = sets[0].x.shape[1], np.cumsum(sizes)
+    by_treatment = [sets[end - size : end] for size, end in zip(sizes, ends)]
+    events = min(sum(int(cell.event.sum()) for cell in own) for own in by_treatment)
+    shared = by_treatment if events >= EVENTS_PER_SLOPE * width else [sets]
+    # The ridge is a prior under which all terms together have variance 1.
+    return [cell.hazard(coef) for own in shared for coef in [fit_cox(own, width)] for cell in own]
+
+
+def _integrate(
+    times: Times,
+    grid: Array,
+    place: Array,
+    event: tuple[Array, Array],
+    censoring: tuple[Array, Array],
+) -> tuple[Array, Array, Array]:
+    """Work back from the horizon through bins of the sorted times `grid`, holding Q level in each.
+
+    1/C is integrated exactly, so the bins matter only when the censoring's model is wrong.
+    """
+    (risk, hazard), (leaving, lost) = event, censoring
+    even = np.searchsorted(grid, np.linspace(0, times.horizon, BINS), "right")
+    equal = np.searchsorted(grid, np.quantile(times.time, np.linspace(0, 1, BINS)), "right")
+    edges = np.unique([0, *even, *equal, len(grid)])
+    ended, censored = (np.bincount(place, each) for each in (times.ended, times.censored))
+
+    def inverse_chance(before: Array | int) -> Array:
+        return np.exp(np.minimum(leaving * lost[before], -np.log(LEAST_SEEN)))
+
+    completed, own = times.outcome().copy(), inverse_chance(place)
+    later = np.full(len(place), 1.0 if times.survival else times.horizon)
+    integral, upper = np.zeros(len(place)), own
+    for start, end in zip(edges[-2::-1], edges[:0:-1]):
+        span = slice(start, end)
+        value = (
+            0.0
+            if times.survival or not ended[span].any()
+            else np.average(grid[span], weights=ended[span])
+        )
+        if censored[span].any():
+            reached = np.average(hazard[start + 1 : end + 1], weights=censored[span])
+            expected = value + (later - value) * np.exp(-risk * (hazard[end] - reached))
+            lower = np.minimum(own, inverse_chance(start))
+            integral += expected * (upper - lower)
+            inside, upper = times.censored & (place >= start) & (place < end), lower
+            completed[inside] = expected[inside]
+        later = value + (later - value) * np.exp(-risk * (hazard[end] - hazard[start]))
+    return completed, completed * own - integral, 1 / own
