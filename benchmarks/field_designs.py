@@ -79,3 +79,26 @@ def censored(rng, n, slope=0.5, wrong=None):
     means = (-np.expm1(-HORIZON * np.array(rates)) / rates).mean(axis=1)
     columns = {"time": np.minimum(time, leaves), "event": 1 * (time <= leaves), "a": a, "z": z}
     return pd.DataFrame({**columns, "x1": x1, "x2": x2, "effect": means[1] - means[0]})
+
+
+def instruments(rng, n, kind, slope=0.5):
+    """`kind` is "continuous", "two" or "judges". The instrument `z` depends on a covariate.
+
+    The two binary instruments move different people, by x1, so they agree only given x1.
+    """
+    (x1, x2), u = rng.uniform(-1, 1, (2, n)), rng.integers(0, 2, n)
+    if kind == "continuous":
+        given = {"z": rng.uniform(-1, 1, n) + 0.3 * x2}
+        moved = 0.35 + 0.26 * given["z"]
+    elif kind == "two":
+        given = {"z": 1 * (rng.random(n) < 0.5 + 0.2 * x2), "z2": rng.integers(0, 2, n)}
+        moved = given["z"] * (0.35 + 0.25 * x1) + given["z2"] * (0.35 - 0.25 * x1)
+    else:
+        given = {"z": rng.integers(0, 80, n)}
+        moved = np.linspace(0.05, 0.65, 80)[given["z"]]
+    a, effect = 1 * (rng.random(n) < 0.05 + 0.2 * u + moved), 1 + slope * x1
+    y = 0.5 * x1 + 0.5 * x2 + 2 * u + a * effect + rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "x1": x1, "x2": x2, "effect": effect, **given})
+
+
+INSTRUMENTS = {"continuous": "z", "two": "z + z2", "judges": "C(z)"}

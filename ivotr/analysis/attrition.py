@@ -38,7 +38,7 @@ def stayers_weights(
         extras["weights"].take(rows).numbers() if "weights" in extras else np.ones(len(stayed))
     )
     weights = weights / weights.mean()
-    instrument = tuple((variable,) for variable in plan.roles.get("instrument", ()))
+    instrument = plan.instrument
     terms = (*plan.terms.get("observed", plan.terms[COVARIATES]), *instrument)
     draft = Draft(tuple(dict.fromkeys(terms)), used, plan.scope, len(stayed), keep=True)
     x = make_design(*draft.build(), weights).basis
@@ -52,7 +52,7 @@ def stayers_weights(
         root = solve(x, weights * own * stayed, weights * own, "logit")
         chance[own] = fitted_values(x, root.coef, "logit")[own]
     if seldom := int((chance < SELDOM_SEEN).sum()):
-        found.append(Finding.of(Issue.SELDOM_SEEN, rows=seldom))
+        found.append(Finding.of(Issue.SELDOM_STAYS, rows=seldom))
     result = weights * stayed / np.maximum(chance, LEAST_SEEN)
     if "strata" in extras:  # Each keeps the size that it had, however many left it.
         strata = pd.factorize(extras["strata"].take(rows).values)[0]

@@ -1,14 +1,11 @@
 """The averages that open an instrumental analysis, and the kinds of people behind them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from enum import Enum, auto
 
-import numpy as np
-
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.study import Study
-from ivotr.core.arrays import Array, gram
-from ivotr.core.strata import stratum_means
+from ivotr.core.arrays import Array
+from ivotr.core.strata import residual_maker
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, inflated
@@ -36,9 +33,13 @@ def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
     if has(Figure.LEVELS):
         yield Average.CONFOUNDED, least_squares(analysis, scores.t)
     if has(Figure.FIRST_STAGE):
-        yield Average.TWO_STAGE, least_squares(analysis, scores.s)
+        several = analysis.study.instruments
+        yield (
+            Average.TWO_STAGE,
+            least_squares(analysis, scores.s if several is None else several.plain),
+        )
     if has(Figure.DIFFERENCES):
-        if has(Figure.ASSIGNMENT):
+        if has(Figure.INSTRUMENT):
             yield Average.LATE, analysis.average_effect(compliers=True)
         yield Average.ATE, analysis.average_effect(compliers=False)
 
@@ -48,23 +49,13 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
 
     With the treatment as its own instrument, that is ordinary least squares.
     """
-    scores, unexplained = analysis.scores, residual_maker(analysis.study)
+    study, scores = analysis.study, analysis.scores
+    unexplained = residual_maker(study.covariates.basis, study.weights, study.strata)
     contrast, y = unexplained(instrument), scores.y
     top = (y - (y.value - unexplained(y.value))) * contrast
     estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))
     blocking = blocking_of(analysis.nuisance.models)
     return estimate if blocking is None else inflated(estimate, blocking.inflation)
-
-
-def residual_maker(study: Study) -> Callable[[Array], Array]:
-    """Give the function that takes the covariates and any strata out of a column."""
-    x, weights, strata = study.covariates.basis, study.weights, study.strata
-    if strata is None:
-        return lambda values: values - (values * weights) @ x @ x.T / len(x)
-    x = x - stratum_means(strata, x.T, weights).T
-    sizes, vectors = np.linalg.eigh(gram(x, weights) / len(x))
-    x = x @ (vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
-    return lambda v: v - stratum_means(strata, v, weights) - (v * weights) @ x @ x.T / len(x)
 
 
 def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimate]]:

@@ -1,10 +1,12 @@
 """Tables that show whether the figures can be trusted, and the findings drawn from them."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding, Issue
 from ivotr.core.arrays import Array
@@ -75,6 +77,16 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
     design, weights = analysis.study.covariates, analysis.rows.weights
     spread = np.linalg.norm(np.linalg.inv(design.rotation), axis=0)
     table = {"term": list(design.recipe.names)}
+    if (several := analysis.study.instruments) is not None:
+        # Twice a correlation is about the standardised difference between two equal arms.
+        for name, index in (
+            ("difference", several.plain),
+            ("weighted_difference", values - chance),
+        ):
+            index = index - analysis.rows.mean(index)
+            size = len(index) * np.sqrt(analysis.rows.mean(index**2))
+            table[name] = 2 * (weights * index) @ design.values / (size * spread)
+        return pd.DataFrame(table)
     for name, mass in (
         ("difference", weights),
         ("weighted_difference", weights * _inverse_chance(values, chance)),
@@ -117,6 +129,14 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
     if seldom := int(np.sum(seen < SELDOM_SEEN)):
         yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)
+    if rows.clusters is not None and rows.units < FEW_CLUSTERS:
+        yield Finding.of(Issue.FEW_CLUSTERS, clusters=rows.units)
+    if analysis.has(Figure.TWO_ARMS):
+        yield from _weighting_findings(analysis)
+
+
+def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
+    (_, values, chance), rows = assigned(analysis), analysis.rows
     if extreme := int(_extreme(chance).sum()):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
@@ -128,8 +148,6 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     noise = 2 * np.linalg.norm(mass) / mass.sum()  # A difference's standard error, roughly.
     if len(gaps) and gaps.max() > max(IMBALANCE, 3 * noise):
         yield Finding.of(Issue.IMBALANCE, term=gaps.idxmax(), gap=gaps.max())
-    if rows.clusters is not None and rows.units < FEW_CLUSTERS:
-        yield Finding.of(Issue.FEW_CLUSTERS, clusters=rows.units)
 
 
 def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding]:
@@ -185,12 +203,16 @@ def baseline_findings(analysis: Analysis) -> Iterator[Finding]:
 
 
 def is_weak(analysis: Analysis) -> bool:
-    return analysis.has(Figure.FIRST_STAGE) and analysis.first_stage.f_statistic < WEAK_F
+    """With many instruments, a leave-out index needs only a smaller joint F."""
+    if not analysis.has(Figure.FIRST_STAGE):
+        return False
+    count = 1 if analysis.study.instruments is None else analysis.study.instruments.count
+    return bool((analysis.first_stage.f_statistic - 1) * count**0.5 < WEAK_F - 1)
 
 
 def first_stage_findings(analysis: Analysis) -> Iterator[Finding]:
     stage = analysis.first_stage
-    if stage.estimate < 0:
+    if stage.estimate < 0 and analysis.has(Figure.ASSIGNMENT):
         yield Finding.of(Issue.DISCOURAGES, by=-stage.estimate, se=stage.se)
     if is_weak(analysis):
         yield Finding.of(Issue.WEAK_INSTRUMENT, f=np.floor(10 * stage.f_statistic) / 10)
@@ -224,12 +246,15 @@ def value_findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterat
             yield Finding.of(issue, regime=name, value=estimate)
 
 
-def tables(analysis: Analysis, values: Mapping[str, Estimate]) -> dict[str, pd.DataFrame]:
-    found = {
-        "overlap": overlap_table(analysis),
-        "balance": balance_table(analysis),
-        "influence": influence_table(analysis, values),
-    }
+def tables(
+    analysis: Analysis, values: Mapping[str, Estimate], test: Agreement | None
+) -> dict[str, pd.DataFrame]:
+    if (several := analysis.study.instruments) is None:
+        found = {"overlap": overlap_table(analysis)}
+    else:
+        row = {"instruments": several.count, "f_statistic": several.f_statistic}
+        found = {"instruments": pd.DataFrame([row | asdict(test or Agreement(np.nan, 0, np.nan))])}
+    found |= {"balance": balance_table(analysis), "influence": influence_table(analysis, values)}
     if Key("delta") in analysis.nuisance.models:
         found["delta"] = delta_table(analysis)
     if analysis.study.binary and analysis.has(Figure.LEVELS):

@@ -180,7 +180,9 @@ class Analysis:
 
     @cached_property
     def first_stage(self) -> FirstStage:
-        return as_first_stage(self.mean(self.scores.compliance()))
+        several = self.study.instruments
+        joint = None if several is None else several.f_statistic
+        return as_first_stage(self.mean(self.scores.compliance()), joint)
 
     def robust_set(
         self, decisions: Decisions, versus: Decisions | None, level: float
@@ -188,14 +190,21 @@ class Analysis:
         base = self.scores.compliance()
         untreated, treated = self.arms(self.target.for_target(compliers=True))
         arms = untreated, treated - base * self.charge
-        top = self.regime_mean(decisions, arms)
+        top, score = self.regime_mean(decisions, arms), blend(decisions.treat, *arms).value
         if versus is not None:
-            top = top - self.regime_mean(versus, arms)
+            top, score = (
+                top - self.regime_mean(versus, arms),
+                score - blend(versus.treat, *arms).value,
+            )
             if top.se == 0 and top.estimate == 0:  # Identical regimes differ by 0, however weak.
                 return ConfidenceSet(((0.0, 0.0),), level)
         outcome = self.nuisance.specs["outcome"]
         parameters = 2 * (outcome.x.shape[1] if outcome.estimator is None else 1)
-        return fieller_set(top, self.mean(base), parameters, level)
+        several = self.study.instruments
+        added = (
+            np.zeros((2, 2)) if several is None else several.paired_covariance([score, base.value])
+        )
+        return fieller_set(top, self.mean(base), added, parameters, level)
 
     def effect_projection(self, basis: Array) -> tuple[Array, Array]:
         """Project the effect on `basis`, and give the coefficients with their covariance."""

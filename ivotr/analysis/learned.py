@@ -123,7 +123,7 @@ def check_learnable(study: Study, target: Identification, goal: Goal) -> None:
         )
     if goal.method not in UNCONFOUNDED:
         subject = (
-            "The population's rule" if target.has(Figure.ASSIGNMENT) else f"method={goal.method!r}"
+            "The population's rule" if target.has(Figure.INSTRUMENT) else f"method={goal.method!r}"
         )
         target.require(subject, Figure.RULE)
     if goal.cost:

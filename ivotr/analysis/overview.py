@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from ivotr.analysis import diagnostics
+from ivotr.analysis.agreement import DISAGREEMENT_P, Agreement, agreement
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
@@ -48,8 +49,14 @@ class Overview:
         return heterogeneity(self.analysis) if testable else None
 
     @cached_property
+    def agreement(self) -> Agreement | None:
+        return agreement(self.analysis)
+
+    @cached_property
     def findings(self) -> list[Finding]:
         found = list(diagnostics.findings(self.analysis, self.headline.gross))
+        if self.agreement is not None and self.agreement.p_value < DISAGREEMENT_P:
+            found.append(Finding.of(Issue.DISAGREEMENT, p=self.agreement.p_value))
         used = self.learned.record.recipe.inputs if self.learned else ()
         if outside := [name for name in used if name not in self.analysis.study.adjusted_columns]:
             found.append(Finding.of(Issue.RULE_UNADJUSTED, columns=outside))

@@ -39,6 +39,8 @@ class Plan:
     """
 
     roles: dict[str, list[Expression]]
+    instrument: tuple[Term, ...]
+    instrument_text: str
     terms: dict[str, tuple[Term, ...]]
     uses: dict[str, list[str]]
     added: tuple[Term, ...]
@@ -52,13 +54,16 @@ class Plan:
     @property
     def role_columns(self) -> dict[str, str]:
         """The columns that by themselves make a role."""
-        return {name: role for role, own in self.roles.items() for name in _sole(own, self.columns)}
+        sole = _sole_columns(self.roles, self.instrument, self.columns)
+        return {name: role for role, names in sole.items() for name in names}
 
 
 def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) -> Plan:
     namespace, parts = caller_namespace(), split_formula(formula, table)
-    named = {"outcome": parts.outcome, "treatment": parts.treatment, "instrument": parts.instrument}
+    named = {"outcome": parts.outcome, "treatment": parts.treatment}
     roles = {role: [variable] for role, variable in named.items() if variable is not None}
+    if parts.instrument:
+        roles["instrument"] = list(dict.fromkeys(v for term in parts.instrument for v in term))
     if parts.event is not None:
         roles["outcome"].append(parts.event)
     _check_horizon_given(options, timed=parts.event is not None)
@@ -85,10 +90,19 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     for key, group in terms.items():
         uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[called(key)], texts[key])
-    _check_roles(uses, {role: _sole(variables, table.names) for role, variables in roles.items()})
+    _check_roles(uses, _sole_columns(roles, parts.instrument, table.names))
     groups = [*roles.values(), *(term for group in terms.values() for term in group)]
     columns, scope = resolve([v for group in groups for v in group], table, namespace)
-    return Plan(roles, terms, uses, added, columns, scope)
+    return Plan(
+        roles,
+        parts.instrument,
+        " ".join(parts.instrument_text.split()),
+        terms,
+        uses,
+        added,
+        columns,
+        scope,
+    )
 
 
 def _check_horizon_given(options: Options, timed: bool) -> None:
@@ -129,9 +143,21 @@ def _refuse_unnamed(columns: list[str], text: str) -> None:
             )
 
 
-def _sole(variables: list[Expression], columns: Collection[str]) -> list[str]:
-    used = ([name for name in variable.names()[0] if name in columns] for variable in variables)
-    return [names[0] for names in used if len(names) == 1]
+def _sole_columns(
+    roles: dict[str, list[Expression]], instrument: tuple[Term, ...], columns: Collection[str]
+) -> dict[str, list[str]]:
+    """List the columns that alone make a variable of each role, or a term of the instrument."""
+    parts: dict[str, list[Term]]
+    parts = {role: [(variable,) for variable in variables] for role, variables in roles.items()}
+    if instrument:
+        parts["instrument"] = list(instrument)
+    used = {
+        role: [
+            {n for variable in term for n in variable.names()[0] if n in columns} for term in terms
+        ]
+        for role, terms in parts.items()
+    }
+    return {role: [min(names) for names in each if len(names) == 1] for role, each in used.items()}
 
 
 def _check_roles(uses: dict[str, list[str]], sole: dict[str, list[str]]) -> None:
@@ -140,6 +166,8 @@ def _check_roles(uses: dict[str, list[str]], sole: dict[str, list[str]]) -> None
     A column may be shared as one ingredient of several, as in ``I(after - before) ~ before``.
     """
     for first, second in combinations(uses, 2):
+        if (first, second) == ("instrument", "cluster"):  # As when each judge is a cluster.
+            continue
         own = {*sole.get(first, ()), *sole.get(second, ())}
         if shared := [name for name in uses[first] if name in uses[second] and name in own]:
             raise FormulaError(

@@ -29,7 +29,9 @@ def read_study(
     """Read and check everything, before any model is fitted."""
     formulas, estimators, known = options.models
     study = build_study(formula, data, options, needs)
-    target = identify(study.t, study.s, known, options.target == "compliers")
+    target = identify(
+        study.plan.roles, study.instruments is not None, known, options.target == "compliers"
+    )
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
         if role == "instrument" and study.strata is not None:
             raise IvotrError(
@@ -138,7 +140,17 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         study.strata,
         options.seed,
     )
-    sample = Sample(study.y, study.t, study.s, study.binary, rows, study.strata, study.seen)
+    sample = Sample(
+        study.y,
+        study.t,
+        study.s,
+        study.binary,
+        rows,
+        study.strata,
+        study.seen,
+        None,
+        study.instruments,
+    )
     specs = specify(study, sample, target, options)
     if study.censored:
         model = specs["outcome"].design
@@ -154,10 +166,11 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         options.runner,
         study.index,
     )
-    _require_overlap(study, nuisance, target.weighted_by)
+    if target.has(Figure.TWO_ARMS):
+        _require_overlap(study, nuisance, target.weighted_by)
     if target.has(Figure.FIRST_STAGE):
         for arm in (0, 1):
-            nuisance.model(Key("treatment", None, arm))
+            nuisance.scores().chance(arm)
     return study, nuisance
 
 

@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ivotr.analysis.attrition import stayers_weights, uneven_loss
+from ivotr.analysis.indexing import instrument_columns, with_index
 from ivotr.analysis.options import Options
 from ivotr.analysis.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
 from ivotr.analysis.selection import Selection, select_rows
 from ivotr.analysis.study import Study
 from ivotr.analysis.survival import read_times
 from ivotr.core.arrays import Array
-from ivotr.errors import DataError, count, listing
+from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
 from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.variables import single_variable
@@ -53,9 +54,15 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     seen = ~selection.unseen[kept]
     y, outcome, times = _outcome(plan, columns, seen, options)
     t, treatment = two_levels("treatment", options.treated)
-    s, instrument = two_levels("instrument", options.encouraged)
+    richer = instrument_columns(plan, columns, options)
+    s, instrument = two_levels("instrument", options.encouraged) if richer is None else (None, None)
+    if instrument is not None and plan.uses["cluster"] == [instrument.name]:
+        raise FormulaError(
+            f"Column {instrument.name!r} is used in two roles: instrument and cluster. Remove it "
+            "from one of them."
+        )
     designs, rule_inputs = _designs(plan, columns, weights, needs.tree, selection.keeps)
-    return Study(
+    study = Study(
         formula=" ".join(formula.split()),
         table=table,
         plan=plan,
@@ -79,6 +86,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )
+    return study if richer is None else with_index(study, richer)
 
 
 def _outcome(

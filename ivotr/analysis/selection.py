@@ -72,9 +72,14 @@ def select_rows(
 
 
 def instrument_labels(plan: Plan, columns: Mapping[str, Column], rows: Array) -> list[Column]:
-    """Compute each variable of the instrument on some rows."""
+    """Compute each variable of the instrument on some rows. A spline gives its own column."""
     used = {name: columns[name].take(rows) for name in plan.uses["instrument"]}
-    return [single_variable(variable, used, plan.scope) for variable in plan.roles["instrument"]]
+    return [
+        single_variable(variable, used, plan.scope)
+        if variable.width(used, plan.scope) is None
+        else next(used[name] for name in variable.names()[0] if name in used)
+        for variable in plan.roles["instrument"]
+    ]
 
 
 def _with_both_arms(

@@ -11,7 +11,7 @@ from ivotr.core.arrays import Array
 from ivotr.core.sample import Sample
 from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design, bent_design, extended_design
-from ivotr.identification.base import Identification
+from ivotr.identification.base import Figure, Identification
 from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.model import ROLES, Spec
 from ivotr.nuisance.regressions import ROWS_PER_SLOPE
@@ -43,7 +43,7 @@ def specify(
             design.terms if role in adapting else None,
             options.family if role == "outcome" else None,
             design,
-            divided_by=role == assigned,
+            divided_by=role == assigned and target.has(Figure.TWO_ARMS),
         )
     if study.seen is not None:
         specs |= _unseen_specs(study, specs["outcome"], pooled, estimators.get("observed"))

@@ -11,6 +11,7 @@ from ivotr.analysis.findings import Finding
 from ivotr.analysis.plan import COVARIATES, RULE, Plan
 from ivotr.analysis.selection import Selection
 from ivotr.core.arrays import Array
+from ivotr.core.instruments import Instruments
 from ivotr.formulas.design import Design
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
@@ -24,7 +25,8 @@ class Study:
 
     `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
     matrix that a rule sees. `modelled` names the designs that some model is fitted on.
-    `y` means nothing where it is not `seen`. `found` is what was noticed in reading.
+    `y` means nothing where it is not `seen`. `found` is what was noticed in reading. With
+    richer `instruments`, `s` is their index.
     """
 
     formula: str
@@ -49,6 +51,7 @@ class Study:
     known: dict[str, Array]
     costs: Array | None
     found: list[Finding]
+    instruments: Instruments | None = None
     modelled: tuple[str, ...] = (COVARIATES,)
 
     @property

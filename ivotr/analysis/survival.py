@@ -56,7 +56,7 @@ def _cells(study: Study) -> list[dict[str, Array]]:
     return [
         {
             " and ".join(filter(None, (treatment, arm))): np.flatnonzero(rows)
-            for arm, assigned in split("instrument", study.s).items()
+            for arm, assigned in split("instrument", None if study.instruments else study.s).items()
             if (rows := treated & assigned & seen).any()
         }
         for treatment, treated in split("treatment", study.t).items()
@@ -89,9 +89,11 @@ def uncensored(study: Study, sample: Sample, event_basis: Array) -> tuple[Study,
     assert study.times is not None
     leaving = study.designs["observed"].basis if "observed" in study.designs else event_basis
     cells = [list(each.values()) for each in _cells(study) if each]
-    done = uncensor(study.times, (event_basis[:, 1:], leaving[:, 1:]), cells, study.weights)
+    index = [] if study.instruments is None else [study.role("instrument")[1]]
+    first, second = (np.vstack([x[:, 1:].T, *index]).T for x in (event_basis, leaving))
+    done = uncensor(study.times, (first, second), cells, study.weights)
     found = list(study.found)
     if seldom := int((done.followed < SELDOM_SEEN).sum()):
-        found.append(Finding.of(Issue.SELDOM_SEEN, rows=seldom))
+        found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
     return replace(study, y=done.completed, found=found), sample

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.instruments import Instruments
 from ivotr.core.strata import are_small, stratum_sums
 
 
@@ -68,8 +69,9 @@ class Rows:
 class Sample:
     """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
 
-    If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed
-    by a model, and `excess` takes it to the doubly robust Y*.
+    If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed by
+    a model, and `excess` takes it to the doubly robust Y*. With richer `instruments`, `s` is their
+    index, which a subset makes afresh.
     """
 
     y: Array
@@ -80,6 +82,7 @@ class Sample:
     strata: Array | None = None
     seen: Array | None = None
     excess: Array | None = None
+    instruments: Instruments | None = None
 
     @cached_property
     def may_lack_events(self) -> bool:
@@ -100,9 +103,19 @@ class Sample:
     def take(self, positions: Array) -> Sample:
         parts = (self.t, self.s, self.seen, self.excess)
         t, s, seen, excess = (None if part is None else part[positions] for part in parts)
+        instruments = self.instruments and self.instruments.take(positions)
+        s = s if instruments is None else instruments.index()[0]
         strata = None if self.strata is None else _renumbered(self.strata[positions])
         return Sample(
-            self.y[positions], t, s, self.binary, self.rows.take(positions), strata, seen, excess
+            self.y[positions],
+            t,
+            s,
+            self.binary,
+            self.rows.take(positions),
+            strata,
+            seen,
+            excess,
+            instruments,
         )
 
 

@@ -1,10 +1,11 @@
 """Blocks within which the instrument was assigned. All work on them is linear in the rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, gram
 
 LARGE_STRATUM = 40  # Rows, for a stratum to have terms of its own.
 MOST_MODELLED = 100
@@ -75,3 +76,13 @@ def make_blocking(
     wanted, had = np.bincount(home, size), np.bincount(home, size * left)
     inflation = np.sqrt(np.divide(wanted, had, out=np.ones(len(had)), where=had > 1e-9 * wanted))
     return Blocking(strata, r, shares, inflation[strata])
+
+
+def residual_maker(x: Array, weights: Array, strata: Array | None) -> Callable[[Array], Array]:
+    """Give the function that takes an orthonormal basis `x`, and any strata, out of values."""
+    if strata is None:
+        return lambda values: values - (values * weights) @ x @ x.T / len(x)
+    x = x - stratum_means(strata, x.T, weights).T
+    sizes, vectors = np.linalg.eigh(gram(x, weights) / len(x))
+    x = x @ (vectors[:, sizes > 1e-10] / np.sqrt(sizes[sizes > 1e-10]))
+    return lambda v: v - stratum_means(strata, v, weights) - (v * weights) @ x @ x.T / len(x)

@@ -22,7 +22,7 @@ _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
 
 @dataclass(frozen=True)
 class Parts:
-    """The pieces of a formula. None marks a part written as 0.
+    """The pieces of a formula. A part written as 0 is None or empty.
 
     In ``Surv(time, event)``, the outcome is the time.
     """
@@ -30,7 +30,8 @@ class Parts:
     outcome: Expression
     covariates: str
     treatment: Expression | None
-    instrument: Expression | None
+    instrument: tuple[Term, ...]
+    instrument_text: str
     event: Expression | None
 
 
@@ -53,16 +54,22 @@ def split_formula(formula: str, table: Table) -> Parts:
                 f"The {role} part of {formula!r} is empty. The form is '{FORM}', with 1 for no "
                 "covariates and 0 for a treatment or instrument that was not recorded."
             )
-    treatment, instrument = (
-        None if text == "0" else _single(text, role, columns)
-        for text, role in zip(parts[1:], ("treatment", "instrument"))
-    )
-    if treatment is None and instrument is None:
+    treatment = None if parts[1] == "0" else _single(parts[1], "treatment", columns)
+    instrument = () if parts[2] == "0" else _instruments(parts[2], table)
+    if treatment is None and not instrument:
         raise FormulaError(f"{formula!r} has no treatment and no instrument. Name at least one.")
     outcome, event = _single(sides[0], "outcome", columns), None
     if not outcome.is_column and (inside := re.fullmatch(r"Surv\s*\((.*)\)", outcome.text, re.S)):
         outcome, event = _survival(inside[1], columns)
-    return Parts(outcome, parts[0], treatment, instrument, event)
+    return Parts(outcome, parts[0], treatment, instrument, parts[2], event)
+
+
+def _instruments(text: str, table: Table) -> tuple[Term, ...]:
+    """Terms may be joined with +, * and :. Any other sign is more likely meant as arithmetic."""
+    algebra, variables = _with_placeholders(text, table.names, [])
+    if len(variables) > 1 and re.fullmatch(r"(v\d+|[\s+*:()])+", algebra):
+        return expand_terms(text, table, [])
+    return ((_single(text, "instrument", table.names),),)
 
 
 def _survival(arguments: str, columns: Collection[str]) -> tuple[Expression, Expression]:

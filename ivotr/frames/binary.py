@@ -102,6 +102,17 @@ class Coding:
         return np.array([meaning[label_key(value)] for value in found])[codes]
 
 
+class IndexCoding(Coding):
+    """Names an instrument that has no two levels, but an index."""
+
+    def says(self, level: int = 1) -> str:
+        return f"a {'higher' if level else 'lower'} index of {self.name}"
+
+
+def is_binary(column: Column) -> bool:
+    return _one_spelling(column).values.nunique() <= 2
+
+
 def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, Coding]:
     """Code the treatment or the instrument. `chosen` is the level that the user calls 1."""
     column = _one_spelling(column)

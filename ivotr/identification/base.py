@@ -19,7 +19,9 @@ class Figure(Enum):
 
     LEVELS = auto()  # Values themselves, and whatever else needs the treatment.
     DIFFERENCES = auto()
-    ASSIGNMENT = auto()  # The value of setting the instrument, and whatever else needs one.
+    INSTRUMENT = auto()  # Whatever needs one, of any kind.
+    ASSIGNMENT = auto()  # The value of setting the instrument, and whatever needs a binary one.
+    TWO_ARMS = auto()  # Overlap, and whatever needs the weights to come from two groups.
     FIRST_STAGE = auto()
     RULE = auto()  # The target's best rule, by the instrument.
 
@@ -29,6 +31,8 @@ class Assumption(Enum):
     MONOTONICITY = auto()
     NO_COMMON_MODIFIER = auto()  # The paper's Assumption 7.
     INDEPENDENT_COMPLIANCE = auto()  # Its Assumption 8.
+    ADDITIVE_COMPLIANCE = auto()
+    MONOTONE_INDEX = auto()
     NO_CONFOUNDING = auto()
 
 

@@ -2,23 +2,24 @@
 
 from collections.abc import Collection
 
-from ivotr.core.arrays import Array
 from ivotr.identification.base import Figure, Identification
+from ivotr.identification.indexed import IndexedPopulation
 from ivotr.identification.instrumented import Population
 from ivotr.identification.unconfounded import Unconfounded
 from ivotr.identification.unrecorded import KnownFirstStage, Unrecorded
 
 
 def identify(
-    treatment: Array | None, instrument: Array | None, known: Collection[str], compliers: bool
+    roles: Collection[str], indexed: bool, known: Collection[str], compliers: bool
 ) -> Identification:
+    """`roles` are those recorded. An `indexed` instrument has more than two levels."""
     chosen: Identification
-    if instrument is None:
+    if "instrument" not in roles:
         chosen = Unconfounded()
-    elif treatment is None:
+    elif "treatment" not in roles:
         chosen = KnownFirstStage() if "delta" in known else Unrecorded()
     else:
-        chosen = Population()
+        chosen = IndexedPopulation() if indexed else Population()
     if compliers:
-        chosen.require("target='compliers'", Figure.ASSIGNMENT)
+        chosen.require("target='compliers'", Figure.INSTRUMENT)
     return chosen.for_target(compliers)

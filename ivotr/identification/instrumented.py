@@ -14,7 +14,7 @@ class Instrumented(Identification):
 
 
 class Population(Instrumented):
-    assumptions = (
+    assumptions: tuple[Assumption, ...] = (
         Assumption.VALID_INSTRUMENT,
         Assumption.NO_COMMON_MODIFIER,
         Assumption.INDEPENDENT_COMPLIANCE,
@@ -46,7 +46,7 @@ class Population(Instrumented):
 
 
 class Compliers(Instrumented):
-    assumptions = (Assumption.VALID_INSTRUMENT, Assumption.MONOTONICITY)
+    assumptions: tuple[Assumption, ...] = (Assumption.VALID_INSTRUMENT, Assumption.MONOTONICITY)
 
     def arms(self, scores: Scores, estimator: str) -> Arms:
         return scores.complier(0, estimator), scores.complier(1, estimator)

@@ -25,6 +25,7 @@ class Unconfounded(Identification):
     )
     effect_models: ClassVar = {Key("outcome", 1): 1.0, Key("outcome", 0): -1.0}
     lacks: ClassVar = {
+        Figure.INSTRUMENT: f"{_NEEDS}.",
         Figure.ASSIGNMENT: f"{_NEEDS}.",
         Figure.FIRST_STAGE: f"{_NEEDS}.",
         Figure.RULE: f"{_NEEDS}, or assume no confounding with method='owl' or 'rwl'.",

@@ -237,8 +237,8 @@ def inflated(estimate: Estimate, factors: Array) -> Estimate:
     return replace(estimate, _noise=(replace(noise, influence=noise.influence * factors),))
 
 
-def as_first_stage(estimate: Estimate) -> FirstStage:
-    return FirstStage(estimate.estimate, estimate._noise)
+def as_first_stage(estimate: Estimate, joint_f: float | None) -> FirstStage:
+    return FirstStage(estimate.estimate, estimate._noise, _joint_f=joint_f)
 
 
 def as_level(estimate: Estimate, positive: bool) -> Estimate:
@@ -246,8 +246,11 @@ def as_level(estimate: Estimate, positive: bool) -> Estimate:
     return replace(estimate, _positive=positive)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class FirstStage(Estimate):
     """The instrument's covariate-adjusted effect on the probability of treatment.
+
+    For an instrument that is not binary, it is per standard deviation of its index.
 
     Examples
     --------
@@ -256,7 +259,11 @@ class FirstStage(Estimate):
     96
     """
 
+    _joint_f: float | None = None
+
     @property
     def f_statistic(self) -> float:
-        """The robust first-stage F: the squared z statistic. Infinite for perfect compliance."""
+        """The robust first-stage F, of all instruments jointly. Infinite for perfect compliance."""
+        if self._joint_f is not None:
+            return self._joint_f
         return z_statistic(self.estimate, self.se) ** 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivotr.core.arrays import Array
 from ivotr.core.numbers import number_format, write
 from ivotr.core.options import check_level
 from ivotr.inference.estimate import Estimate
@@ -58,8 +59,10 @@ class ConfidenceSet:
         return f"ConfidenceSet({100 * self.level:g}%: {self})"
 
 
-def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) -> ConfidenceSet:
-    """Invert the test that ``top - v * bottom`` has mean zero.
+def fieller_set(
+    top: Estimate, bottom: Estimate, added: Array, parameters: int, level: float
+) -> ConfidenceSet:
+    """Invert the test that ``top - v * bottom`` has mean zero. `added` joins their covariance.
 
     Fitted models shrink the residuals, so the variance is scaled by n / (n - parameters), and the
     critical value is Student's.
@@ -71,9 +74,9 @@ def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) 
     spare = max(len(rows) - parameters, 1)
     critical = stdtrit(min(spare, rows.units - 1), 0.5 + level / 2) ** 2 * len(rows) / spare
     shared = covariance(np.column_stack([top.influence, bottom.influence]), rows)[0, 1]
-    a = bottom.estimate**2 - critical * bottom.se**2
-    b = top.estimate * bottom.estimate - critical * shared
-    c = top.estimate**2 - critical * top.se**2
+    a = bottom.estimate**2 - critical * (bottom.se**2 + added[1, 1])
+    b = top.estimate * bottom.estimate - critical * (shared + added[0, 1])
+    c = top.estimate**2 - critical * (top.se**2 + added[0, 0])
     return ConfidenceSet(_where_not_positive(a, b, c), level)
 
 

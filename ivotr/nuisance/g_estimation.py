@@ -54,7 +54,7 @@ def fit_gamma(nuisance: Nuisance, key: Key) -> Model:
 
 def delta_moment(scores: Scores) -> Moment:
     """``sum x r (T - p_0 - S delta) = 0``."""
-    return Moment(scores.r * scores.uptake, scores.r * scores.s, np.ones(len(scores.s)), "tanh")
+    return Moment(scores.r * scores.uptake, scores.moved(), np.ones(len(scores.s)), "tanh")
 
 
 def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:

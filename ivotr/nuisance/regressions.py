@@ -90,6 +90,8 @@ def _rows(nuisance: Nuisance, key: Key) -> tuple[Array, Array]:
 
 
 def _link(nuisance: Nuisance, key: Key) -> str:
+    if key.role == "instrument" and nuisance.sample.instruments is not None:
+        return "identity"
     if key.role in ("instrument", "treatment", "observed"):
         return "logit"
     return "logit" if nuisance.sample.binary and key.role != "pooled_linear" else "identity"

@@ -20,6 +20,7 @@ def fit_strata(nuisance: Nuisance) -> Model:
     if not nuisance.track:
         return model
     r = replace(nuisance.scores(), fitted=lambda *_: model.values).contrast().value
+    two_arms = sample.instruments is None
     return replace(
-        model, blocking=make_blocking(sample.strata, r, rows.weights, rows.clusters, True)
+        model, blocking=make_blocking(sample.strata, r, rows.weights, rows.clusters, two_arms)
     )

@@ -77,6 +77,8 @@ def average_effects(
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
     if analysis.has(Figure.ASSIGNMENT):
         names["assigned"] = analysis.study.role("instrument")[0].says()
+    else:
+        names["assigned"] = f"one SD of the index of {names['instrument']}"
     names |= {"treated": analysis.study.treated_labels.says(), "given": notes.given(analysis)}
     words = {kind: [text.format(**names) for text in AVERAGES[kind]] for kind in found}
     if Assumption.NO_CONFOUNDING in analysis.target.assumptions:

@@ -35,12 +35,18 @@ _UNEVEN = (
     "Values are missing in {share:percent} of rows where {arm}, and in {others:percent} of the "
     "rest, so the arms that are left may not be alike."
 )
+_SELDOM = (
+    f" is below {SELDOM_SEEN}. Figures there rest on the models, or on a few large weights. "
+    "Merge rare levels, or leave such people out"
+)
 SENTENCES = {
     Issue.UNEVEN_LOSS: _UNEVEN + " missing='keep' adjusts for what the covariates explain.",
     Issue.UNEVEN_LOSS_KEPT: _UNEVEN + " The figures rely on the values being missing at random.",
-    Issue.SELDOM_SEEN: "In {rows:rows}, the chance of being followed up is below "
-    f"{SELDOM_SEEN}. Figures there rest on the models, or on a few large weights. Leave such "
-    "people out, or shorten any horizon.",
+    Issue.SELDOM_SEEN: "In {rows:rows}, the chance of an outcome being seen" + _SELDOM + ".",
+    Issue.SELDOM_STAYS: "In {rows:rows}, the chance of not dropping out" + _SELDOM + ".",
+    Issue.SELDOM_FOLLOWED: "In {rows:rows}, the chance of being followed so long"
+    + _SELDOM
+    + ", or shorten the horizon.",
     Issue.POOR_OVERLAP: "Poor overlap: P({assigned}) runs from {low:.3f} to {high:.3f}, and is "
     f"within {EXTREME_CHANCE} of 0 or 1 in {{rows:rows}}. Figures there rest on the models or on a "
     "few large weights. Drop those rows, or merge rare levels.",
@@ -53,6 +59,9 @@ SENTENCES = {
     Issue.SMALL_LEVELS: "{term} has {levels:,} levels of about {size:rows} each, too few for a "
     "term of their own, so the figures may be far off. If {assigner} was assigned within them, "
     "take it out of the formula and pass it as strata=. Otherwise merge levels.",
+    Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
+    "or their compliers differ in ways that the covariates miss, and population figures fail. Try "
+    "each alone.",
     Issue.FEW_CLUSTERS: f"There are only {{clusters}} clusters, and below {FEW_CLUSTERS} the "
     "intervals are too narrow. Read them with caution, or cluster at a finer level if that is "
     "valid.",

@@ -26,6 +26,9 @@ ASSUMPTIONS = {
     "changes both compliance and the effect (the paper's Assumption 7)",
     Assumption.INDEPENDENT_COMPLIANCE: ". Means need more: that nothing unmeasured changes "
     "compliance (Assumption 8)",
+    Assumption.ADDITIVE_COMPLIANCE: ". Population figures also assume that nothing unmeasured "
+    "changes how far it moves the chance of treatment (the paper's Assumption 8)",
+    Assumption.MONOTONE_INDEX: ", and that a higher index puts nobody off treatment",
 }
 
 
@@ -108,6 +111,10 @@ def _first_stage(analysis: Analysis) -> str:
     strength = f"(SE {write(stage.se, spec)}), F = {shown}" if stage.se else "(perfect compliance)"
     moves, treated = "lowers" if stage.estimate < 0 else "raises", analysis.study.treated_labels
     size = write(abs(stage.estimate), spec)
+    if (several := analysis.study.instruments) is not None:
+        columns = "as one number" if several.count == 1 else f"{several.count:,} instruments"
+        assigned = f"each SD of the index of {analysis.study.name_of('instrument')} ({columns})"
+        strength = strength.replace("F =", "joint F =") if several.count > 1 else strength
     return f"First stage: {assigned} {moves} P({treated.says()}) by {size} {strength}"
 
 
@@ -184,7 +191,7 @@ def _strata_notes(analysis: Analysis) -> Iterator[str]:
         return
     if lost := study.selection.lost_strata:
         yield f"Dropped: {_strata(lost)} in which {study.name_of('instrument')} does not vary."
-    if Assumption.NO_COMMON_MODIFIER in analysis.target.assumptions and strata.max() > 0:
+    if analysis.has(Figure.DIFFERENCES) and not analysis.target.compliers and strata.max() > 0:
         modelled = any(design_of(analysis, Key(role)).added for role in ("delta", "gamma"))
         large = len(large_strata(strata))
         if large and not modelled:
@@ -204,6 +211,11 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
     study, design = analysis.study, design_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
+    if study.instruments is not None:
+        yield (
+            "Compliers' figures are a weighted average over those whom each step of "
+            f"{study.name_of('instrument')} moves, as in two-stage least squares."
+        )
     yield from missing_notes(analysis)
     yield from _strata_notes(analysis)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]

@@ -186,14 +186,14 @@ def plot_diagnostics(analysis: Analysis, ax: Axes | None) -> Axes:
     coding, values, chance = diagnostics.assigned(analysis)
     table = diagnostics.balance_table(analysis)
     if table.empty:
+        analysis.target.require("With no covariates, this plot", Figure.TWO_ARMS)
         scale = plots.Scale(f"Modelled P({coding.says()})", np.empty(0), chance)
         labels = [coding.says(0), coding.says(1)]
         return plots.histograms(plots.axes(ax), scale, values, labels, f"Overlap of {coding.name}")
     worst = table["difference"].abs().nlargest(MOST_BALANCE_ROWS).index.sort_values()
-    title = (
-        f"Balance across {coding.name}. P({coding.says()}) runs from {chance.min():.2f} to "
-        f"{chance.max():.2f}"
-    )
+    title = f"Balance across {coding.name}"
+    if analysis.has(Figure.TWO_ARMS):
+        title += f". P({coding.says()}) runs from {chance.min():.2f} to {chance.max():.2f}"
     return plots.balance(plots.axes(ax), table.loc[worst], title)
 
 

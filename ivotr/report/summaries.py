@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
+from ivotr.analysis.agreement import DISAGREEMENT_P
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.diagnostics import is_weak
 from ivotr.analysis.headline import ALL, CONTRASTS, LEARNED, NONE, OBSERVED
@@ -72,6 +73,9 @@ def _notes(overview: Overview, level: float) -> Iterator[str]:
     yield from _rule_notes(overview, level)
     if overview.heterogeneity is not None and not is_weak(analysis):
         yield heterogeneity_line(overview.heterogeneity, level)
+    if (test := overview.agreement) is not None and test.p_value >= DISAGREEMENT_P:
+        shown = "differ somewhat" if test.p_value < 1 - level else "are not shown to differ"
+        yield f"The instruments' own estimates of the effect {shown} ({notes.p_is(test.p_value)})."
     yield from (sentence(finding, analysis) for finding in overview.findings)
     yield from notes.cost_notes(analysis)
     if overview.headline.assigned:
@@ -109,7 +113,7 @@ def _rule_notes(overview: Overview, level: float) -> Iterator[str]:
             "The rule leaves part of the budget unspent: no one else seems to gain, or the next "
             "group is too large for it and the rule cannot split that group."
         )
-    if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.ASSIGNMENT):
+    if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.INSTRUMENT):
         whom = " for compliers" if analysis.target.compliers else ""
         yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
     if overview.bounding:

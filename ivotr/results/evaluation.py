@@ -137,7 +137,7 @@ class Evaluation(Questions):
         the target of this result.
         """
         analysis = self._analysis
-        self._require("A weak-instrument set", Figure.ASSIGNMENT)
+        self._require("A weak-instrument set", Figure.INSTRUMENT)
         self._require_values(versus)
         other = None if versus is None else self._decisions(versus)
         return analysis.robust_set(self._decisions(regime), other, level)
@@ -155,7 +155,7 @@ class Evaluation(Questions):
     @cached_property
     def late(self) -> Estimate:
         """The compliers' average effect, before cost."""
-        self._require("The compliers' effect", Figure.ASSIGNMENT, Figure.DIFFERENCES)
+        self._require("The compliers' effect", Figure.INSTRUMENT, Figure.DIFFERENCES)
         return self._analysis.average_effect(compliers=True)
 
     @property
@@ -214,9 +214,11 @@ class Evaluation(Questions):
     def diagnostics(self) -> dict[str, pd.DataFrame]:
         """Give the tables ``overlap``, ``balance``, ``influence``, ``delta`` and ``range``.
 
-        The last two are there when delta is used and when the outcome is binary.
+        The last two are there when delta is used and when the outcome is binary. An instrument
+        that is not binary has ``instruments``, with the test that they agree, for ``overlap``.
         """
-        return diagnostics.tables(self._analysis, self._overview.headline.gross)
+        overview = self._overview
+        return diagnostics.tables(self._analysis, overview.headline.gross, overview.agreement)
 
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Give the summary's values and differences, with broom's columns."""

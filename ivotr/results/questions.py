@@ -183,7 +183,7 @@ class Questions:
         >>> res.compliers()["estimate"].round(2).tolist()
         [0.8, 0.0, 0.2]
         """
-        self._require("A description of the compliers", Figure.FIRST_STAGE)
+        self._require("A description of the compliers", Figure.FIRST_STAGE, Figure.ASSIGNMENT)
         analysis, found = self._analysis, self._stage_findings()
         design = (
             analysis.study.covariates

@@ -63,7 +63,7 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
         return LearningScore(effect + correction + weight * (residual - refiner.roughly(residual)))
     # A baseline from both arms is less noisy, and stays centred as the effect is corrected.
     pi, high = scores.fitted("instrument").value, scores.assigned_mean(1).value
-    p_0, p_1 = (scores.fitted("treatment", s=s).value for s in (0, 1))
+    p_0, p_1 = (scores.chance(s).value for s in (0, 1))
     uptake = scores.t - (p_0 + pi * (p_1 - p_0))
     residual = y - (low + pi * (high - low)) - uptake * effect
     baseline = refiner.roughly(residual)

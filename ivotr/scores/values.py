@@ -93,18 +93,33 @@ class Scores:
         signed = signed_chance(self.fitted("instrument"), self.s)
         return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
 
+    def moved(self) -> Tracked:
+        """r S, which multiplies delta in its equation. Its mean is 1 at every L."""
+        return self.r * self.s
+
+    def chance(self, s: int) -> Tracked:
+        """p_s."""
+        return self.fitted("treatment", s=s)
+
+    def cell_mean(self, t: int, s: int) -> Tracked:
+        """m_ts."""
+        return self.fitted("outcome", t, s)
+
+    def in_own_arm(self, low: Tracked, high: Tracked) -> Tracked:
+        return blend(self.s, low, high)
+
     def response(self, t: int) -> Tracked:
         """R_1 = TY and R_0 = -(1 - T)Y."""
         return signed_indicator(self.t, t) * self.y
 
     def expected_response(self, t: int, s: int) -> Tracked:
         """g_ts, the mean of R_t in arm s."""
-        return signed_chance(self.fitted("treatment", s=s), t) * self.fitted("outcome", t, s)
+        return signed_chance(self.chance(s), t) * self.cell_mean(t, s)
 
     @property
     def uptake(self) -> Tracked:
         """T - p: treatment beyond what is expected without encouragement."""
-        return self.t - self.fitted("treatment", s=0)
+        return self.t - self.chance(0)
 
     def residual(self, t: int) -> Tracked:
         """e_t = R_t - g_t - (T - p) mu_t."""
@@ -126,7 +141,8 @@ class Scores:
         if not self.steady_delta:
             return 0.0
         rows, delta = self.sample.rows, self.fitted("delta").value
-        misses = rows.by_unit(rows.weights * self.r.value * (self.uptake.value - self.s * delta))
+        misses = self.r.value * self.uptake.value - self.moved().value * delta
+        misses = rows.by_unit(rows.weights * misses)
         error = float(np.linalg.norm(misses)) / len(rows)
         return min(STEADY_ERRORS * error, MOST_STEADIED * abs(rows.mean(delta)))
 
@@ -160,7 +176,7 @@ class Scores:
         """K = p_1 - p_0 + r (T - p_S), whose mean is the share of compliers."""
         if estimator == "iw":
             return self.r * self.t
-        return self._instrument_effect(self.t, *(self.fitted("treatment", s=s) for s in (0, 1)))
+        return self._instrument_effect(self.t, self.chance(0), self.chance(1))
 
     def complier(self, t: int, estimator: str = "mr") -> Tracked:
         """N_t = g_t1 - g_t0 + r (R_t - g_tS). Its mean over K's is the compliers' value of t."""
@@ -170,11 +186,11 @@ class Scores:
         return self._instrument_effect(self.response(t), *expected)
 
     def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
-        return high - low + self.r * (observed - blend(self.s, low, high))
+        return high - low + self.r * (observed - self.in_own_arm(low, high))
 
     def taking(self, s: int) -> Tracked:
         """The score of the share who are treated when the instrument is s."""
-        chance = self.fitted("treatment", s=s)
+        chance = self.chance(s)
         return chance + self.arm_weight(s) * (self.t - chance)
 
     def contrast_within(self, group: Array, residual: Tracked) -> Tracked:
@@ -198,11 +214,11 @@ class Scores:
         self, group: Array, observed: Tracked | Array, low: Tracked, high: Tracked
     ) -> Tracked:
         """The score of the instrument's effect on something, in a group."""
-        residual = observed - blend(self.s, low, high)
+        residual = observed - self.in_own_arm(low, high)
         return (high - low) * group + self.contrast_within(group, residual)
 
     def compliance_within(self, group: Array) -> Tracked:
-        return self.effect_within(group, self.t, *(self.fitted("treatment", s=s) for s in (0, 1)))
+        return self.effect_within(group, self.t, self.chance(0), self.chance(1))
 
     def intention_within(self, group: Array) -> Tracked:
         return self.effect_within(group, self.y, *map(self.assigned_mean, (0, 1)))
@@ -231,7 +247,7 @@ class Scores:
 
     def treatment_chance(self) -> Tracked:
         """p_S, the chance of treatment in the row's own arm."""
-        return blend(self.s, *(self.fitted("treatment", s=s) for s in (0, 1)))
+        return self.in_own_arm(self.chance(0), self.chance(1))
 
     def own_choice(self) -> Array | None:
         """T - p_S, the part of treatment that neither covariates nor instrument explain."""

@@ -1,0 +1,41 @@
+"""Test that several instruments give the same effect among people with the same covariates.
+
+If they do, Y less the modelled effect times T is unrelated to every combination of them. Hansen's J
+takes one effect for all, and so rejects whenever the effect varies with the covariates.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivotr.analysis.engine import Analysis
+from ivotr.core.strata import stratum_means
+from ivotr.inference.sandwich import blocking_of, moment_covariance
+
+DISAGREEMENT_P = 0.01
+
+
+@dataclass(frozen=True)
+class Agreement:
+    chi_square: float
+    df: int
+    p_value: float
+
+
+def agreement(analysis: Analysis) -> Agreement | None:
+    """Give None if there is only one instrument, or too few clusters for the test."""
+    from scipy.special import chdtrc
+
+    instruments, rows, scores = analysis.study.instruments, analysis.rows, analysis.scores
+    if instruments is None or not 1 < instruments.count < rows.units / 2:
+        return None
+    contrasts, residual = instruments.contrasts(), scores.residual(1) - scores.residual(0)
+    means = (rows.weights * residual.value) @ contrasts / len(rows)
+    if (blocking := blocking_of(analysis.nuisance.models)) is not None:
+        within = residual.value - stratum_means(blocking.strata, residual.value, rows.weights)
+        residual = replace(residual, value=within * blocking.inflation)
+    inverse = np.linalg.pinv(
+        moment_covariance(contrasts, residual, analysis.nuisance.models, rows), 1e-10, True
+    )
+    statistic, df = float(means @ inverse @ means), instruments.count - 1
+    return Agreement(statistic, df, float(chdtrc(df, statistic)))

@@ -1,0 +1,57 @@
+"""A study whose instrument has more than two levels. Its first stage's index stands in for it."""
+
+from typing import ClassVar
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
+from ivotr.identification.base import Assumption, Figure, Identification
+from ivotr.identification.instrumented import Compliers, Population
+from ivotr.scores.values import Scores
+
+_NEEDS = "needs a binary instrument, and this one has more levels. Make one, as in I(z > 0)."
+_LACKS = dict.fromkeys((Figure.ASSIGNMENT, Figure.TWO_ARMS), _NEEDS)
+
+
+class IndexScores(Scores):
+    """With w the index, r is w - E[w | L] and delta is Cov(w, T | L). No model is split by arm."""
+
+    def contrast(self) -> Tracked:
+        return self.s - self.fitted("instrument")
+
+    def moved(self) -> Tracked:
+        return Tracked(np.ones(len(self.s)))
+
+    def chance(self, s: int) -> Tracked:
+        return self.fitted("treatment")
+
+    def cell_mean(self, t: int, s: int) -> Tracked:
+        return self.fitted("outcome", t)
+
+    def in_own_arm(self, low: Tracked, high: Tracked) -> Tracked:
+        return low
+
+    def contrast_within(self, group: Array, residual: Tracked) -> Tracked:
+        def centred(values: Tracked) -> Tracked:
+            return values - self.sample.rows.mean(group * values.value) / self.sample.rows.mean(
+                group
+            )
+
+        return centred(self.r) * centred(residual) * group
+
+
+class Indexed(Identification):
+    formulas: ClassVar[type[Scores]] = IndexScores
+    lacks: ClassVar = _LACKS
+
+    def for_target(self, compliers: bool) -> Identification:
+        return IndexedCompliers(compliers=True) if compliers else IndexedPopulation()
+
+
+class IndexedPopulation(Indexed, Population):
+    assumptions = (Assumption.VALID_INSTRUMENT, Assumption.ADDITIVE_COMPLIANCE)
+
+
+class IndexedCompliers(Indexed, Compliers):
+    assumptions = (Assumption.VALID_INSTRUMENT, Assumption.MONOTONE_INDEX)
