@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 
 import designs
+import field_studies
 import numpy as np
 import pandas as pd
 import question_studies
@@ -206,6 +207,7 @@ STUDIES = {
     budget: ([{"share": 0.1}, {"share": 0.3}], 50),
     learners: ([{}], 300),
     **question_studies.STUDIES,
+    **field_studies.STUDIES,
 }
 
 
