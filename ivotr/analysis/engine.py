@@ -153,12 +153,12 @@ class Analysis:
         target = target or self.target
         first = float(decisions.treat[0])
         charged = net and bool(self.goal.cost)
-        untreated, treated = self.arms(target, estimator)
         parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
         fixed = all(part is None or (part == first).all() for part in parts)
         key = target, estimator, first, charged and first > 0
         if fixed and key in self._constants:
             return self._constants[key]
+        untreated, treated = self.arms(target, estimator)
         base = target.share(self.scores, estimator)
         if charged:
             treated = treated - (self.charge if base is None else base * self.charge)
@@ -170,6 +170,8 @@ class Analysis:
     def average_effect(self, compliers: bool, net: bool = False) -> Estimate:
         target = self.target.for_target(compliers)
         none, everyone = (self.value(self.constant(d), "mr", target, net) for d in (0.0, 1.0))
+        if target != self.target:  # Its scores are large, and both values are now cached.
+            self._arms.pop((target, "mr"), None)
         return everyone - none
 
     def observed(self) -> Estimate:

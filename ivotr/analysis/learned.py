@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivotr.analysis import regimes
-from ivotr.analysis.crossfitting import CrossFit, cross_fit, make_task
+from ivotr.analysis.crossfitting import CrossFit, cross_fit
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.findings import Finding, Issue, Note, fallback_findings
 from ivotr.analysis.overlap import remember, shared_rows
 from ivotr.analysis.record import RuleRecord, faithful_digits
 from ivotr.analysis.study import Study
+from ivotr.analysis.task import make_task
 from ivotr.core.arrays import Array, moments
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
@@ -91,14 +92,9 @@ def learn(
     analysis.target.fit_models(analysis.scores)
     recipe, x = study.rule_inputs
     task = make_task(analysis, learner, omega, adaptive)
-    problem = task.problem()
-    score, (rule, notes) = problem.score, task.learn(problem)
-    del problem
-    values, task, crossfit = (
-        rule.decider.decide(x),
-        replace(task, nuisance=task.nuisance.blank()),
-        None,
-    )
+    score, rule, notes = task.learn()
+    values, crossfit = rule.decider.decide(x), None
+    task = replace(task, nuisance=task.nuisance.blank())
     if estimate_value:
         crossfit = cross_fit(task, nuisance.runner, repeats, score, values > 0)
     record = RuleRecord(

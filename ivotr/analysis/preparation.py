@@ -11,7 +11,8 @@ from ivotr.analysis.reading import build_study
 from ivotr.analysis.specification import specify
 from ivotr.analysis.study import Study
 from ivotr.analysis.survival import check_horizon, uncensored
-from ivotr.core.sample import Sample, shuffle_rows
+from ivotr.core.repeats import Repeats, find_repeats
+from ivotr.core.sample import Rows, Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
@@ -151,7 +152,8 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         None,
         study.instruments,
     )
-    specs = specify(study, sample, target, options)
+    repeats = _repeats(study, rows) if options.adaptive and not options.models[1] else None
+    specs = specify(study, sample, repeats, target, options)
     if study.censored:
         model = specs["outcome"].design
         assert model is not None
@@ -165,6 +167,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         options.seed,
         options.runner,
         study.index,
+        repeats=repeats,
     )
     if target.has(Figure.TWO_ARMS):
         _require_overlap(study, nuisance, target.weighted_by)
@@ -172,6 +175,19 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         for arm in (0, 1):
             nuisance.scores().chance(arm)
     return study, nuisance
+
+
+def _repeats(study: Study, rows: Rows) -> Repeats | None:
+    """Find the identical rows, in a study where nothing else sets them apart."""
+    if any(
+        part is not None for part in (study.clusters, study.strata, study.instruments, study.times)
+    ):
+        return None
+    parts = [study.y, study.t, study.s, study.seen, study.weights, *study.known.values()]
+    parts += [
+        column for design in dict.fromkeys(study.designs.values()) for column in design.values.T
+    ]
+    return find_repeats((part for part in parts if part is not None), rows.rank)
 
 
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:

@@ -8,6 +8,7 @@ from ivotr.analysis.options import Options
 from ivotr.analysis.plan import COVARIATES
 from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
+from ivotr.core.repeats import Repeats, distinct
 from ivotr.core.sample import Sample
 from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design, bent_design, extended_design
@@ -18,13 +19,15 @@ from ivotr.nuisance.regressions import ROWS_PER_SLOPE
 
 
 def specify(
-    study: Study, sample: Sample, target: Identification, options: Options
+    study: Study, sample: Sample, repeats: Repeats | None, target: Identification, options: Options
 ) -> dict[str, Spec]:
     estimators, assigned = options.models[1], target.weighted_by
     given = {*study.designs, *estimators, *study.known}
     given |= set() if study.strata is None else {"instrument"}
     adapting = [role for role in ROLES if options.adaptive and role not in given]
-    bent = _bent(study, sample, [role for role in (assigned, "outcome") if role in adapting])
+    bent = _bent(
+        study, sample, repeats, [role for role in (assigned, "outcome") if role in adapting]
+    )
     defaults = {"delta": study.covariates, assigned: bent, "outcome": bent, "gamma": bent}
     if adapting and study.strata is not None and len(large := large_strata(study.strata)):
         shared = dict.fromkeys(defaults.values())
@@ -98,17 +101,24 @@ def _with_strata(design: Design, strata: Array, large: Array, weights: Array) ->
     return extended_design(design, np.equal.outer(large, strata).T, names, weights)
 
 
-def _bent(study: Study, sample: Sample, roles: list[str]) -> Design:
+def _bent(study: Study, sample: Sample, repeats: Repeats | None, roles: list[str]) -> Design:
     """Bend the covariates where the regression of any of `roles` demands it."""
     design, tests = study.covariates, []
     if not design.recipe.names:
         return design
-    cells = [part for part in (sample.t, sample.s) if part is not None]
     for role in roles:
-        if role == "outcome":
-            both = [cells[0] * cells[1]] if len(cells) == 2 else []
-            tests.append(Curvature(design, sample.y, cells + both, sample.rows, sample.seen))
-        else:
-            tests.append(Curvature(design, study.role(role)[1], [], sample.rows))
-    bends = choose_bends(design, tests, sample.rows) if tests else []
+        response, cells, seen = (
+            sample.y,
+            [p for p in (sample.t, sample.s) if p is not None],
+            sample.seen,
+        )
+        if role != "outcome":
+            response, cells, seen = study.role(role)[1], [], None
+        seen = np.broadcast_to(True, len(response)) if seen is None else seen
+        x, rows, (y, seen, *cells) = distinct(
+            repeats, sample.rows, design.basis, response, seen, *cells
+        )
+        both = [cells[0] * cells[1]] if len(cells) == 2 else []
+        tests.append(Curvature(x, y, cells + both, rows, seen))
+    bends = choose_bends(design, tests, sample.rows, repeats) if tests else []
     return bent_design(design, bends, study.weights) if bends else design

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,22 +12,31 @@ from ivotr.core.arrays import Array
 from ivotr.core.instruments import Instruments
 from ivotr.core.strata import are_small, stratum_sums
 
+TALL = 75_000  # With more rows than this, rules are learned in fewer passes.
+
 
 @dataclass(frozen=True, eq=False)
 class Rows:
     """How rows are weighted, grouped and shuffled.
 
-    `weights` are positive with mean 1. `clusters` are codes from 0. `rank` is each row's place
-    in the shuffle, and `lot` that of its cluster or small stratum, or else the row's own.
+    `weights` are positive with mean 1. `clusters` are codes from 0. `rank` is each row's place in
+    the shuffle, and `lot` that of its cluster or small stratum, or else the row's own. A row that
+    stands for several identical ones has their number in `counts`, and their joint weight.
     """
 
     weights: Array
     clusters: Array | None
     rank: Array
     lot: Array
+    counts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
+
+    @property
+    def size(self) -> int:
+        """The number of rows that these stand for."""
+        return len(self) if self.counts is None else int(self.counts.sum())
 
     @property
     def units(self) -> int:
@@ -38,7 +47,12 @@ class Rows:
         return float(self.weights @ values / len(self))
 
     def by_unit(self, values: Array) -> Array:
-        """Sum a vector, or each column of a matrix, within clusters."""
+        """Sum a vector, or each column of a matrix, within clusters.
+
+        The squares of the result add up to a variance, also for rows with `counts`.
+        """
+        if self.counts is not None:
+            return (values.T / np.sqrt(self.counts)).T
         if self.clusters is None:
             return values
         if values.ndim == 1:
@@ -54,7 +68,7 @@ class Rows:
 
     def sample(self, most: int) -> Array:
         """Give the positions of a random subsample: all rows, if there are few enough."""
-        return np.flatnonzero(self.rank < most)
+        return np.flatnonzero(self.rank < (most if self.counts is None else len(self)))
 
     def take(self, positions: Array) -> Rows:
         weights = self.weights[positions]
@@ -63,6 +77,10 @@ class Rows:
             return Rows(weights / weights.mean(), None, rank, rank)
         clusters, lot = _renumbered(self.clusters[positions]), _renumbered(self.lot[positions])
         return Rows(weights / weights.mean(), clusters, rank, lot)
+
+    def counted(self, counts: Array) -> Rows:
+        weights = self.weights * counts
+        return replace(self, weights=weights / weights.mean(), counts=counts)
 
 
 @dataclass(frozen=True, eq=False)

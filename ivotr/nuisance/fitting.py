@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import pandas as pd
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, take_rows
 from ivotr.core.parallel import Runner
-from ivotr.core.sample import Sample
+from ivotr.core.repeats import Repeats, distinct
+from ivotr.core.sample import Rows, Sample
 from ivotr.core.tracked import Tracked
 from ivotr.nuisance.crossfitting import LEARNED_CHANCE_LIMIT
-from ivotr.nuisance.equations import Root, solve
+from ivotr.nuisance.equations import Root, link_slope, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
-from ivotr.nuisance.model import Key, Model, Spec, take_specs
+from ivotr.nuisance.model import Key, Model, Spec, mean_and_slope, take_specs
 from ivotr.nuisance.regressions import fit_regression, steady_regression
 from ivotr.nuisance.strata import fit_strata
 from ivotr.scores.values import Scores
@@ -29,7 +31,7 @@ class Nuisance:
     """The models of one sample. With `track`, they keep what the sandwich needs.
 
     `starts` are coefficients to start from, used only where the root is unique. `index` labels
-    the rows for statsmodels.
+    the rows for statsmodels. With `repeats`, equations are solved on one row of each kind.
     """
 
     sample: Sample
@@ -44,6 +46,7 @@ class Nuisance:
     starts: dict[Key, Array] = field(default_factory=dict)
     models: dict[Key, Model] = field(default_factory=dict)
     steadied: dict[Key, Model] = field(default_factory=dict)
+    repeats: Repeats | None = None
 
     @property
     def tolerance(self) -> float:
@@ -93,7 +96,7 @@ class Nuisance:
 
     def take(self, positions: Array) -> Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
-        return replace(self, sample=sample, specs=specs, models={}, steadied={})
+        return replace(self, sample=sample, specs=specs, models={}, steadied={}, repeats=None)
 
     def with_outcome(self, y: Array) -> Nuisance:
         """Give the models of another, continuous, outcome. Those that do not read it are shared."""
@@ -121,9 +124,20 @@ class Nuisance:
             self.steadied[key] = steady_regression(self, key)
         return self.steadied[key]
 
+    def distinct(self, x: Array, *values: Array) -> tuple[Array, Rows, list[Array]]:
+        return distinct(self.repeats, self.sample.rows, x, *values)
+
+    def predict(self, x: Array, coef: Array, link: str, family: Any = None) -> tuple[Array, Array]:
+        """Give a model's means in these rows, and their derivatives in its linear predictor."""
+        if self.repeats is None or family is not None:
+            return mean_and_slope(x, coef, link, family)
+        mean = mean_and_slope(take_rows(x, self.repeats.first), coef, link)[0][self.repeats.pattern]
+        return mean, link_slope(link, mean)
+
     def solve(self, key: Key, x: Array, a: Array, b: Array, link: str) -> Root:
         """Solve ``sum w x (a - b h(x'beta)) = 0``."""
-        weights, start = self.sample.rows.weights, self.starts.get(key)
+        x, rows, (a, b) = self.distinct(x, a, b)
+        weights, start = rows.weights, self.starts.get(key)
         if start is not None and len(start) != x.shape[1]:
             start = None
         return solve(x, weights * a, weights * b, link, start, self.tolerance)

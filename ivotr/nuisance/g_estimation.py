@@ -12,7 +12,7 @@ from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.nuisance.crossfitting import cross_fit
 from ivotr.nuisance.equations import Root
-from ivotr.nuisance.model import Fallback, Key, Model, mean_and_slope, stack_equations
+from ivotr.nuisance.model import Fallback, Key, Model, stack_equations
 from ivotr.nuisance.shrinking import shrunk_root
 from ivotr.scores.values import Scores
 
@@ -94,7 +94,7 @@ def _g_estimate(nuisance: Nuisance, key: Key, moment: Moment) -> Model:
     if root.uninformed:
         fallbacks.append(Fallback.UNINFORMED)
     x = nuisance.spec(key).x
-    mean, slope = mean_and_slope(x, root.coef, link)
+    mean, slope = nuisance.predict(x, root.coef, link)
     values, equations = Tracked(mean), None
     if nuisance.track:
         values, weights = Tracked(mean, {key: slope}), nuisance.sample.rows.weights

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ivotr.nuisance.fitting import Nuisance
 
 STATSMODELS_ROWS = 100_000
+STATSMODELS_WORK = 2e8  # Rows times the square of the columns.
 ROWS_PER_SLOPE = 10
 EVENTS_PER_SLOPE = 4
 
@@ -37,9 +38,10 @@ def fit_regression(nuisance: Nuisance, key: Key) -> Model:
         return cross_fit(nuisance, key, lambda _: (y, chosen), link == "logit")
     slopes = spec.x.shape[1] - 1
     if key.role == "outcome" and slopes:
-        if _is_wide(spec) and _is_thin(seen, slopes, sample.binary):
+        counts = chosen if sample.rows.counts is None else chosen * sample.rows.counts
+        if _is_wide(spec) and _is_thin(counts.sum(), float(counts @ y), slopes, sample.binary):
             return _fit_glm(nuisance, key, Fallback.POOLED_SLOPES)
-        if len(seen) < 2 * (slopes + 1):
+        if counts.sum() < 2 * (slopes + 1):
             return _fit_glm(nuisance, key, Fallback.PLAIN_MEAN)
     return _fit_glm(nuisance, key)
 
@@ -102,10 +104,10 @@ def _is_wide(spec: Spec) -> bool:
     return spec.terms is not None and (len(spec.terms.sources) > 3 or spec.x.shape[1] > 10)
 
 
-def _is_thin(seen: Array, slopes: int, binary: bool) -> bool:
-    if binary and min(seen.sum(), len(seen) - seen.sum()) < EVENTS_PER_SLOPE * slopes:
+def _is_thin(rows: float, events: float, slopes: int, binary: bool) -> bool:
+    if binary and min(events, rows - events) < EVENTS_PER_SLOPE * slopes:
         return True
-    return len(seen) < ROWS_PER_SLOPE * slopes
+    return rows < ROWS_PER_SLOPE * slopes
 
 
 def _pooled_key(spec: Spec) -> Key:
@@ -129,18 +131,19 @@ def _fit_glm(nuisance: Nuisance, key: Key, simpler: Fallback | None = None) -> M
         regression = glm.Regression(key.role, y, chosen * weights, spec.family)
         root, residual = _family_root(regression, x, pooled)
     elif pooled is not None:
-        root = solve_level(x, weights * chosen * y, weights * chosen, link, pooled)
+        few, rows, (a, b) = nuisance.distinct(x, chosen * y, chosen)
+        root = solve_level(few, rows.weights * a, rows.weights * b, link, pooled)
     else:
         root = nuisance.solve(key, x, chosen * y, chosen, link)
     fallbacks = (*([simpler] if simpler else []), *_troubles(root))
     model = Model("glm", Tracked(y), fallbacks, link, root, family=spec.family)
-    if nuisance.track and len(y) <= STATSMODELS_ROWS:
+    if nuisance.track and len(y) <= min(STATSMODELS_ROWS, STATSMODELS_WORK / x.shape[1] ** 2):
         assert spec.design is not None
         results = statsmodels_results(nuisance, key, model)
         if pooled is None:
             root = glm.adopt(results, spec.design, root)
         model = replace(model, root=root, results=results)
-    mean, slope = mean_and_slope(x, root.coef, link, spec.family)
+    mean, slope = nuisance.predict(x, root.coef, link, spec.family)
     if not nuisance.track:
         return replace(model, values=Tracked(mean))
     unexplained = Tracked(chosen * (y - mean if residual is None else residual))

@@ -29,7 +29,7 @@ def shrunk_root(
     that it need not be positive definite.
     """
     assert spec.terms is not None
-    x, rows, (a, b) = spec.x, nuisance.sample.rows, sides
+    x, rows, (a, b, expected) = nuisance.distinct(spec.x, *sides, expected)
     centre = np.zeros(x.shape[1]) if centre is None else centre
     level = solve_level(x, rows.weights * a, rows.weights * b, link, centre)
     mean, slope = mean_and_slope(x, level.coef, link)

@@ -28,6 +28,10 @@ class Classifier:
                 "Pass a classifier that does."
             )
 
+    @property
+    def _takes_counts(self) -> bool:
+        return False
+
     def _posed(self, problem: Problem) -> Problem:
         return problem
 

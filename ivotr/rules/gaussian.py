@@ -10,6 +10,7 @@ from scipy.linalg import lapack, solve_triangular
 from ivotr.core.arrays import Array, blocks, moments, standardise
 from ivotr.core.options import check_choice, check_positive
 from ivotr.core.parallel import Runner
+from ivotr.rules.pilot import Detail
 from ivotr.rules.piloted import GaussianFromPilot
 from ivotr.rules.problem import Decider, Problem, Thresholded, Trainer, constant_rule
 from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
@@ -59,10 +60,15 @@ class Gaussian:
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
 
+    @property
+    def _takes_counts(self) -> bool:
+        return self == Gaussian()
+
     def _posed(self, problem: Problem) -> Problem:
         if self != Gaussian():
             return problem
-        return problem.smoothed(math.inf, thorough=len(problem.rows) >= THOROUGH_ROWS)
+        detail = Detail.THOROUGH if problem.rows.size >= THOROUGH_ROWS else Detail.USUAL
+        return problem.smoothed(math.inf, detail)
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
         if problem.pilot is None:

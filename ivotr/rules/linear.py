@@ -9,6 +9,7 @@ import numpy as np
 from ivotr.core.arrays import Array, moments, standardise
 from ivotr.core.options import check_choice, check_number, check_positive
 from ivotr.core.parallel import Runner
+from ivotr.rules.pilot import Detail
 from ivotr.rules.piloted import LinearFromPilot
 from ivotr.rules.problem import Decider, LinearDecider, Problem, Trainer, constant_rule
 from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
@@ -56,9 +57,12 @@ class Linear:
         if self.penalty != 0 and self.penalty is not None:
             check_positive("penalty", self.penalty)
 
+    @property
+    def _takes_counts(self) -> bool:
+        return self.loss is None and self.penalty is None
+
     def _posed(self, problem: Problem) -> Problem:
-        by_default = self.loss is None and self.penalty is None
-        return problem.smoothed(HALF_FADED) if by_default else problem
+        return problem.smoothed(HALF_FADED, Detail.LINE) if self._takes_counts else problem
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
         if problem.pilot is None:

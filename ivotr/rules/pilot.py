@@ -1,16 +1,26 @@
 """Smooth the noisy scores once, so that every kind of rule can be learned from the result."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
 from ivotr.core.arrays import Array, take_rows, top_share
-from ivotr.core.sample import Rows
+from ivotr.core.sample import TALL, Rows
 from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
 
 LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
 NEGLIGIBLE = 0.02  # The share of the fitted variance that the weakest terms may take with them.
+CLEAR_PAIR = 4.0  # A log Bayes factor.
+
+
+class Detail(Enum):
+    """How much shape a kind of rule can use."""
+
+    LINE = auto()
+    USUAL = auto()
+    THOROUGH = auto()  # Also tries a surface in the likeliest covariates, whatever they show alone.
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,13 +90,10 @@ def fit_pilot(
     score: Array,
     rows: Rows,
     hint: Array | None,
-    thorough: bool,
+    detail: Detail,
     budget: float | None,
 ) -> Pilot:
-    """Fit the scores' mean. `hint` is a less noisy score that may have the same shape.
-
-    `thorough` also tries a surface in the likeliest covariates, whatever they show alone.
-    """
+    """Fit the scores' mean. `hint` is a less noisy score that may have the same shape."""
     features, centred = covariates.features, score - rows.mean(score)
     # The weights depend on the rule's covariates alone. Any others would change what is fitted.
     sizes = Smoother(features, rows).roughly(np.abs(centred))
@@ -95,11 +102,18 @@ def fit_pilot(
     smoother = Smoother(features, rows, precision)
     fitted, hinted = _fit(smoother, score, hint)
     pairs, relevant = smoother.pair_evidence(score, fitted), relevance(features, fitted.chance)
-    if hint is not None and hinted is not None:
+    # On tall data a line comes to rest on the scores, and needs only their own clear pairs.
+    coarse = detail is Detail.LINE and rows.size > TALL
+    if hint is not None and hinted is not None and not coarse:
         pairs += np.maximum(smoother.pair_evidence(hint, hinted), 0.0)
         relevant = np.maximum(relevant, relevance(features, hinted.chance))
-    if wanted := likely_surfaces(features, fitted, pairs, relevant, thorough):
-        features = with_surfaces(features, wanted, rows)
+    wanted = likely_surfaces(features, fitted, pairs, relevant, detail is Detail.THOROUGH)
+    if coarse:
+        wanted = {
+            k: v for k, v in wanted.items() if len(k) == 2 and pairs[min(k), max(k)] > CLEAR_PAIR
+        }
+    if wanted:
+        features = with_surfaces(features, wanted, rows, coarse)
         smoother = Smoother(features, rows, precision)
         fitted = _fit(smoother, score, hint)[0]
     coef = _pruned(smoother, fitted)
@@ -119,7 +133,8 @@ def _tie_at(values: Array, rows: Rows, budget: float) -> float:
     """Give the share of the rows that a tie at the budget's edge leaves unspent."""
     edge = top_share(values, rows.weights, budget)[0]
     above = rows.mean(values > edge + 1e-9 * np.abs(values).max())
-    return budget - above - rows.weights.max() / len(rows) if edge > 0 and budget < 1 else 0.0
+    largest = np.max(rows.weights if rows.counts is None else rows.weights / rows.counts)
+    return budget - above - largest / len(rows) if edge > 0 and budget < 1 else 0.0
 
 
 def _fit(smoother: Smoother, score: Array, hint: Array | None) -> tuple[Smooth, Smooth | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
-from ivotr.rules.pilot import Covariates, Pilot, exactly, fit_pilot
+from ivotr.rules.pilot import Covariates, Detail, Pilot, exactly, fit_pilot
 
 Self = TypeVar("Self", bound="Thresholded")
 
@@ -40,13 +40,13 @@ class Problem:
     pilot: Pilot | None = None
     faded: float = 0.0
 
-    def smoothed(self, half: float, thorough: bool = False) -> Problem:
+    def smoothed(self, half: float, detail: Detail = Detail.USUAL) -> Problem:
         """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
         if self.covariates is None or self.x.shape[1] == 0 or np.ptp(self.score) == 0:
             return self
         known = None if self.charged is None else exactly(self.covariates, self.charged)
         score = self.score if known is None else self.score + self.charged
-        pilot = fit_pilot(self.covariates, score, self.rows, self.hint, thorough, self.budget)
+        pilot = fit_pilot(self.covariates, score, self.rows, self.hint, detail, self.budget)
         if known is not None:  # A cost has no noise, and must not be shrunk.
             pilot = pilot.less(known)
         faded = pilot.fade(half)
@@ -118,6 +118,10 @@ class Trainer(Protocol):
 
 
 class Learner(Protocol):
+    @property
+    def _takes_counts(self) -> bool:
+        """Whether identical rows may come as one, with their count."""
+
     def _posed(self, problem: Problem) -> Problem:
         """Give the problem as this learner solves it: smoothed, or as it is."""
 

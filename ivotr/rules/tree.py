@@ -56,6 +56,10 @@ class Tree:
         if self.min_leaf is not None:
             check_integer("min_leaf", self.min_leaf, 1)
 
+    @property
+    def _takes_counts(self) -> bool:
+        return False
+
     def _posed(self, problem: Problem) -> Problem:
         return problem.smoothed(HALF_FADED)
 

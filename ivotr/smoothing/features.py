@@ -108,14 +108,16 @@ def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
     return _extended(features, shapes, rows)
 
 
-def with_surfaces(features: Features, wanted: dict[frozenset[int], float], rows: Rows) -> Features:
+def with_surfaces(
+    features: Features, wanted: dict[frozenset[int], float], rows: Rows, coarse: bool
+) -> Features:
     """Add a surface in each set of terms, which has the given log odds."""
     pool = rows.sample(SHAPING_ROWS)
     drawn = take_rows(features.x, pool[np.argsort(rows.rank[pool])][:400])
     shapes = []
     for terms, odds in wanted.items():
-        count = np.log2(len(rows)) / 2 - (1.4 if len(terms) > 2 else 2.4)
-        tiers = SURFACE_TIERS[: max(int(count), 2)]
+        count = np.log2(rows.size) / 2 - (1.4 if len(terms) > 2 else 2.4)
+        tiers = SURFACE_TIERS[: 2 if coarse else max(int(count), 2)]
         landmarks = drawn[: 24 + 2 * sum(tiers), features.columns_of(sorted(terms))]
         shapes.append(_Shape(terms, landmarks, tiers, SURFACE, odds))
     return _extended(features, shapes, rows)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array, blocks, gram
-from ivotr.core.sample import Rows
+from ivotr.core.arrays import Array, blocks, gram, take_rows
+from ivotr.core.sample import TALL, Rows
 from ivotr.smoothing.evidence import ROUNDS, Evidence, Prior, weigh_terms
 from ivotr.smoothing.features import SURFACE, Features
 from ivotr.smoothing.terms import term_noise
@@ -39,6 +39,11 @@ class Smoother:
         information = gram(features.x, self.weights)
         self.means = information[0, 1:] / information[0, 0]
         self.information = information[1:, 1:] - np.outer(information[0, 1:], self.means)
+        # A variance needs far fewer rows than the estimate that it belongs to.
+        self.few = None
+        if len(rows) > max(TALL, 1_000 * len(self.means)) and rows.clusters is None:
+            self.few = rows.sample(max(TALL // 4, 500 * len(self.means)))
+            self.few_squares = (take_rows(features.x, self.few)[:, 1:] - self.means) ** 2
 
     def fit(self, target: Array, hint: Smooth | None = None, rounds: int = ROUNDS) -> Smooth:
         """Fit `target`. The shape of `hint` is one more term, which `target` alone can weigh."""
@@ -68,18 +73,27 @@ class Smoother:
         x = self.features.x[:, 1:]
         if self.rows.clusters is not None:
             return (self.rows.by_unit((x - self.means) * residual[:, None]) ** 2).sum(axis=0)
-        parts = [residual[rows] ** 2 @ (x[rows] - self.means) ** 2 for rows in blocks(*x.shape)]
-        return np.sum(parts, axis=0)
+        squares, total = self.rows.by_unit(residual) ** 2, np.zeros(x.shape[1])
+        if self.few is not None:
+            return squares[self.few] @ self.few_squares * (len(x) / len(self.few))
+        for rows in blocks(*x.shape):
+            total += squares[rows] @ (x[rows] - self.means) ** 2
+        return total
 
     def pair_evidence(self, target: Array, fitted: Smooth) -> Array:
         """Give each pair of the design's terms a log Bayes factor for their product, roughly."""
         features = self.features
-        x = np.clip(features.x[:, 1 : 1 + features.lines], -REACH, REACH)
-        residual = self.weights * (target - fitted.values)
-        squares = x * x
-        variance = gram(squares, residual**2)
-        variance = np.maximum(variance, np.mean(residual**2) * (squares.T @ squares) * 0.7)
-        chi_square = gram(x, residual) ** 2 / np.maximum(variance, 1e-300)
+        residual, counts = self.weights * (target - fitted.values), self.rows.counts
+        squares = residual**2 if counts is None else residual**2 / counts
+        score, variance, usual = np.zeros((3, features.lines, features.lines))
+        for rows in blocks(len(residual), features.lines):
+            x = np.clip(features.x[rows, 1 : 1 + features.lines], -REACH, REACH).T
+            score += (x * residual[rows]) @ x.T
+            x *= x
+            variance += (x * squares[rows]) @ x.T
+            usual += (x if counts is None else x * counts[rows]) @ x.T
+        variance = np.maximum(variance, 0.7 * usual * squares.sum() / self.rows.size)
+        chi_square = score**2 / np.maximum(variance, 1e-300)
         owner = features.owner[: features.lines]
         members = (owner == np.arange(owner[-1] + 1)[:, None]).astype(float)
         return members @ (0.4 * chi_square - 0.8) @ members.T

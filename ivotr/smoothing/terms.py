@@ -34,7 +34,7 @@ def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tupl
     centring[:, 0] = -information[0, 1:] / information[0, 0]
     weighted = rows.weights * residual
     if rows.clusters is None:
-        variance = gram(x, weighted**2)
+        variance = gram(x, rows.by_unit(weighted) ** 2)
     else:
         sums = rows.by_unit(x * weighted[:, None])
         variance = sums.T @ sums

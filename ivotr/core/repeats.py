@@ -1,0 +1,64 @@
+"""Find identical rows, so that tall data with few patterns can be fitted as counts."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array, take_rows
+from ivotr.core.sample import Rows
+
+FEWEST_ROWS = 10_000
+MOST_PATTERNS = 20_000
+LEAST_SAVING = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Repeats:
+    """Each row's `pattern`, and for each pattern its `first` row in the shuffle and its count."""
+
+    pattern: Array
+    first: Array
+    counts: Array
+
+    def among(self, positions: Array | None) -> tuple[Array, Array]:
+        """Give one row for each pattern in some rows, or in all, and how many those rows have."""
+        if positions is None:
+            return self.first, self.counts
+        counts = np.bincount(self.pattern[positions], minlength=len(self.first))
+        return self.first[counts > 0], counts[counts > 0]
+
+
+def distinct(
+    repeats: Repeats | None, rows: Rows, x: Array, *values: Array
+) -> tuple[Array, Rows, list[Array]]:
+    """Keep one of each set of identical rows, with the weight of them all."""
+    if repeats is None:
+        return x, rows, list(values)
+    first, counts = repeats.first, repeats.counts
+    few = replace(rows.take(first), weights=rows.weights[first] * counts, counts=counts)
+    return take_rows(x, first), few, [each[first] for each in values]
+
+
+def find_repeats(columns: Iterable[Array], rank: Array) -> Repeats | None:
+    """Give None if counting would save too little."""
+    most, pattern, size = min(MOST_PATTERNS, len(rank) // LEAST_SAVING), np.zeros(1, np.int64), 1
+    if len(rank) < FEWEST_ROWS:
+        return None
+    for column in columns:
+        if len(pd.unique(column[: 2 * most])) > most:
+            return None
+        codes, found = pd.factorize(column)
+        pattern, size = pattern * len(found) + codes, size * len(found)
+        if size > most:
+            pattern, found = pd.factorize(pattern)
+            if (size := len(found)) > most:
+                return None
+    # Numbering the patterns in the order of the shuffle makes them free of the frame's order.
+    order = np.empty_like(rank)
+    order[rank] = np.arange(len(rank), dtype=rank.dtype)
+    shuffled = pd.factorize(pattern[order])[0]
+    first = np.empty(shuffled.max() + 1, dtype=np.intp)
+    first[shuffled[::-1]] = order[::-1]
+    return Repeats(shuffled[rank], first, np.bincount(shuffled))

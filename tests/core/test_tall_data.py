@@ -1,0 +1,44 @@
+"""The shortcuts for tall data change no figure, or change it only by noise."""
+
+from dataclasses import replace
+
+import designs
+import numpy as np
+import pytest
+from pytest import approx
+
+import ivotr
+from ivotr.analysis import task
+from ivotr.core import repeats
+
+FORMULA = "y ~ x1 + x2 | a | z"
+
+
+@pytest.mark.parametrize("options", [{}, {"budget": 0.3, "cost": 0.05}, {"target": "compliers"}])
+def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
+    data = designs.trial(rng, 12_000, lambda f: 2 * f["x1"], covariates=2)
+    data = data.assign(y=1 * (data["y"] > 1), x1=data["x1"].round(1), x2=data["x2"].round())
+    counted = ivotr.fit(FORMULA, data, **options)
+    assert counted._analysis.nuisance.repeats is not None
+    monkeypatch.setattr(repeats, "FEWEST_ROWS", 10**9)
+    plain = ivotr.fit(FORMULA, data, **options)
+    assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
+    assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=1e-3)
+    assert (counted.predict() == plain.predict()).mean() > 0.97
+    assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
+
+
+def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch):
+    monkeypatch.setattr(task, "TALL", 0)
+    monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
+    res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
+    made = res._learned.crossfit.task
+    before, held_out = made.problem_without(0, 2)[0], made.fold_of() == 2
+    sample = replace(made.nuisance.sample, y=np.where(held_out, 0, made.nuisance.sample.y))
+    after = (
+        replace(made, nuisance=replace(made.nuisance, sample=sample))
+        .sharing([0], made.nuisance.runner)
+        .problem_without(0, 2)[0]
+    )
+    assert made.shared and np.array_equal(before.score, after.score)
+    assert res.difference(res, "none").estimate == approx(0.5, abs=0.15)
