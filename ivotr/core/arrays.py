@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ivotr.core.factored import factored, factors_of
+
 Array = NDArray[Any]
 
 
@@ -17,6 +19,11 @@ def blocks(rows: int, columns: int) -> Iterator[slice]:
 
 def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
     """Compute ``x' diag(weights) other``, with ``other = x`` by default."""
+    left, right = factors_of(x), factors_of(x if other is None else other)
+    if left is not None and right is not None:
+        weighted = left[0].copy()
+        weighted.data *= np.repeat(weights, np.diff(weighted.indptr))
+        return left[1].T @ (weighted.T @ right[0]).toarray() @ right[1]
     symmetric = other is None and x.shape[1] > 30 and bool((weights >= 0).all())
     other = x if other is None else other
     total = np.zeros((x.shape[1], other.shape[1]))
@@ -31,7 +38,8 @@ def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
 
 def take_rows(x: Array, positions: Array) -> Array:
     """Copy some rows into a column-major matrix, the layout that `gram` is fastest on."""
-    return np.take(x.T, positions, axis=1).T
+    taken, factors = np.take(np.asarray(x).T, positions, axis=1).T, factors_of(x)
+    return taken if factors is None else factored(taken, factors[0][positions], factors[1])
 
 
 def moments(x: Array, weights: Array) -> tuple[Array, Array]:

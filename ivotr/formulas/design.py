@@ -8,15 +8,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import solve_triangular
 
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
+from ivotr.core.factored import factored, factors_of
 from ivotr.formulas.bends import Bend
 from ivotr.formulas.recipe import Recipe, keep_columns
 from ivotr.formulas.terms import group_terms, with_curves, with_term
 from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
+WIDE = 60  # Columns, from which sparse products are the faster.
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,10 @@ class Design:
     terms: Terms
     bends: tuple[Bend, ...] = ()
     added: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.values.shape[1] >= WIDE and factors_of(self.basis) is None:
+            object.__setattr__(self, "basis", _sparsely(self))
 
     @property
     def names(self) -> list[str]:
@@ -63,6 +70,21 @@ class Design:
         usual = np.tile(self.centre[len(self.centre) - len(self.added) :], (len(values), 1))
         values = np.hstack([values, *(bend.terms(values) for bend in self.bends), usual])
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
+
+
+def _sparsely(design: Design) -> Array:
+    """Give the basis with its sparse factors, if most columns are the dummies of a factor."""
+    values = design.values
+    rare = np.count_nonzero(values, axis=0) < len(values) / 4
+    if np.count_nonzero(values[:, rare]) / len(values) + (~rare).sum() > values.shape[1] / 8:
+        return design.basis
+    # Centring would fill the dummies in. Other columns need it, to keep their digits.
+    dense = np.column_stack([np.ones(len(values)), values[:, ~rare] - design.centre[~rare]])
+    columns = sparse.hstack([sparse.csr_array(dense), sparse.csr_array(values[:, rare])])
+    rotation = np.eye(len(rare) + 1)
+    rotation[0, 1:] = -design.centre[rare] @ design.rotation[rare]
+    rotation[1:, 1:] = np.vstack([design.rotation[~rare], design.rotation[rare]])
+    return factored(design.basis, sparse.csr_array(columns), rotation)
 
 
 def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
@@ -132,8 +154,9 @@ def _whiten(basis: Array, triangle: Array) -> Array:
 
 def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
     """Pick, in order, the columns that earlier ones do not explain.
+    WIDE = 60  # Columns, from which sparse products are the faster.
 
-    Also gives every column's coordinates on the orthonormal basis of those picked.
+        Also gives every column's coordinates on the orthonormal basis of those picked.
     """
     width = x.shape[1]
     triangle: Any

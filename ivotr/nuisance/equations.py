@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, expit, gram, take_rows
+from ivotr.core.factored import factors_of
 
 UNINFORMED = 1e-7
 SATURATED = 1e-9
@@ -67,14 +68,16 @@ class _System:
     def at(self, coef: Array) -> tuple[Array, Array]:
         """Give the equations' values, and their negative Jacobian."""
         gap, jacobian = self.target.copy(), np.zeros((len(coef), len(coef)))
-        for rows in blocks(*self.x.shape):
-            part, b = self.x[rows], self.b[rows]
+        sparse = factors_of(self.x) is not None
+        for rows in [slice(None)] if sparse else blocks(*self.x.shape):
+            part, b = self.x if sparse else self.x[rows], self.b[rows]
             predictor = part @ coef
             if self.offset is not None:
                 predictor += self.offset[rows]
             mean = apply_link(self.link, predictor)
             gap -= (b * mean) @ part
-            jacobian += (part.T * (b * link_slope(self.link, mean))) @ part
+            slope = b * link_slope(self.link, mean)
+            jacobian += gram(part, slope) if sparse else (part.T * slope) @ part
         if self.penalty is None:
             return gap, jacobian
         return gap - self.penalty @ (coef - self.centre), jacobian + self.penalty

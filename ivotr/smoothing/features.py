@@ -11,8 +11,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from ivotr.core.arrays import Array, blocks, gram, take_rows
+from ivotr.core.factored import carried
 from ivotr.core.sample import Rows
 from ivotr.smoothing.terms import Terms
 
@@ -85,6 +87,7 @@ def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
     """Give the design's terms, and a curve in each that is one continuous column."""
     x = np.ones((len(basis), 1 + len(terms.owner)), order="F")
     x[:, 1:] = (terms.directions.T @ basis[:, 1:].T).T
+    x = carried(x, basis, block_diag(1.0, terms.directions))
     count, few = len(terms.sources), take_rows(x, rows.sample(5 * SHAPING_ROWS))
     inputs = tuple(frozenset([term]) for term in range(count))
     odds = np.array([1.0 - len(source) for source in terms.sources])
@@ -155,6 +158,7 @@ def _extended(features: Features, shapes: Sequence[_Shape], rows: Rows) -> Featu
         kernel.fill(features.x, x[:, start : start + kernel.mix.shape[1]])
         start += kernel.mix.shape[1]
     described = np.array(owner), np.array(family), np.array(odds), tuple(inputs)
+    x = carried(x, features.x, np.eye(features.x.shape[1]))
     return Features(x, *described, features.scale, (*features.kernels, *kernels))
 
 

@@ -85,17 +85,18 @@ class Smoother:
         features = self.features
         residual, counts = self.weights * (target - fitted.values), self.rows.counts
         squares = residual**2 if counts is None else residual**2 / counts
-        score, variance, usual = np.zeros((3, features.lines, features.lines))
-        for rows in blocks(len(residual), features.lines):
-            x = np.clip(features.x[rows, 1 : 1 + features.lines], -REACH, REACH).T
+        owner = features.owner[: features.lines]
+        narrow = np.flatnonzero(np.bincount(owner)[owner] <= WIDEST_IN_A_SURFACE)
+        score, variance, usual = np.zeros((3, len(narrow), len(narrow)))
+        for rows in blocks(len(residual), len(narrow)):
+            x = np.clip(features.x[rows].T[1 + narrow], -REACH, REACH)
             score += (x * residual[rows]) @ x.T
             x *= x
             variance += (x * squares[rows]) @ x.T
             usual += (x if counts is None else x * counts[rows]) @ x.T
         variance = np.maximum(variance, 0.7 * usual * squares.sum() / self.rows.size)
         chi_square = score**2 / np.maximum(variance, 1e-300)
-        owner = features.owner[: features.lines]
-        members = (owner == np.arange(owner[-1] + 1)[:, None]).astype(float)
+        members = (owner[narrow] == np.arange(owner[-1] + 1)[:, None]).astype(float)
         return members @ (0.4 * chi_square - 0.8) @ members.T
 
 

@@ -5,11 +5,13 @@ from dataclasses import replace
 import designs
 import numpy as np
 import pytest
+from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import ivotr
 from ivotr.analysis import task
 from ivotr.core import repeats
+from ivotr.formulas import design
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -42,3 +44,15 @@ def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch):
     )
     assert made.shared and np.array_equal(before.score, after.score)
     assert res.difference(res, "none").estimate == approx(0.5, abs=0.15)
+
+
+def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
+    data = designs.trial(rng, 6000, lambda f: 2 * f["x1"]).assign(g=rng.integers(0, 70, 6000))
+    data["x2"] += 1e6
+    formula = "y ~ x1 + x2 + C(g) | a | z"
+    sparse = ivotr.fit(formula, data, folds=2)
+    assert sparse._analysis.study.covariates.basis.factors is not None
+    monkeypatch.setattr(design, "WIDE", 10**9)
+    dense = ivotr.fit(formula, data, folds=2)
+    for table in ("tidy", "effect_modifiers", "effect"):
+        assert_frame_equal(getattr(sparse, table)(), getattr(dense, table)(), atol=1e-4)
