@@ -168,6 +168,11 @@ def learners(rng):
     ]
 
 
+def forests(rng):
+    res = ivotr.evaluate("y ~ x1+x2+x3 | a | z", designs.nonlinear(rng, 3000), nuisance="forest")
+    return [judged(getattr(res, name), 1.0, effect=name) for name in ("ate", "late")]
+
+
 def small_census(mothers, rng):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
@@ -206,6 +211,7 @@ STUDIES = {
     circle: ([{"n": 2000}, {"n": 10_000}], 20),
     budget: ([{"share": 0.1}, {"share": 0.3}], 50),
     learners: ([{}], 300),
+    forests: ([{}], 200),
     **question_studies.STUDIES,
     **field_studies.STUDIES,
 }

@@ -168,6 +168,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         options.runner,
         study.index,
         repeats=repeats,
+        thrifty=options.adaptive,
     )
     if target.has(Figure.TWO_ARMS):
         _require_overlap(study, nuisance, target.weighted_by)

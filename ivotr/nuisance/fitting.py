@@ -32,6 +32,7 @@ class Nuisance:
 
     `starts` are coefficients to start from, used only where the root is unique. `index` labels
     the rows for statsmodels. With `repeats`, equations are solved on one row of each kind.
+    `thrifty` learners are fitted as seldom as is honest. `held_out` says that a fold is left out.
     """
 
     sample: Sample
@@ -47,6 +48,8 @@ class Nuisance:
     models: dict[Key, Model] = field(default_factory=dict)
     steadied: dict[Key, Model] = field(default_factory=dict)
     repeats: Repeats | None = None
+    thrifty: bool = False
+    held_out: bool = False
 
     @property
     def tolerance(self) -> float:
@@ -96,7 +99,9 @@ class Nuisance:
 
     def take(self, positions: Array) -> Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
-        return replace(self, sample=sample, specs=specs, models={}, steadied={}, repeats=None)
+        return replace(
+            self, sample=sample, specs=specs, models={}, steadied={}, repeats=None, held_out=True
+        )
 
     def with_outcome(self, y: Array) -> Nuisance:
         """Give the models of another, continuous, outcome. Those that do not read it are shared."""

@@ -11,6 +11,8 @@ from ivotr.nuisance.model import Fallback
 
 PRESETS = ("forest", "boosting")
 FEWEST_ROWS = 20
+TREES = 100
+UNEVEN = 4  # Times the mean weight. A heavier row would be drawn by nearly every tree.
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,26 @@ def learn(
     return Learned(fitted, mean, probability, Fallback.RESAMPLED)
 
 
+def learn_out_of_bag(
+    x: Array, y: Array, weights: Array, probability: bool, seed: int, trees: int
+) -> tuple[Learned, Array] | None:
+    """Grow one preset forest, and predict each row by the trees that did not draw it.
+
+    Give None where it cannot serve: with too few rows, or very uneven weights.
+    """
+    few = len(y) < 2 * FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 10)
+    if few or x.shape[1] == 0 or np.ptp(y) == 0 or weights.max() > UNEVEN * weights.mean():
+        return None
+    forest = _preset("forest", len(y), probability).set_params(n_estimators=trees)
+    model, x = learn(forest, x, y, weights, probability, seed), np.ascontiguousarray(x, np.float32)
+    total, count = np.zeros((2, len(y)))
+    for tree, drawn in zip(model.estimator.estimators_, model.estimator.estimators_samples_):
+        left_out = np.bincount(drawn, minlength=len(y)) == 0
+        total += left_out * tree.predict(x, check_input=False)
+        count += left_out
+    return model, np.divide(total, count, out=np.full(len(y), model.mean), where=count > 0)
+
+
 def _preset(name: str, rows: int, probability: bool) -> Any:
     from sklearn import ensemble
 
@@ -60,7 +82,7 @@ def _preset(name: str, rows: int, probability: bool) -> Any:
     if name == "forest":
         # On a 0/1 target a regression forest estimates the probability.
         return ensemble.RandomForestRegressor(
-            100, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5
+            TREES, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5
         )
     boosting = (
         ensemble.HistGradientBoostingClassifier

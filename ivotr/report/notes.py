@@ -232,7 +232,9 @@ def data_notes(analysis: Analysis) -> Iterator[str]:
         yield f"The model of {known} is taken as known, with no error."
     learned = (each for model in analysis.nuisance.models.values() for each in model.learned)
     if any(each.estimator is not None for each in learned):
+        bagged = any(len(model.learned) == 1 for model in analysis.nuisance.models.values())
+        how = "out of bag" if bagged else f"in {analysis.nuisance.folds} folds"
         yield (
-            f"Machine-learning models are cross-fitted in {analysis.nuisance.folds} folds. The "
-            "intervals then need every model to be close to the truth."
+            f"Machine-learning models are cross-fitted {how}. The intervals then need every model "
+            "to be close to the truth."
         )

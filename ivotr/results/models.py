@@ -54,7 +54,7 @@ class NuisanceModel:
 
     @property
     def estimators(self) -> list[Any]:
-        """A learner's fitted scikit-learn estimators, one for each fold."""
+        """A learner's fitted scikit-learn estimators, one for each fold, or one bagged forest."""
         return [learned.estimator for learned in self._model.learned]
 
     @cached_property

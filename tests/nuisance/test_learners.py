@@ -66,3 +66,13 @@ def test_an_overfitted_treatment_model_gives_a_baseline_bounded_weights(rng, met
     with pytest.warns(ivotr.OverlapWarning, match="weights of up to 100"):
         res = ivotr.fit("y ~ x1 + x2 | a | z", data, method=method, nuisance=overfitted)
     assert res.learning_scores.abs().max() <= 100 * np.ptp(data["y"])
+
+
+def test_a_forest_predicts_each_row_without_it(rng):
+    data = designs.trial(rng, 1000, lambda f: 1.0)
+    model = ivotr.evaluate(
+        "y ~ x1 + x2 + x3 | a | z", data, nuisance={"instrument": "forest"}
+    ).nuisance["instrument"]
+    (forest,) = model.estimators
+    assert np.corrcoef(forest.predict(data[["x1", "x2", "x3"]].to_numpy()), data["z"])[0, 1] > 0.25
+    assert abs(np.corrcoef(model.fitted, data["z"])[0, 1]) < 0.1
