@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 import designs
+import field_designs
 import numpy as np
 import pandas as pd
 
@@ -19,14 +20,21 @@ def effect(frame):
     return 2 * frame["x1"] + frame["x2"] ** 2 - 0.3
 
 
-def load(file=None, columns=None, rows=None, covariates=10):
+def load(file=None, columns=None, rows=None, covariates=10, levels=0, field=None):
+    if field:
+        make = (
+            field_designs.censored
+            if field == "censored"
+            else partial(field_designs.instruments, kind=field)
+        )
+        return make(np.random.default_rng(0), rows).drop(columns="effect")
     if file:
         return pd.read_csv(file).rename(columns={"kids3": "a", "samesex": "z"})[
             ["y", "a", "z", *columns]
         ]
-    return designs.trial(np.random.default_rng(0), rows, effect, covariates=covariates).drop(
-        columns="effect"
-    )
+    data = designs.trial(np.random.default_rng(0), rows, effect, covariates=covariates)
+    data = data.drop(columns="effect")
+    return data.assign(g=pd.Categorical(np.arange(rows) % levels)) if levels else data
 
 
 def covariates(data):
@@ -38,11 +46,11 @@ def standardised(data):
     return (x - x.mean()) / x.std(ddof=0)
 
 
-def summarised(name, data, **options):
+def summarised(name, data, formula="y ~ . | a | z", **options):
     import ivotr
 
     def call():
-        res = getattr(ivotr, name)("y ~ . | a | z", data, **options)
+        res = getattr(ivotr, name)(formula, data, **options)
         str(res.summary())
         return res
 
@@ -53,15 +61,24 @@ def summarised(name, data, **options):
     return call, read
 
 
-def doubleml(data):
+def doubleml(data, forests=False):
     from doubleml import DoubleMLData, DoubleMLIIVM
+    from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
     from sklearn.linear_model import LinearRegression, LogisticRegression
 
     def call():
         frame = pd.concat([data[["y", "a", "z"]], standardised(data)], axis=1)
         logistic = partial(LogisticRegression, solver="newton-cholesky")
         prepared = DoubleMLData(frame, "y", "a", z_cols="z")
-        return DoubleMLIIVM(prepared, LinearRegression(), logistic(), logistic(), n_folds=5).fit()
+        models = [LinearRegression(), logistic(), logistic()]
+        if forests:  # As ivotr's preset would be, on an arm's training rows.
+            leaf = round((0.4 * len(data)) ** 0.5 / 2)
+            kinds = (RandomForestRegressor, RandomForestClassifier, RandomForestClassifier)
+            models = [
+                kind(100, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5)
+                for kind in kinds
+            ]
+        return DoubleMLIIVM(prepared, *models, n_folds=5).fit()
 
     return call, lambda model: f"complier effect {model.coef[0]:.3f} ({model.se[0]:.3f})"
 
@@ -207,6 +224,13 @@ PEERS_AND_SOLVERS = (
 CASES = {
     "evaluate": partial(summarised, "evaluate"),
     **{rule: partial(summarised, "fit", rule=rule) for rule in ("linear", "gaussian", "tree")},
+    "forests": partial(summarised, "fit", nuisance="forest", repeats=1),
+    "doubleml_forests": partial(doubleml, forests=True),
+    "strata": partial(summarised, "fit", strata="g"),
+    "censored": partial(
+        summarised, "fit", formula="Surv(time, event) ~ . | a | z", horizon=field_designs.HORIZON
+    ),
+    "judges": partial(summarised, "fit", formula="y ~ . | a | C(z)"),
     **{case.__name__: case for case in PEERS_AND_SOLVERS},
 }
 
@@ -223,7 +247,11 @@ def peak_megabytes():
 def main(case, data, repeats):
     warnings.simplefilter("ignore")
     frame = load(**json.loads(data))
-    CASES[case](frame.sample(2000, random_state=0))[0]()
+    # A small call first does the lazy imports.
+    if getattr(CASES[case], "func", None) is summarised:
+        summarised("fit", load(rows=500, covariates=2), estimate_value=False)[0]()
+    else:
+        CASES[case](frame.sample(2000, random_state=0))[0]()
     call, read = CASES[case](frame)
     times = []
     for repeat in range(int(repeats)):

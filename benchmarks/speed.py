@@ -10,6 +10,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -20,7 +21,9 @@ from ivotr.simulation.pages import markdown_table, replace_block
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 MILLION = 1_000_000
-KEEP_MEMORY = {"GLIBC_TUNABLES": "glibc.malloc.mmap_max=0:glibc.malloc.trim_threshold=100000000000"}
+RELEASE = "f256949"  # Version 0.1.0.
+EXAMPLE = """import ivotr
+print(ivotr.fit("y ~ age+educ | kids3 | samesex", ivotr.datasets.angrist_evans()).summary())"""
 
 
 def measure(case, repeats=3, settings=None, **data):
@@ -33,8 +36,15 @@ def ratio(first, second, key="seconds"):
     return f"{first[key] / second[key]:.2f}"
 
 
+def as_released(case, **data):
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE, "ivotr"], cwd=PAGE.parents[1])
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        return measure(case, settings={"PYTHONPATH": folder}, **data)
+
+
 def whole_analysis(census):
-    sets = {"simulated, 1,000,000 rows, 10 covariates": {"rows": MILLION}}
+    sets = {"simulated, 300,000 rows, 10 covariates": {"rows": 300_000}}
     if census:
         two, five = ["age", "educ"], ["age", "agefst", "educ", "hisp", "dad_income"]
         sets = {
@@ -42,35 +52,40 @@ def whole_analysis(census):
         } | sets
     rows = []
     for name, data in sets.items():
-        peer = measure("doubleml", **data)
+        peer, old = measure("doubleml", 2, **data), as_released("linear", **data)
         runs = {
             "DoubleML IIVM": peer,
             "EconML DRIV and policy tree": measure("econml", 1, **data),
-            "`evaluate` and summary": measure("evaluate", **data),
-            "`fit` and summary": measure("linear", **data),
+            "`fit` in 0.1.0": old,
+            "`fit`": measure("linear", **data),
+            "`evaluate`": measure("evaluate", **data),
         }
-        rows += [
-            [
-                name,
-                label,
-                f"{run['seconds']:.2f}",
-                ratio(run, peer),
-                f"{run['peak']:,.0f}",
-                ratio(run, peer, "peak"),
-                run["result"],
-            ]
-            for label, run in runs.items()
-        ]
-    header = [
-        "data",
-        "call",
-        "seconds",
-        "over DoubleML",
-        "peak MB",
-        "over DoubleML",
-        "estimate (SE)",
-    ]
+        for label, run in runs.items():
+            times = [f"{run['seconds']:.2f}", ratio(run, peer), ratio(run, old)]
+            rows.append([name, label, *times, f"{run['peak']:,.0f}", run["result"]])
+    header = ["data", "call", "seconds", "over DoubleML", "over 0.1.0", "peak MB", "estimate (SE)"]
     return markdown_table(header, rows)
+
+
+def harder_calls(_):
+    wide, tall = {"rows": 30_000, "covariates": 3}, {"rows": 100_000, "covariates": 3}
+    pairs = {
+        ("forests, on 3,000 rows", "DoubleML with the same forests"): [
+            measure(case, 2, rows=3000, covariates=5) for case in ("forests", "doubleml_forests")
+        ],
+        ("a factor of 200 levels, on 30,000 rows", "20 levels"): [
+            measure("linear", 2, levels=levels, **wide) for levels in (200, 20)
+        ],
+        ("10,000 strata, on 100,000 rows", "none"): [
+            measure("strata", 2, levels=10_000, **tall),
+            measure("linear", 2, **tall),
+        ],
+    }
+    rows = [
+        [*names, *(f"{run['seconds']:.1f}" for run in runs), ratio(*runs)]
+        for names, runs in pairs.items()
+    ]
+    return markdown_table(["`fit` with", "against", "seconds", "the other's", "ratio"], rows)
 
 
 def rule_solvers(_):
@@ -101,40 +116,30 @@ def rule_solvers(_):
 
 def scaling(_):
     rows = []
-    for case, small, settings in (
-        ("linear", 100_000, None),
-        ("gaussian", 100_000, None),
-        ("tree", 100_000, None),
-        ("linear", MILLION, None),
-        ("linear", MILLION, KEEP_MEMORY),
+    for case, small, data in (
+        ("linear", 100_000, {}),
+        ("censored", 100_000, {"field": "censored"}),
+        ("judges", 100_000, {"field": "judges"}),
+        ("linear", MILLION, {}),
     ):
-        few, many = (measure(case, 2, settings, rows=size) for size in (small, 10 * small))
-        figures = [
-            f"{many['seconds']:.1f}",
-            ratio(many, few),
-            f"{many['peak']:,.0f}",
-            ratio(many, few, "peak"),
-        ]
-        rows.append([case + ", keeping freed memory" * bool(settings), f"{10 * small:,}", *figures])
-    header = [
-        "rule",
-        "rows",
-        "seconds",
-        "over a tenth of the rows",
-        "peak MB",
-        "over a tenth of the rows",
-    ]
-    return markdown_table(header, rows)
+        few, many = (measure(case, 1, rows=size, **data) for size in (small, 10 * small))
+        figures = [f"{many['seconds']:.1f}", ratio(many, few), f"{many['peak']:,.0f}"]
+        rows.append([case.replace("linear", "plain"), f"{10 * small:,}", *figures])
+    return markdown_table(["study", "rows", "seconds", "over a tenth of the rows", "peak MB"], rows)
 
 
-def import_time(_):
-    def once(modules):
+def cold_start(_):
+    def once(code):
         start = time.perf_counter()
-        subprocess.run([sys.executable, "-c", f"import {modules}"], check=True)
+        subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
         return time.perf_counter() - start
 
-    ours, base = map(min, zip(*((once("ivotr"), once("pandas, formulaic")) for _ in range(10))))
-    return f"`import ivotr` takes {ours / base:.2f} times as long as `import pandas, formulaic`."
+    codes = (EXAMPLE, "import ivotr", "import pandas, formulaic")
+    whole, ours, base = map(min, zip(*(map(once, codes) for _ in range(5))))
+    return (
+        f"Against `import pandas, formulaic`, importing ivotr takes {ours / base:.2f} times as "
+        f"long, and the README's first example, from a cold start, {whole / base:.2f} times."
+    )
 
 
 def machine(_):
@@ -146,7 +151,8 @@ def machine(_):
 
 def main():
     sections = {
-        f.__name__: f for f in (whole_analysis, rule_solvers, scaling, import_time, machine)
+        f.__name__: f
+        for f in (whole_analysis, harder_calls, rule_solvers, scaling, cold_start, machine)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of {', '.join(sections)}")
