@@ -18,6 +18,7 @@ from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.model import Fallback, Key
+from ivotr.rules.linear import Linear
 from ivotr.rules.path import rules_for_shares
 from ivotr.rules.pilot import Covariates
 from ivotr.rules.problem import Decider, Learner, Problem
@@ -229,9 +230,11 @@ def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptiv
     features = covariates = None
     if adaptive:
         models, design = study.covariates, study.rule_design
-        features = own = make_features(models.basis, models.terms, rows)
+        # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
+        coarse = isinstance(learner, Linear) and len(rows) > TALL
+        features = own = make_features(models.basis, models.terms, rows, coarse)
         if design is not models:
-            own = make_features(design.basis, design.terms, rows)
+            own = make_features(design.basis, design.terms, rows, coarse)
         uses = [[bool(made & term) for term in design.terms.sources] for made in recipe.sources]
         if design.recipe.names:
             covariates = Covariates(own, design.centre, design.loadings, np.array(uses))

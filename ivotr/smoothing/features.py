@@ -83,8 +83,11 @@ class Features:
         return 1 + np.flatnonzero(np.isin(self.owner, terms))
 
 
-def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
-    """Give the design's terms, and a curve in each that is one continuous column."""
+def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) -> Features:
+    """Give the design's terms, and a curve in each that is one continuous column.
+
+    A `coarse` curve has only its smoothest tier.
+    """
     x = np.ones((len(basis), 1 + len(terms.owner)), order="F")
     x[:, 1:] = (terms.directions.T @ basis[:, 1:].T).T
     x = carried(x, basis, block_diag(1.0, terms.directions))
@@ -104,7 +107,7 @@ def make_features(basis: Array, terms: Terms, rows: Rows) -> Features:
         return features
     tiers = tuple(
         size
-        for size, least in zip(CURVE_TIERS, ROWS_PER_CURVE)
+        for size, least in zip(CURVE_TIERS[: 1 if coarse else None], ROWS_PER_CURVE)
         if len(rows) >= least * len(landmarks)
     )
     shapes = [_Shape(frozenset([t]), marks, tiers, CURVE, -1.0) for t, marks in landmarks.items()]
