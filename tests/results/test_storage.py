@@ -150,3 +150,11 @@ def test_version_one_expressions_keep_their_old_meaning_when_saved_again(name, t
     for path in (FIXTURES / f"v1-{name}.json", tmp_path / "again.json"):
         values = ivotr.load_rule(path).decision_function(new).to_numpy()
         assert values == approx(new[name].to_numpy(), abs=1e-8, nan_ok=True)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_version_two_files_still_open(kind):
+    """As for version one, never regenerate these."""
+    expected = pd.read_csv(FIXTURES / "v2-expected.csv", parse_dates=["day"])
+    values = ivotr.load_rule(FIXTURES / f"v2-{kind}.json").decision_function(expected)
+    assert values.to_numpy() == approx(expected[kind].to_numpy(), abs=1e-8)
