@@ -103,7 +103,7 @@ STUDIES = {
             {"kind": "two", "slope": 3},
             {"kind": "judges", "slope": 3},
         ],
-        500,
+        1000,
     ),
     one_model_wrong: (grid(kind=("missing", "censored"), wrong=("weights", "outcome")), 300),
     weak_judges: ([{}], 500),

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
+from ivotr.core.arrays import blocks, gram
 from ivotr.core.strata import stratum_means
 from ivotr.inference.sandwich import blocking_of, moment_covariance
 
@@ -30,6 +31,13 @@ def agreement(analysis: Analysis) -> Agreement | None:
     if instruments is None or not 1 < instruments.count < rows.units / 2:
         return None
     contrasts, residual = instruments.contrasts(), scores.residual(1) - scores.residual(0)
+    # Shrinking leaves some of the effect's slopes in the residual, so the contrasts are made blind
+    # to those slopes, by what an unshrunk step on the index would take off.
+    x, weights = analysis.study.covariates.basis, rows.weights
+    moved = gram(x, weights * scores.uptake.value, contrasts)
+    step = np.linalg.pinv(gram(x, weights * scores.delta.value), 1e-10, True) @ moved
+    for part in blocks(*contrasts.shape):
+        contrasts[part] -= scores.r.value[part, None] * (x[part] @ step)
     means = (rows.weights * residual.value) @ contrasts / len(rows)
     if (blocking := blocking_of(analysis.nuisance.models)) is not None:
         within = residual.value - stratum_means(blocking.strata, residual.value, rows.weights)
