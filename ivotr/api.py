@@ -7,9 +7,7 @@ from collections.abc import Hashable, Mapping
 from ivotr.analysis.bounding import Bounding, require_boundable
 from ivotr.analysis.engine import Goal
 from ivotr.analysis.learned import check_learnable, learn
-from ivotr.analysis.options import Measure, Missing, Models, Options, Target
 from ivotr.analysis.overview import Overview
-from ivotr.analysis.plan import RuleNeeds
 from ivotr.analysis.preparation import check_folds, prepare, read_study
 from ivotr.analysis.regimes import probabilities
 from ivotr.core.estimators import Estimator
@@ -17,6 +15,8 @@ from ivotr.core.options import check_choice, check_flag, check_integer, check_nu
 from ivotr.core.parallel import one_blas_thread
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, PerRow
+from ivotr.intake.options import Measure, Missing, Models, Options, Target
+from ivotr.intake.plan import RuleNeeds
 from ivotr.nuisance.glm import Family
 from ivotr.report.findings import give_warnings
 from ivotr.results.bounds import Bounds

@@ -8,10 +8,8 @@ import pandas as pd
 
 from ivotr.analysis.diagnostics import design_findings
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.analysis.headline import fixed_regimes
 from ivotr.analysis.predictions import predict_steady
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, listing
@@ -21,6 +19,8 @@ from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import two_sided_p, z_statistic
 from ivotr.inference.interval import Interval
+from ivotr.intake.findings import Finding, Issue, fallback_findings, model_notes
+from ivotr.intake.study import Study
 from ivotr.nuisance.model import Key
 from ivotr.scores.bounds import CELLS, CellScores, arm_bounds, cell
 

@@ -10,13 +10,13 @@ from itertools import product
 
 import numpy as np
 
-from ivotr.analysis.findings import Note
 from ivotr.analysis.task import Task
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
 from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance
+from ivotr.intake.findings import Note
 
 MOST_REPEATS = 40
 SMALL_STUDY = 10_000

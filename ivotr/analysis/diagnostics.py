@@ -8,12 +8,12 @@ import pandas as pd
 
 from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue
 from ivotr.core.arrays import Array
 from ivotr.errors import joined
 from ivotr.frames.binary import Coding
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
+from ivotr.intake.findings import Finding, Issue
 from ivotr.nuisance.model import Key
 from ivotr.scores.learning import UNCONFOUNDED
 from ivotr.scores.values import SELDOM_SEEN, ZERO

@@ -6,7 +6,6 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.options import check_choice
 from ivotr.core.sample import Rows
@@ -25,6 +24,7 @@ from ivotr.inference.estimate import (
 from ivotr.inference.noise import Noise, Origin
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
+from ivotr.intake.study import Study
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.scores.values import Arms, Scores
 

@@ -10,14 +10,14 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue
 from ivotr.analysis.record import RuleRecord
 from ivotr.analysis.regimes import role_refusal
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Table
 from ivotr.identification.base import Figure
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.study import Study
 from ivotr.nuisance.model import Key
 
 FEWEST_ROWS = 30  # With fewer, a regime can match a column by chance.

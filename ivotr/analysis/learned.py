@@ -8,16 +8,16 @@ import numpy as np
 from ivotr.analysis import regimes
 from ivotr.analysis.crossfitting import CrossFit, cross_fit
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.analysis.findings import Finding, Issue, Note, fallback_findings
 from ivotr.analysis.overlap import remember, shared_rows
 from ivotr.analysis.record import RuleRecord, faithful_digits
-from ivotr.analysis.study import Study
 from ivotr.analysis.task import make_task
 from ivotr.core.arrays import Array, moments
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
 from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate
+from ivotr.intake.findings import Finding, Issue, Note, fallback_findings
+from ivotr.intake.study import Study
 from ivotr.rules.problem import Learner
 from ivotr.scores.learning import INSTRUMENTAL, UNCONFOUNDED
 

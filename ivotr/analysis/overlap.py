@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.findings import Issue
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.frames.fingerprints import column_hashes, decimals_of, repeated_share, row_hashes
+from ivotr.intake.findings import Issue
+from ivotr.intake.study import Study
 
 DISTINCT = 0.02  # Columns tell rows apart if at most this share of the rows have a twin.
 SKETCH_ROWS = 128

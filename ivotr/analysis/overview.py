@@ -7,13 +7,13 @@ from ivotr.analysis import diagnostics
 from ivotr.analysis.agreement import DISAGREEMENT_P, Agreement, agreement
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.analysis.headline import Headline, make_headline
 from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
 from ivotr.analysis.learned import Learned
 from ivotr.core.arrays import Array
 from ivotr.identification.base import Figure
 from ivotr.inference.crossfit import Decisions
+from ivotr.intake.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.scores.learning import BOUNDED
 
 

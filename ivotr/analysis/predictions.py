@@ -3,11 +3,11 @@
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue
 from ivotr.core.arrays import Array
 from ivotr.formulas.design import Design
 from ivotr.frames.table import Table
 from ivotr.inference.sandwich import coefficient_covariance, linear_errors
+from ivotr.intake.findings import Finding, Issue
 from ivotr.nuisance.model import Key, mean_and_slope
 
 

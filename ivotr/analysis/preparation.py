@@ -5,12 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.analysis.options import Options, check_estimator
-from ivotr.analysis.plan import COVARIATES, NO_RULE, RuleNeeds
-from ivotr.analysis.reading import build_study
 from ivotr.analysis.specification import specify
-from ivotr.analysis.study import Study
-from ivotr.analysis.survival import check_horizon, uncensored
 from ivotr.core.repeats import Repeats, find_repeats
 from ivotr.core.sample import Rows, Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
@@ -18,6 +13,11 @@ from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
+from ivotr.intake.options import Options, check_estimator
+from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
+from ivotr.intake.reading import build_study
+from ivotr.intake.study import Study
+from ivotr.intake.survival import check_horizon, uncensored
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES, Key

@@ -12,9 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.findings import Finding, Issue
 from ivotr.analysis.record import RuleRecord
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.design import Design, make_design
@@ -24,6 +22,8 @@ from ivotr.formulas.syntax import expand_terms, expression, one_sided
 from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
 from ivotr.frames.columns import Column, tidy
 from ivotr.frames.table import Table, aligned
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.study import Study
 
 
 def plain_decisions(regime: Any, study: Study, found: list[Finding]) -> Array:

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.analysis.options import Options
-from ivotr.analysis.plan import COVARIATES
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.repeats import Repeats, distinct
 from ivotr.core.sample import Sample
 from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design, bent_design, extended_design
 from ivotr.identification.base import Figure, Identification
+from ivotr.intake.options import Options
+from ivotr.intake.plan import COVARIATES
+from ivotr.intake.study import Study
 from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.model import ROLES, Spec
 from ivotr.nuisance.regressions import ROWS_PER_SLOPE

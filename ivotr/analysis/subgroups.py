@@ -8,9 +8,7 @@ import numpy as np
 
 from ivotr.analysis.diagnostics import WEAK_F
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue
 from ivotr.analysis.regimes import computed, per_row
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, NotIdentifiedError, count
@@ -18,6 +16,8 @@ from ivotr.frames.columns import Column, as_covariate, tidy
 from ivotr.identification.base import Figure
 from ivotr.inference.crossfit import Decisions, fold_spread
 from ivotr.inference.estimate import Estimate, with_spread, z_statistic
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.study import Study
 
 MOST_GROUPS = 60
 MOST_NUMBERS = 10  # A number with more values than this is cut into quarters.

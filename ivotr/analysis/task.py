@@ -8,14 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.analysis.findings import Note, model_notes
-from ivotr.analysis.plan import COVARIATES
 from ivotr.core.arrays import Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats
 from ivotr.core.sample import TALL
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
+from ivotr.intake.findings import Note, model_notes
+from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.model import Fallback, Key
 from ivotr.rules.linear import Linear

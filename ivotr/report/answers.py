@@ -8,7 +8,6 @@ import pandas as pd
 
 from ivotr.analysis.averages import COMPLIERS, FEWEST_PEOPLE, Average
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding
 from ivotr.analysis.heterogeneity import Heterogeneity, TermTest
 from ivotr.analysis.sensitivity import Sensitivity
 from ivotr.analysis.subgroups import Subgroup
@@ -17,6 +16,7 @@ from ivotr.errors import joined
 from ivotr.identification.base import Assumption, Figure
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import shared_format
+from ivotr.intake.findings import Finding
 from ivotr.report import cells, notes
 from ivotr.report.document import Document, Table
 from ivotr.report.findings import sentence

@@ -6,8 +6,6 @@ from typing import Any
 
 from ivotr.analysis.diagnostics import DOMINANT_ROWS, EXTREME_CHANCE, FEW_CLUSTERS, WEAK_F
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding, Issue
-from ivotr.analysis.study import Study
 from ivotr.core.numbers import percent
 from ivotr.errors import (
     ConvergenceWarning,
@@ -19,6 +17,8 @@ from ivotr.errors import (
     listing,
     warn,
 )
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.study import Study
 from ivotr.nuisance.model import ROLES, Fallback, Key
 from ivotr.scores.values import SELDOM_SEEN
 

@@ -5,12 +5,12 @@ from collections.abc import Iterator
 
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
-from ivotr.analysis.plan import COVARIATES
 from ivotr.analysis.predictions import design_of
 from ivotr.core.numbers import number_format, write
 from ivotr.core.strata import large_strata
 from ivotr.errors import count, joined, listing
 from ivotr.identification.base import Assumption, Figure
+from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.model import Key
 from ivotr.report.findings import subjects
 

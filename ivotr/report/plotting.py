@@ -15,7 +15,6 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
 from ivotr.analysis.record import RuleRecord
 from ivotr.analysis.sensitivity import Sensitivity
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError, listing
 from ivotr.formulas.filling import filled
@@ -23,6 +22,7 @@ from ivotr.frames.labels import plain_label
 from ivotr.frames.table import Table
 from ivotr.identification.base import Figure
 from ivotr.inference.sandwich import linear_errors
+from ivotr.intake.study import Study
 from ivotr.report import plots
 from ivotr.report.answers import violation_names
 from ivotr.report.notes import measure_name, p_is, row_label

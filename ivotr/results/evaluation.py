@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Literal
 import pandas as pd
 
 from ivotr.analysis import diagnostics
-from ivotr.analysis.findings import Finding
 from ivotr.analysis.headline import share_treated
 from ivotr.analysis.predictions import predict_effect
 from ivotr.core.options import check_choice, check_level
@@ -18,6 +17,7 @@ from ivotr.frames.table import Frame, Table
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
+from ivotr.intake.findings import Finding
 from ivotr.report import plotting, summaries, tables
 from ivotr.report.findings import give_warnings
 from ivotr.report.notes import row_label

@@ -9,7 +9,6 @@ import pandas as pd
 
 from ivotr.analysis import averages, subgroups
 from ivotr.analysis.diagnostics import first_stage_findings
-from ivotr.analysis.findings import Finding
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.regimes import columns_in, side_design
@@ -23,6 +22,7 @@ from ivotr.inference.crossfit import Decisions, opposite
 from ivotr.inference.equality import equality_p
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import Interval
+from ivotr.intake.findings import Finding
 from ivotr.report import answers, tables
 from ivotr.report.findings import give_warnings, sentence
 from ivotr.results.regimes import CrossFitted, Regime, decisions_of, regime_name

@@ -10,11 +10,11 @@ import pandas as pd
 
 from ivotr.analysis import regimes
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.findings import Finding
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.learned import Learned
 from ivotr.frames.table import Values
 from ivotr.inference.crossfit import Decisions
+from ivotr.intake.findings import Finding
 from ivotr.report.findings import give_warnings
 from ivotr.results.rule import Rule
 

@@ -6,13 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.attrition import stayers_weights, uneven_loss
-from ivotr.analysis.indexing import instrument_columns, with_index
-from ivotr.analysis.options import Options
-from ivotr.analysis.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
-from ivotr.analysis.selection import Selection, select_rows
-from ivotr.analysis.study import Study
-from ivotr.analysis.survival import read_times
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.design import Design, make_design
@@ -22,6 +15,13 @@ from ivotr.frames.binary import Coding, code_binary, code_outcome
 from ivotr.frames.columns import Column, refuse_unclear_labels, tidy
 from ivotr.frames.labels import as_written
 from ivotr.frames.table import Frame, Table
+from ivotr.intake.attrition import stayers_weights, uneven_loss
+from ivotr.intake.indexing import instrument_columns, with_index
+from ivotr.intake.options import Options
+from ivotr.intake.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
+from ivotr.intake.selection import Selection, select_rows
+from ivotr.intake.study import Study
+from ivotr.intake.survival import read_times
 from ivotr.nuisance.censoring import Times
 from ivotr.rules.tree import Tree, check_searchable
 

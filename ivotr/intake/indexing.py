@@ -3,9 +3,6 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
-from ivotr.analysis.options import Options
-from ivotr.analysis.plan import Plan
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.instruments import make_instruments
 from ivotr.core.strata import residual_maker
@@ -15,6 +12,9 @@ from ivotr.formulas.variables import single_variable
 from ivotr.frames.binary import IndexCoding, is_binary
 from ivotr.frames.columns import Column
 from ivotr.frames.strays import refuse_strays
+from ivotr.intake.options import Options
+from ivotr.intake.plan import Plan
+from ivotr.intake.study import Study
 
 
 def instrument_columns(plan: Plan, columns: Mapping[str, Column], options: Options) -> Array | None:

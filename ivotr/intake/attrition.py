@@ -6,9 +6,6 @@ from statistics import NormalDist
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.findings import Finding, Issue
-from ivotr.analysis.plan import COVARIATES, Plan
-from ivotr.analysis.selection import Selection, instrument_labels
 from ivotr.core.arrays import Array
 from ivotr.core.strata import stratum_means, stratum_sums
 from ivotr.formulas.design import make_design
@@ -16,6 +13,9 @@ from ivotr.formulas.recipe import Draft
 from ivotr.formulas.variables import gaps
 from ivotr.frames.columns import Column
 from ivotr.frames.labels import plain_label
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.plan import COVARIATES, Plan
+from ivotr.intake.selection import Selection, instrument_labels
 from ivotr.nuisance.equations import fitted_values, solve
 from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
 

@@ -6,12 +6,12 @@ from itertools import combinations
 
 import pandas as pd
 
-from ivotr.analysis.options import Options
 from ivotr.errors import DataError, FormulaError
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
 from ivotr.formulas.variables import Scope, caller_namespace, resolve
 from ivotr.frames.table import Table
+from ivotr.intake.options import Options
 from ivotr.rules.tree import Tree
 
 COVARIATES = "covariates"

@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.plan import Plan
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.formulas.variables import gaps, single_variable
 from ivotr.frames.columns import Column, check_finite
+from ivotr.intake.plan import Plan
 
 
 @dataclass(frozen=True, eq=False)

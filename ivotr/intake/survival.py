@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from ivotr.analysis.findings import Finding, Issue
-from ivotr.analysis.study import Study
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Sample
 from ivotr.errors import DataError, NotIdentifiedError, count, listing
 from ivotr.frames.binary import code_outcome
 from ivotr.frames.columns import Column, check_finite
 from ivotr.frames.labels import as_written
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.study import Study
 from ivotr.nuisance.censoring import Times, uncensor
 from ivotr.scores.values import SELDOM_SEEN
 

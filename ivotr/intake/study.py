@@ -7,15 +7,15 @@ from functools import cached_property
 
 import pandas as pd
 
-from ivotr.analysis.findings import Finding
-from ivotr.analysis.plan import COVARIATES, RULE, Plan
-from ivotr.analysis.selection import Selection
 from ivotr.core.arrays import Array
 from ivotr.core.instruments import Instruments
 from ivotr.formulas.design import Design
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Table
+from ivotr.intake.findings import Finding
+from ivotr.intake.plan import COVARIATES, RULE, Plan
+from ivotr.intake.selection import Selection
 from ivotr.nuisance.censoring import Times
 
 

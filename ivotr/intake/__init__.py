@@ -1,0 +1,1 @@
+"""From the user's formula, table and options to a checked study."""
