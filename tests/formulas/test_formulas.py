@@ -88,7 +88,7 @@ def test_aliased_columns_are_named_and_a_raw_cubic_is_kept(people):
         ("y ~ x1 + a | a | z", "'a' is used in two roles: treatment and covariates"),
         ("y ~ x1 | a | a", "treatment and instrument"),
         ("y ~ x1 | w | z", r"3 levels: 1, 2, 3.*I\(w > 1\)"),
-        ("y ~ x1 | a | region", r"'east', 'north', 'west'.*I\(region == 'west'\)"),
+        ("y ~ x1 | region | z", r"'east', 'north', 'west'.*I\(region == 'west'\)"),
         ("y ~ x1 | I(age > 0) | z", "one level, True"),
         ("y ~ x1 | a + ok | z", r"one variable.*'a', 'ok'.*I\("),
         ("region ~ x1 | a | z", "'region' was read as text"),
