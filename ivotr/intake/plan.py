@@ -90,12 +90,13 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     for key, group in terms.items():
         uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[called(key)], texts[key])
-    _check_roles(uses, _sole_columns(roles, parts.instrument, table.names))
+    instrument = _excluded(parts.instrument, uses[COVARIATES])
+    _check_roles(uses, _sole_columns(roles, instrument, table.names))
     groups = [*roles.values(), *(term for group in terms.values() for term in group)]
     columns, scope = resolve([v for group in groups for v in group], table, namespace)
     return Plan(
         roles,
-        parts.instrument,
+        instrument,
         " ".join(parts.instrument_text.split()),
         terms,
         uses,
@@ -141,6 +142,13 @@ def _refuse_unnamed(columns: list[str], text: str) -> None:
                 f"The dot takes in {name!r}, a column without a header: probably saved row numbers "
                 "or a trailing separator. Drop it, or read the file with index_col=0."
             )
+
+
+def _excluded(instrument: tuple[Term, ...], covariates: list[str]) -> tuple[Term, ...]:
+    """Drop the covariate's own term that ``z*x`` brings in. It is no instrument."""
+    adjusted = {v for term in instrument for v in term if set(v.names()[0]) <= set(covariates)}
+    crossed = {v for term in instrument if not adjusted.issuperset(term) for v in term} & adjusted
+    return tuple(term for term in instrument if not crossed.issuperset(term))
 
 
 def _sole_columns(

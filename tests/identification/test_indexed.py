@@ -122,3 +122,12 @@ def test_what_needs_a_binary_instrument_refuses_by_name(people):
         ivotr.evaluate(text, people, encouraged=1)
     with pytest.raises(ivotr.FormulaError, match="must be one variable"):
         ivotr.evaluate("y ~ x1 | a | z - w", people)
+
+
+def test_an_instrument_may_be_crossed_with_a_covariate_but_not_include_one(people):
+    star, colon = (ivotr.evaluate(f"y ~ x1 | a | {z}", people) for z in ("z*x1", "z + z:x1"))
+    assert star.difference("x1 > 0", "none").estimate == approx(
+        colon.difference("x1 > 0", "none").estimate
+    )
+    with pytest.raises(ivotr.FormulaError, match="two roles"):
+        ivotr.evaluate("y ~ x1 | a | z + x1", people)
