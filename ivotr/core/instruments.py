@@ -116,7 +116,9 @@ def make_instruments(
     plain = values @ (rotation @ coef / spread)
     # Olea and Pflueger's effective F: the robust F for one instrument, and steady for many.
     left = weights * (treatment - basis @ coef)
-    noise = sum(float((each**2).sum()) for (each,) in _unit_sums(basis, [left], clusters))
+    units = _left_out(count, clusters, None)
+    noise = sum(float((each**2).sum()) for (each,) in _unit_sums(basis, [left], units))
+    noise /= 1.0 if units is None else 1 - count / (int(units.max()) + 1)
     spare = max(size - count - 1 - (0 if strata is None else int(strata.max())), 1)
     f = float(coef @ coef * size * spare / noise) if noise > 1e-20 * size else np.inf
     units = _left_out(count, clusters, strata)

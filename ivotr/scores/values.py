@@ -186,7 +186,12 @@ class Scores:
         return self._instrument_effect(self.response(t), *expected)
 
     def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
-        return high - low + self.r * (observed - self.in_own_arm(low, high))
+        residual = observed - self.in_own_arm(low, high)
+        if self.sample.strata is not None and self.sample.instruments is None:
+            # Models that lack the strata miss the arms' contrast, which would pass for noise.
+            missed = self.sample.rows.mean(self.r.value * residual.value)
+            high, residual = high + missed, residual - missed * self.s
+        return high - low + self.r * residual
 
     def taking(self, s: int) -> Tracked:
         """The score of the share who are treated when the instrument is s."""

@@ -81,6 +81,8 @@ def test_judges_may_also_be_the_clusters(rng):
         ivotr.evaluate(formula("judges"), data, cluster=c).late for c in (None, "z")
     )
     assert clustered.estimate == approx(plain.estimate, abs=0.02)
+    stages = [ivotr.evaluate(formula("judges"), data, cluster=c).first_stage for c in (None, "z")]
+    assert stages[0].f_statistic == approx(stages[1].f_statistic)
 
 
 @pytest.mark.parametrize(

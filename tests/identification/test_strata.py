@@ -98,3 +98,12 @@ def test_pairs_in_the_formula_are_pointed_to_strata(rng):
 def test_what_strata_cannot_do_is_refused(people, formula, options, message):
     with pytest.raises(ivotr.IvotrError, match=message):
         ivotr.evaluate(formula, people, strata="home", **options)
+
+
+def test_a_level_for_each_stratum_changes_no_error(rng):
+    data = field_designs.blocks(rng, 200, 8, [1, 3, 6])
+    shifted = data.assign(y=data["y"] + 5 * data.groupby("block")["z"].transform("sum"))
+    first, second = (
+        ivotr.evaluate("y ~ 1 | a | z", d, strata="block").late for d in (data, shifted)
+    )
+    assert (second.estimate, second.se) == approx((first.estimate, first.se))
