@@ -3,10 +3,13 @@
 from collections.abc import Iterator
 from enum import Enum, auto
 
+import numpy as np
+
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.strata import residual_maker
 from ivotr.core.tracked import Tracked
+from ivotr.formulas.design import Design
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, inflated
 from ivotr.inference.sandwich import blocking_of
@@ -54,13 +57,28 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
     contrast, y = unexplained(instrument), scores.y
     top = (y - (y.value - unexplained(y.value))) * contrast
     estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))
-    blocking = blocking_of(analysis.nuisance.models)
-    return estimate if blocking is None else inflated(estimate, blocking.inflation)
+    if study.strata is None:
+        return estimate
+    if (blocking := blocking_of(analysis.nuisance.models)) is not None:
+        return inflated(estimate, blocking.inflation)
+    sizes = np.bincount(study.strata)[study.strata]
+    return inflated(estimate, np.sqrt(sizes / np.maximum(sizes - 1, 1)))
 
 
-def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimate]]:
-    """Give each kind's share, and then its mean of each column of `values`, unless it is rare."""
+def kinds_of_people(analysis: Analysis, design: Design) -> dict[str, list[Estimate]]:
+    """Give each kind's share, and then its mean of each model column, unless it is rare.
+
+    A mean is taken over the rows where the covariate was recorded.
+    """
     scores, result = analysis.scores, {}
+    study, flagged = analysis.study, design.recipe.flagged
+    recorded = [
+        1.0
+        - np.any(
+            [study.table.column(n).missing[study.kept] for n in source if n in flagged], axis=0
+        )
+        for source in design.recipe.sources
+    ]
     shares = {
         COMPLIERS: scores.compliance(),
         ALWAYS: scores.taking(0),
@@ -68,6 +86,9 @@ def kinds_of_people(analysis: Analysis, values: Array) -> dict[str, list[Estimat
     }
     for kind, share in shares.items():
         result[kind] = [analysis.mean(share)]
-        if result[kind][0].estimate * len(values) >= FEWEST_PEOPLE:
-            result[kind] += [analysis.mean(share * column, share) for column in values.T]
+        if result[kind][0].estimate * len(analysis.rows) >= FEWEST_PEOPLE:
+            result[kind] += [
+                analysis.mean(share * (column * own), share * own)
+                for column, own in zip(design.values.T, recorded)
+            ]
     return result

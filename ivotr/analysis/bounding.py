@@ -90,6 +90,8 @@ class Bounding:
 
 def require_boundable(study: Study, target: Identification) -> None:
     target.require("A bound", Figure.ASSIGNMENT)
+    if study.times is not None:
+        raise DataError("Bounds do not take Surv(time, event). Use method='mr'.")
     if not target.has(Figure.LEVELS):
         raise DataError(
             "Bounds need the treatment, which was not recorded. Name it in the formula."

@@ -9,6 +9,7 @@ import pandas as pd
 from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
+from ivotr.core.strata import clumps
 from ivotr.errors import joined
 from ivotr.frames.binary import Coding
 from ivotr.identification.base import Figure
@@ -127,6 +128,9 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     yield from _level_findings(analysis)
     yield from analysis.study.found
     seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
+    study = analysis.study
+    if study.seen is not None and clumps(study.strata, study.s, 1.0 * study.seen - seen):
+        yield Finding.of(Issue.LOSS_BY_STRATUM, lost="missing the outcome")
     if seldom := int(np.sum(seen < SELDOM_SEEN)):
         yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)
     if rows.clusters is not None and rows.units < FEW_CLUSTERS:

@@ -9,6 +9,7 @@ from ivotr.core.arrays import Array, gram
 
 LARGE_STRATUM = 40  # Rows, for a stratum to have terms of its own.
 MOST_MODELLED = 100
+CLEAR_Z = 3.0
 LARGE_ARM = 20  # Units, for an arm's own mean to be trusted in the variance.
 
 
@@ -34,6 +35,18 @@ def large_strata(strata: Array) -> Array:
 def are_small(strata: Array) -> bool:
     """Say whether the strata are many and small enough to be kept whole, in folds."""
     return bool(strata.max() >= 30 and len(strata) < LARGE_STRATUM * (strata.max() + 1))
+
+
+def clumps(strata: Array | None, arms: Array | None, residual: Array) -> bool:
+    """Say whether residuals are clearly alike within unmodelled strata, or their arms."""
+    if strata is None:
+        return False
+    residual = np.where(np.isin(strata, large_strata(strata)), 0.0, residual)
+    for cells in (strata, strata if arms is None else 2 * strata + (arms > 0)):
+        products = np.bincount(cells, residual) ** 2 - np.bincount(cells, residual**2)
+        if products.sum() > CLEAR_Z * np.linalg.norm(products):
+            return True
+    return False
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.core.strata import stratum_means, stratum_sums
-from ivotr.formulas.design import make_design
+from ivotr.core.sample import Rows
+from ivotr.core.strata import clumps, stratum_means, stratum_sums
+from ivotr.errors import NotIdentifiedError
+from ivotr.formulas.design import bent_design, make_design
 from ivotr.formulas.recipe import Draft
 from ivotr.formulas.variables import gaps
 from ivotr.frames.columns import Column
@@ -16,6 +18,7 @@ from ivotr.frames.labels import plain_label
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, Plan
 from ivotr.intake.selection import Selection, instrument_labels
+from ivotr.nuisance.bending import Curvature, choose_bends
 from ivotr.nuisance.equations import fitted_values, solve
 from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
 
@@ -29,9 +32,14 @@ def stayers_weights(
     columns: Mapping[str, Column],
     extras: Mapping[str, Column],
     selection: Selection,
+    adaptive: bool,
     found: list[Finding],
-) -> Array:
-    """Divide the kept rows' weights by their chance of staying, given covariates and instrument."""
+) -> tuple[Array, Array | None]:
+    """Divide the kept rows' weights by their chance of staying, given covariates and instrument.
+
+    In small strata, shares taken among those who stayed would bias the figures. So this also gives
+    the shares as assigned: each kept row's chance of the instrument's level in the first kept row.
+    """
     rows = selection.kept | selection.dropouts
     stayed, used = selection.kept[rows], {name: c.take(rows) for name, c in columns.items()}
     weights = (
@@ -41,7 +49,11 @@ def stayers_weights(
     instrument = plan.instrument
     terms = (*plan.terms.get("observed", plan.terms[COVARIATES]), *instrument)
     draft = Draft(tuple(dict.fromkeys(terms)), used, plan.scope, len(stayed), keep=True)
-    x = make_design(*draft.build(), weights).basis
+    design, order = make_design(*draft.build(), weights), np.arange(len(stayed))
+    plain, everyone = Rows(weights, None, order, order), np.ones(len(stayed), dtype=bool)
+    test = Curvature(design.basis, 1.0 * stayed, [], plain, everyone)
+    bends = choose_bends(design, [test], plain, None) if adaptive else []
+    x = (bent_design(design, bends, weights) if bends else design).basis
     arms = np.zeros(len(x), dtype=int)
     if instrument:
         arms = _arms(instrument_labels(plan, columns, rows)[0])[0]
@@ -54,10 +66,19 @@ def stayers_weights(
     if seldom := int((chance < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_STAYS, rows=seldom))
     result = weights * stayed / np.maximum(chance, LEAST_SEEN)
-    if "strata" in extras:  # Each keeps the size that it had, however many left it.
-        strata = pd.factorize(extras["strata"].take(rows).values)[0]
-        result *= stratum_sums(strata, weights) / stratum_sums(strata, result)
-    return result[stayed]
+    if "strata" not in extras:
+        return result[stayed], None
+    strata = pd.factorize(extras["strata"].take(rows).values)[0]
+    if not selection.as_assigned:  # Each keeps the size that it had, however many left it.
+        return (result * stratum_sums(strata, weights) / stratum_sums(strata, result))[stayed], None
+    if len(instrument) > 1 or instrument_labels(plan, columns, rows)[0].values.nunique() > 2:
+        raise NotIdentifiedError(
+            "Drop-outs in small strata can be weighted for only with one binary instrument. Make "
+            "one, or use missing='drop'."
+        )
+    if clumps(strata, arms, stayed - chance):
+        found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="a drop-out"))
+    return result[stayed], stratum_means(strata, 1.0 * (arms == arms[stayed][0]), weights)[stayed]
 
 
 def _arms(instrument: Column) -> tuple[Array, list[str]]:

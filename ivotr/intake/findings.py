@@ -19,6 +19,7 @@ class Issue(Enum):
     SMALL_LEVELS = auto()
     UNEVEN_LOSS = auto()
     UNEVEN_LOSS_KEPT = auto()
+    LOSS_BY_STRATUM = auto()
     SELDOM_SEEN = auto()
     SELDOM_STAYS = auto()
     SELDOM_FOLLOWED = auto()

@@ -35,8 +35,9 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     selection = select_rows(plan, whole, extras, options.missing == "keep")
     kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
     weights = extras["weights"].take(kept).numbers() if "weights" in extras else np.ones(kept.sum())
+    shares = None
     if selection.dropouts.any():
-        weights = stayers_weights(plan, whole, extras, selection, found)
+        weights, shares = stayers_weights(plan, whole, extras, selection, options.adaptive, found)
     weights = weights / weights.max()
     weights /= weights.mean()
     columns = {name: column.take(kept) for name, column in whole.items()}
@@ -61,6 +62,9 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             f"Column {instrument.name!r} is used in two roles: instrument and cluster. Remove it "
             "from one of them."
         )
+    known = {key: _known_values(key, extras[key]) for key in options.models[2]}
+    if shares is not None and s is not None:
+        known["instrument"] = shares if s[0] else 1 - shares
     designs, rule_inputs = _designs(plan, columns, weights, needs.tree, selection.keeps)
     study = Study(
         formula=" ".join(formula.split()),
@@ -82,7 +86,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         strata=pd.factorize(extras["strata"].values)[0] if "strata" in extras else None,
         designs=designs,
         rule_inputs=rule_inputs,
-        known={key: _known_values(key, extras[key]) for key in options.models[2]},
+        known=known,
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )

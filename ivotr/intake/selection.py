@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
+from ivotr.core.strata import are_small
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.formulas.variables import gaps, single_variable
 from ivotr.frames.columns import Column, check_finite
@@ -20,7 +21,8 @@ class Selection:
 
     Those last were in `lost_strata`. `lacking` marks the rows that each column or variable costs.
     A study that `keeps` missing values has kept rows whose outcome is `unseen`, and `dropouts`,
-    who lack the treatment and are stood for by weights. All masks are of the whole table.
+    who lack the treatment and are stood for by weights. Small strata that have some are
+    taken `as_assigned`, with their drop-outs counted. All masks are of the whole table.
     """
 
     kept: Array
@@ -32,6 +34,7 @@ class Selection:
     keeps: bool
     unseen: Array
     dropouts: Array
+    as_assigned: bool
 
 
 def select_rows(
@@ -51,10 +54,15 @@ def select_rows(
     lacking |= {column.name: column.missing for column in extras.values()}
     complete = _complete(lacking, rows)
     weighty = _with_weight(extras["weights"], complete) if "weights" in extras else complete
-    usable, lost_strata = weighty, 0
+    usable, lost_strata, as_assigned = weighty, 0, False
     _complete({**lacking, "the outcome": unseen, "the treatment": dropouts}, rows)
     if "strata" in extras:
-        usable, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty, dropouts)
+        strata = extras["strata"]
+        as_assigned = bool(dropouts.any()) and are_small(
+            pd.factorize(strata.take(weighty).values)[0]
+        )
+        ignored = np.zeros(rows, dtype=bool) if as_assigned else dropouts
+        usable, lost_strata = _with_both_arms(plan, columns, strata, weighty, ignored)
     stages = [rows, *(int(each.sum()) for each in (complete, weighty, usable))]
     missing, weightless, one_armed = (before - after for before, after in pairwise(stages))
     kept = usable & ~dropouts
@@ -68,6 +76,7 @@ def select_rows(
         keeps=keep,
         unseen=unseen & kept,
         dropouts=dropouts & usable,
+        as_assigned=as_assigned,
     )
 
 

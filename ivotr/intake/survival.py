@@ -6,10 +6,10 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Sample
+from ivotr.core.strata import clumps
 from ivotr.errors import DataError, NotIdentifiedError, count, listing
-from ivotr.frames.binary import code_outcome
 from ivotr.frames.columns import Column, check_finite
-from ivotr.frames.labels import as_written
+from ivotr.frames.labels import KNOWN_PAIRS, as_written, label_key
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 from ivotr.nuisance.censoring import Times, uncensor
@@ -22,18 +22,12 @@ def read_times(time: Column, event: Column, seen: Array, horizon: float, surviva
         raise DataError(
             f"The time {time.name!r} holds dates. Subtract each person's start from it."
         )
-    values, happened = time.numbers(), code_outcome(event)[0]
+    values, happened = time.numbers(), _happened(event)
     check_finite(values, time.name)
     if (values < 0).any():
         raise DataError(
             f"The time {time.name!r} is negative in {count(int((values < 0).sum()))} (as low as "
             f"{values.min():g}). Correct those values, or set them to NaN."
-        )
-    if not np.isin(happened, (0, 1)).all() or event.levels() == [-1, 1]:
-        raise DataError(
-            f"The event {event.name!r} must be 1, or 0 if censored, but holds "
-            f"{listing(event.levels())}. Write a condition, such as "
-            f"Surv({as_written(time.name)}, {as_written(event.name)} == {event.levels()[-1]!r})."
         )
     times, (ended, censored) = np.full(len(seen), horizon), np.zeros((2, len(seen)), dtype=bool)
     times[seen] = np.minimum(values, horizon)
@@ -42,6 +36,20 @@ def read_times(time: Column, event: Column, seen: Array, horizon: float, surviva
         (happened == 0) & (values < horizon),
     )
     return Times(times, ended, censored, horizon, survival)
+
+
+def _happened(event: Column) -> Array:
+    """Take only 0 and 1, or no and yes. In other labels, "censored" could pass for the event."""
+    levels = event.levels()
+    keys = {label_key(level) for level in levels}
+    if not any(keys <= set(pair) for pair in (("0", "1"), *KNOWN_PAIRS[:3])):
+        raise DataError(
+            f"The event {event.name!r} must be 1, or 0 if censored, but holds {listing(levels)}. "
+            "Set any code for a missing value to NaN, or say which level is the event, as in "
+            f"Surv(time, {as_written(event.name)} == ...)."
+        )
+    ones = [level for level in levels if label_key(level) in ("1", "yes", "y", "true")]
+    return event.values.isin(ones).to_numpy()
 
 
 def _cells(study: Study) -> list[dict[str, Array]]:
@@ -95,5 +103,7 @@ def uncensored(study: Study, sample: Sample, event_basis: Array) -> tuple[Study,
     found = list(study.found)
     if seldom := int((done.followed < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
+    if clumps(study.strata, study.s, study.times.censored + np.log(done.followed)):
+        found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="censored"))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
     return replace(study, y=done.completed, found=found), sample

@@ -232,7 +232,7 @@ def compliers(
     if any(len(own) == 1 and own[0].estimate > 1e-9 for own in kinds.values()) and names:
         lines.append(f"A kind with under {FEWEST_PEOPLE} people is not described.")
     if analysis.study.selection.keeps and any(name.startswith("is.na(") for name in names):
-        lines.append("Means count a missing value as its fill: the median or commonest level.")
+        lines.append("Each mean is of the rows where that covariate was recorded.")
     header = ["Mean (SE)", *(kind.capitalize() for kind in kinds)]
     return pd.concat(tables, ignore_index=True), _document(
         analysis, "Who complies", Table(header, rows), lines

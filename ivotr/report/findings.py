@@ -42,6 +42,9 @@ _SELDOM = (
 SENTENCES = {
     Issue.UNEVEN_LOSS: _UNEVEN + " missing='keep' adjusts for what the covariates explain.",
     Issue.UNEVEN_LOSS_KEPT: _UNEVEN + " The figures rely on the values being missing at random.",
+    Issue.LOSS_BY_STRATUM: "Who is {lost} depends on the stratum, and the strata are too small "
+    "to adjust for that, so the figures may be badly biased. Add covariates that explain why "
+    "strata differ, such as the site or starting date.",
     Issue.SELDOM_SEEN: "In {rows:rows}, the chance of an outcome being seen" + _SELDOM + ".",
     Issue.SELDOM_STAYS: "In {rows:rows}, the chance of not dropping out" + _SELDOM + ".",
     Issue.SELDOM_FOLLOWED: "In {rows:rows}, the chance of being followed so long"
@@ -173,7 +176,8 @@ def sentence(finding: Finding, analysis: Analysis) -> str:
         "treated": study.treated_labels.says(),
         "assigned": assigner.says(),
         "assigner": assigner.name,
-        "instrument": study.name_of("instrument"),
+        "instrument": ("one SD of the index of " if study.instruments else "")
+        + study.name_of("instrument"),
         "uptake": f"P({study.treatment.says()})" if study.treatment else "the chance of treatment",
     }
     return _Wording(study).format(SENTENCES[finding.issue], **names, **finding.figures)

@@ -37,6 +37,7 @@ def assumptions(
 ) -> str:
     """Word the study's assumptions, or those `listed`. Without `levels`, only differences' own."""
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
+    names["outcome"] = analysis.study.plan.roles["outcome"][0].text
     parts = [
         ASSUMPTIONS[each]
         for each in listed or analysis.target.assumptions
@@ -181,17 +182,25 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
     if lost.dropouts.any():
         yield (
             f"Drop-outs lack {known[-1]}, and are assumed to be like those who stayed given only "
-            f"{joined(known[:-1])}. That is a strong assumption. They are weighted for."
+            f"{joined(known[:-1])}. That is a strong assumption. They are weighted for, by a "
+            "logistic model that must be right."
         )
 
 
-def _strata_notes(analysis: Analysis) -> Iterator[str]:
+def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
     study, strata = analysis.study, analysis.study.strata
     if strata is None:
         return
     if lost := study.selection.lost_strata:
         yield f"Dropped: {_strata(lost)} in which {study.name_of('instrument')} does not vary."
-    if analysis.has(Figure.DIFFERENCES) and not analysis.target.compliers and strata.max() > 0:
+    lost_some = study.censored or study.seen is not None or study.selection.as_assigned
+    if lost_some and strata.max() >= max(len(large_strata(strata)), 1):
+        yield "Who is lost is assumed not to depend on any stratum that is too small to model."
+    if (
+        analysis.has(Figure.DIFFERENCES)
+        and not (analysis.target.compliers or bounds)
+        and strata.max() > 0
+    ):
         modelled = any(design_of(analysis, Key(role)).added for role in ("delta", "gamma"))
         large = len(large_strata(strata))
         if large and not modelled:
@@ -203,21 +212,22 @@ def _strata_notes(analysis: Analysis) -> Iterator[str]:
             return
         yield (
             f"{which}. So population figures also assume that compliance and the effect do not "
-            "vary together across them. The compliers' figures do not."
+            "vary together across them."
         )
 
 
-def data_notes(analysis: Analysis) -> Iterator[str]:
+def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     study, design = analysis.study, design_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
     if study.instruments is not None:
         yield (
             "Compliers' figures are a weighted average over those whom each step of "
-            f"{study.name_of('instrument')} moves, as in two-stage least squares."
+            f"{study.name_of('instrument')} moves. They are like two-stage least squares, but "
+            "with each row left out of its own index if there are several instruments."
         )
     yield from missing_notes(analysis)
-    yield from _strata_notes(analysis)
+    yield from _strata_notes(analysis, bounds)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]
     if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"

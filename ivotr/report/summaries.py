@@ -169,7 +169,7 @@ def bounds_summary(bounding: Bounding, level: float) -> Document:
         lines.append("The instrumental inequalities hold: the data do not refute the instrument.")
     valid = notes.assumptions(analysis, (Assumption.VALID_INSTRUMENT,))
     lines.append(f"{valid} They assume nothing about who complies.")
-    lines += [*notes.cost_notes(analysis), *notes.data_notes(analysis)]
+    lines += [*notes.cost_notes(analysis), *notes.data_notes(analysis, bounds=True)]
     title = "Bounds on treatment values, instrumental variable (Balke-Pearl)"
     parts = [cells.bounds_table(bounding, level), effect]
     return Document(title, notes.facts(analysis), [], parts, lines, notes.names(analysis))

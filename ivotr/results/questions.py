@@ -190,7 +190,7 @@ class Questions:
             if formula is None
             else side_design(formula, analysis.study, [])
         )
-        kinds = averages.kinds_of_people(analysis, design.values)
+        kinds = averages.kinds_of_people(analysis, design)
         return result_table(
             answers.compliers(analysis, kinds, list(design.recipe.names), found, level)
         )

@@ -117,3 +117,37 @@ def test_bounds_take_missing_outcomes(people):
         ivotr.bounds("ok ~ 1 | a | z", people),
     )
     assert kept.ate.lower.estimate == approx(whole.ate.lower.estimate, abs=0.03)
+
+
+def test_dropouts_do_not_bias_small_strata(rng):
+    data = field_designs.blocks(rng, 10_000, 4, [1, 2], slope=0).assign(
+        b=rng.integers(0, 2, 40_000)
+    )
+    left = rng.random(40_000) < 0.05 + 0.65 * data["b"]
+    data = data.assign(y=data["y"] + 4 * data["a"] * data["b"], a=data["a"].mask(left))
+    res = ivotr.evaluate("y ~ b | a | z", data, strata="block", missing="keep")
+    assert res.late.estimate == approx(3, abs=0.2) and "depends on the stratum" not in words(res)
+
+
+@pytest.mark.parametrize("lost", ["y", "a", "censored"])
+def test_loss_that_depends_on_a_small_stratum_warns(rng, lost):
+    data = field_designs.blocks(rng, 200, 10, [5]).assign(time=rng.exponential(size=2000))
+    gone = rng.random(2000) < np.where(data["block"] % 2 == data["z"], 0.6, 0.1)
+    formula, options = "y ~ 1 | a | z", {"missing": "keep"}
+    if lost == "censored":
+        formula, options = "Surv(time, event) ~ 1 | a | z", {"horizon": 1}
+    data = (
+        data.assign(event=~gone)
+        if lost == "censored"
+        else data.assign(**{lost: data[lost].mask(gone)})
+    )
+    with pytest.warns(ivotr.IvotrWarning, match="depends on the stratum"):
+        ivotr.evaluate(formula, data, strata="block", **options)
+
+
+def test_compliers_are_described_by_recorded_values(rng):
+    data = field_designs.sites(rng, 8000).assign(
+        b=np.where(rng.random(8000) < 0.4, np.nan, rng.random(8000) < 0.6)
+    )
+    table = ivotr.evaluate("y ~ b | a | z", data, missing="keep").compliers()
+    assert table["estimate"][table["term"] == "b"].tolist() == approx([0.6] * 3, abs=0.05)

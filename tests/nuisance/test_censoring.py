@@ -96,6 +96,7 @@ def test_the_longest_horizon_named_will_do(times):
         ("Surv(time, event)", {}, "needs horizon="),
         ("time", {"horizon": 1}, "are for an outcome written as"),
         ("Surv(time, event + 1)", {"horizon": 1}, "must be 1, or 0 if censored"),
+        ("Surv(time, ifelse(event, 'uncensored', 'censored'))", {"horizon": 1}, "which level"),
         ("Surv(time - 1, event)", {"horizon": 1}, "is negative"),
         ("Surv(x2, time, event)", {"horizon": 1}, "Only right censoring"),
         ("Surv(time, event)", {"horizon": 0}, "above 0"),
