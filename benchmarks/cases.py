@@ -75,7 +75,7 @@ def doubleml(data, forests=False):
             leaf = round((0.4 * len(data)) ** 0.5 / 2)
             kinds = (RandomForestRegressor, RandomForestClassifier, RandomForestClassifier)
             models = [
-                kind(100, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5)
+                kind(100, min_samples_leaf=leaf, max_features=1.0, max_samples=0.5)
                 for kind in kinds
             ]
         return DoubleMLIIVM(prepared, *models, n_folds=5).fit()

@@ -14,6 +14,7 @@ from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES
 from ivotr.intake.study import Study
 from ivotr.nuisance.bending import Curvature, choose_bends
+from ivotr.nuisance.learners import FULL_FOREST
 from ivotr.nuisance.model import ROLES, Spec
 from ivotr.nuisance.regressions import ROWS_PER_SLOPE
 
@@ -21,7 +22,12 @@ from ivotr.nuisance.regressions import ROWS_PER_SLOPE
 def specify(
     study: Study, sample: Sample, repeats: Repeats | None, target: Identification, options: Options
 ) -> dict[str, Spec]:
-    estimators, assigned = options.models[1], target.weighted_by
+    estimators, assigned = dict(options.models[1]), target.weighted_by
+    if options.adaptive:
+        forests = [
+            k for k, each in estimators.items() if isinstance(each, str) and each == "forest"
+        ]
+        estimators |= dict.fromkeys(forests, FULL_FOREST)
     given = {*study.designs, *estimators, *study.known}
     given |= set() if study.strata is None else {"instrument"}
     adapting = [role for role in ROLES if options.adaptive and role not in given]

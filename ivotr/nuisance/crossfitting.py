@@ -11,7 +11,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.learners import TREES, Learned, learn, learn_out_of_bag
+from ivotr.nuisance.learners import FULL_FOREST, TREES, Learned, learn, learn_out_of_bag
 from ivotr.nuisance.model import Fallback, Key, Model, Spec
 from ivotr.scores.values import Scores
 
@@ -46,12 +46,7 @@ def _out_of_bag(
     """The preset forest needs no folds, unless rows are tied together in clusters or strata."""
     spec, sample = nuisance.spec(key), nuisance.sample
     tied = sample.rows.clusters is not None or sample.strata is not None
-    if (
-        tied
-        or not nuisance.thrifty
-        or not isinstance(spec.estimator, str)
-        or spec.estimator != "forest"
-    ):
+    if tied or not isinstance(spec.estimator, str) or spec.estimator != FULL_FOREST:
         return None
     y, weights = target(nuisance.scores())
     train, weights = order[weights[order] > 0], weights * sample.rows.weights

@@ -10,6 +10,7 @@ from ivotr.core.estimators import fit_copy, is_classifier, predicted, takes_weig
 from ivotr.nuisance.model import Fallback
 
 PRESETS = ("forest", "boosting")
+FULL_FOREST = "full forest"  # What "forest" means unless adaptive=False.
 FEWEST_ROWS = 20
 TREES = 100
 UNEVEN = 4  # Times the mean weight. A heavier row would be drawn by nearly every tree.
@@ -44,7 +45,7 @@ def learn(
     if len(y) < FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 5):
         return Learned(None, mean, probability, Fallback.PLAIN_MEAN)
     if isinstance(estimator, str):
-        estimator = _preset(estimator, len(y), probability)
+        estimator = _preset(estimator, x.shape, probability)
     if np.ptp(weights) <= 1e-12 * weights.max():
         return Learned(fit_copy(estimator, x, y, None, seed), mean, probability)
     if takes_weights(estimator):
@@ -65,7 +66,7 @@ def learn_out_of_bag(
     few = len(y) < 2 * FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 10)
     if few or x.shape[1] == 0 or np.ptp(y) == 0 or weights.max() > UNEVEN * weights.mean():
         return None
-    forest = _preset("forest", len(y), probability).set_params(n_estimators=trees)
+    forest = _preset(FULL_FOREST, x.shape, probability).set_params(n_estimators=trees)
     model, x = learn(forest, x, y, weights, probability, seed), np.ascontiguousarray(x, np.float32)
     total, count = np.zeros((2, len(y)))
     for tree, drawn in zip(model.estimator.estimators_, model.estimator.estimators_samples_):
@@ -75,14 +76,16 @@ def learn_out_of_bag(
     return model, np.divide(total, count, out=np.full(len(y), model.mean), where=count > 0)
 
 
-def _preset(name: str, rows: int, probability: bool) -> Any:
+def _preset(name: str, shape: tuple[int, ...], probability: bool) -> Any:
     from sklearn import ensemble
 
-    leaf = max(5, round(rows**0.5 / 2))
-    if name == "forest":
+    leaf = max(5, round(shape[0] ** 0.5 / 2))
+    if name in ("forest", FULL_FOREST):
+        # Splits that see too few columns underfit, and leave confounding in. This is grf's number.
+        tried = 0.6 if name == "forest" else min(shape[1], int(shape[1] ** 0.5) + 20)
         # On a 0/1 target a regression forest estimates the probability.
         return ensemble.RandomForestRegressor(
-            TREES, min_samples_leaf=leaf, max_features=0.6, max_samples=0.5
+            TREES, min_samples_leaf=leaf, max_features=tried, max_samples=0.5
         )
     boosting = (
         ensemble.HistGradientBoostingClassifier

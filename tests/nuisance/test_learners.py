@@ -76,3 +76,11 @@ def test_a_forest_predicts_each_row_without_it(rng):
     (forest,) = model.estimators
     assert np.corrcoef(forest.predict(data[["x1", "x2", "x3"]].to_numpy()), data["z"])[0, 1] > 0.25
     assert abs(np.corrcoef(model.fitted, data["z"])[0, 1]) < 0.1
+
+
+def test_the_forest_does_not_underfit_few_covariates():
+    data = designs.nonlinear(np.random.default_rng(2), 3000)
+    options = {"nuisance": "forest", "target": "compliers"}
+    res = ivotr.evaluate("y ~ x1 + x2 + x3 | a | z", data, **options)
+    assert res.nuisance["instrument"].estimators[0].max_features == 3
+    assert res.late.ci_low < 1 < res.late.ci_high
