@@ -44,7 +44,8 @@ def gives_chances(estimator: Any) -> bool:
 def takes_weights(estimator: Any) -> bool:
     parts = _predictors(estimator)
     if _names_weights(estimator) and not hasattr(estimator, "steps"):
-        return True
+        # Older votes and stacks name the weights, whether or not their parts take them.
+        return not hasattr(estimator, "estimators") or all(map(takes_weights, parts))
     return bool(parts) and _forwards(estimator) and all(map(takes_weights, parts))
 
 
