@@ -4,7 +4,7 @@ If they do, Y less the modelled effect times T is unrelated to every combination
 takes one effect for all, and so rejects whenever the effect varies with the covariates.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -38,10 +38,11 @@ def agreement(analysis: Analysis) -> Agreement | None:
     step = np.linalg.pinv(gram(x, weights * scores.delta.value), 1e-10, True) @ moved
     for part in blocks(*contrasts.shape):
         contrasts[part] -= scores.r.value[part, None] * (x[part] @ step)
-    means = (rows.weights * residual.value) @ contrasts / len(rows)
+    values = residual.value
+    means = (rows.weights * values) @ contrasts / len(rows)
     if (blocking := blocking_of(analysis.nuisance.models)) is not None:
-        within = residual.value - stratum_means(blocking.strata, residual.value, rows.weights)
-        residual = replace(residual, value=within * blocking.inflation)
+        within = values - stratum_means(blocking.strata, values, rows.weights)
+        residual = residual + (within * blocking.inflation - values)
     inverse = np.linalg.pinv(
         moment_covariance(contrasts, residual, analysis.nuisance.models, rows), 1e-10, True
     )

@@ -118,9 +118,9 @@ class Analysis:
             centred = (score - base * estimate) / scale
         influence = mean_influence(centred, self.nuisance.models, self.rows)
         reach: Array | float = 0.0
-        if OUTCOME in centred.partials:
+        if (moves := centred.partial(OUTCOME)) is not None:
             size = self.nuisance.sample.event_size / len(self.rows)
-            reach = centred.partials[OUTCOME] * self.rows.weights * size
+            reach = moves * self.rows.weights * size
         noise = Noise(influence, self.rows, self.origin, {}, reach)
         return Estimate(estimate, (noise.allowing_for_events(),))
 

@@ -8,10 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.core.arrays import Array, take_rows
+from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats
-from ivotr.core.sample import TALL
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
 from ivotr.intake.findings import Note, model_notes
@@ -203,7 +202,7 @@ class Task:
             problem = self._posed(LearningScore(np.zeros(len(self.x))))
             notes = [(RULE, Fallback.UNIDENTIFIED)]
         notes += model_notes(self.nuisance)
-        self.nuisance.models.clear()  # Frees their arrays before the rule needs its own.
+        self.nuisance.forget()  # The rule will need the room.
         return problem, notes
 
     def decide_without(self, place: tuple[int, int]) -> tuple[Array, list[Note]]:

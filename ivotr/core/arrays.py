@@ -9,12 +9,21 @@ from numpy.typing import NDArray
 from ivotr.core.factored import factored, factors_of
 
 Array = NDArray[Any]
+TALL = 75_000  # With more rows than this, work is arranged to save passes and memory.
 
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:
     """Cut the rows of a matrix into slices of about a megabyte, from 2,048 to 16,384 rows."""
     size = min(max(2048, 180_000 // max(columns, 1)), 16_384)
     return (slice(start, start + size) for start in range(0, rows, size))
+
+
+def block_of(x: Array, part: slice) -> Array:
+    """Give some rows of a matrix without a copy, and with its factors if it has any."""
+    if (factors := factors_of(x)) is None:
+        return x[part]
+    whole = len(range(len(x))[part]) == len(x)
+    return x if whole else factored(x[part], factors[0][part], factors[1])
 
 
 def gram(x: Array, weights: Array, other: Array | None = None) -> Array:

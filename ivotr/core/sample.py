@@ -12,8 +12,6 @@ from ivotr.core.arrays import Array
 from ivotr.core.instruments import Instruments
 from ivotr.core.strata import are_small, stratum_sums
 
-TALL = 75_000  # With more rows than this, rules are learned in fewer passes.
-
 
 @dataclass(frozen=True, eq=False)
 class Rows:

@@ -1,76 +1,170 @@
-"""Per-row values that carry their derivatives in the fitted models.
+"""Per-row values that know how they depend on the fitted models.
 
-Each score is written once, as arithmetic on `Tracked` values, and the sandwich reads exact
-derivatives from the result.
+Each score is written once, as arithmetic on `Tracked` values. A `Sweep` reads exact derivatives
+from it, by the chain rule run backward. On tall data the arithmetic is only recorded, and is done a
+block of rows at a time, so that no step of it takes memory.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ivotr.core import arrays
 from ivotr.core.arrays import Array
 
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
 CONTRAST = "contrast"  # That of its derivative in the row's own r.
+BLOCK = 12_000
 
 
-@dataclass(frozen=True, eq=False)
 class Tracked:
-    """One value per row, and its derivative in each model's linear predictor."""
+    """One value per row. `slopes` are its derivatives in some models' linear predictors.
 
-    value: Array
-    partials: dict[Any, Array] = field(default_factory=dict)
+    `keys` names all that it has a derivative in, through its own slopes or its inputs'.
+    """
 
     __array_ufunc__ = None  # Makes `array * tracked` come to __rmul__.
 
+    def __init__(self, value: Array, slopes: Mapping[Any, Operand] | None = None) -> None:
+        self.size, self.slopes = len(value), slopes or {}
+        self.keys = dict.fromkeys(self.slopes)
+        self._stored: Array | None = value
+        self._step: Callable[..., Array] = np.asarray
+        self._inputs: tuple[Operand, ...] = ()
+        self._depth = 0
+
     @property
-    def by_model(self) -> dict[Any, Array]:
-        """The derivatives in models alone, whose keys are not plain text."""
-        return {key: part for key, part in self.partials.items() if not isinstance(key, str)}
+    def value(self) -> Array:
+        """All the values. On tall data each reading computes them, unless they are `held`."""
+        if self._stored is not None:
+            return self._stored
+        whole = np.empty(self.size)
+        for sweep in sweeps(self.size):
+            whole[sweep.part] = sweep.value(self)
+        return whole
+
+    def held(self) -> Tracked:
+        """Keep the values, as they will be read often."""
+        self._stored = self.value
+        return self
+
+    @property
+    def models(self) -> list[Any]:
+        """The keys of the derivatives in models, which are not plain text."""
+        return [key for key in self.keys if not isinstance(key, str)]
+
+    def partial(self, key: Any) -> Array | None:
+        """Give one derivative in all rows, if there is such a one."""
+        if key not in self.keys:
+            return None
+        return np.concatenate([sweep.partials(self)[key] for sweep in sweeps(self.size)])
 
     def __add__(self, other: Operand) -> Tracked:
-        if not isinstance(other, Tracked):
-            return Tracked(self.value + other, self.partials)
-        return Tracked(self.value + other.value, summed(self.partials, other.partials))
+        return _derived(operator.add, self, other)
 
     def __sub__(self, other: Operand) -> Tracked:
-        if not isinstance(other, Tracked):
-            return Tracked(self.value - other, self.partials)
-        return Tracked(self.value - other.value, summed(self.partials, other._scaled(-1.0)))
+        return _derived(operator.sub, self, other)
 
     def __rsub__(self, other: Array | float) -> Tracked:
-        return Tracked(other - self.value, self._scaled(-1.0))
+        return _derived(operator.sub, other, self)
 
     def __mul__(self, other: Operand) -> Tracked:
-        if not isinstance(other, Tracked):
-            return Tracked(self.value * other, self._scaled(other))
-        partials = summed(self._scaled(other.value), other._scaled(self.value))
-        return Tracked(self.value * other.value, partials)
+        return _derived(operator.mul, self, other)
 
     def __truediv__(self, other: Operand) -> Tracked:
-        return self * (other.reciprocal() if isinstance(other, Tracked) else 1.0 / other)
+        return _derived(operator.truediv, self, other)
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def reciprocal(self) -> Tracked:
-        inverse = 1.0 / self.value
-        return Tracked(inverse, self._scaled(-(inverse**2)) if self.partials else {})
+        return _derived(operator.truediv, 1.0, self)
 
     def replaced(self, where: Array, value: Array | float) -> Tracked:
         """Overwrite some rows with constants, which have no derivative."""
-        if not where.any():
-            return self
-        return Tracked(np.where(where, value, self.value), self._scaled(~where))
+        return _derived(np.where, where, value, self) if where.any() else self
 
-    def _scaled(self, factor: Array | float) -> dict[Any, Array]:
-        return {name: partial * factor for name, partial in self.partials.items()}
+    @cached_property
+    def _sources(self) -> list[Tracked]:
+        """List what this is made from and has derivatives, each before its own inputs."""
+        found: dict[Tracked, None] = {}
+        waiting = [self]
+        while waiting:
+            for each in waiting.pop()._inputs:
+                if isinstance(each, Tracked) and each.keys and each not in found:
+                    found[each] = None
+                    waiting.append(each)
+        return sorted(found, key=lambda each: -each._depth)
 
 
 Operand = Tracked | Array | float
+
+
+def _derived(step: Callable[..., Array], *inputs: Operand) -> Tracked:
+    sources = [each for each in inputs if isinstance(each, Tracked)]
+    keys = {key: None for each in sources for key in each.keys}
+    result = Tracked(np.empty(0))
+    result.size = sources[0].size
+    if result.size > arrays.TALL:
+        result._stored = None
+    else:
+        result._stored = step(*(x.value if isinstance(x, Tracked) else x for x in inputs))
+    if keys or result._stored is None:
+        result.keys, result._step, result._inputs = keys, step, inputs
+        result._depth = 1 + max(each._depth for each in sources)
+    return result
+
+
+class Sweep:
+    """Values and derivatives in one block of rows. What several values share is computed once."""
+
+    def __init__(self, part: slice) -> None:
+        self.part = part
+        self._known: dict[Tracked, Array] = {}
+
+    def value(self, operand: Operand) -> Any:
+        if not isinstance(operand, Tracked):
+            return operand[self.part] if isinstance(operand, np.ndarray) else operand
+        if operand._stored is not None:
+            return operand._stored[self.part]
+        if operand not in self._known:
+            self._known[operand] = operand._step(*map(self.value, operand._inputs))
+        return self._known[operand]
+
+    def partials(self, result: Tracked) -> dict[Any, Array]:
+        """Give the derivative of `result` in each of its keys."""
+        found: dict[Any, Array] = {}
+        reach = {result: np.ones(len(range(result.size)[self.part]))}
+        for node in (result, *result._sources):
+            weight = reach.pop(node)
+            for key, slope in node.slopes.items():
+                _add(found, key, weight * self.value(slope))
+            for place, source in enumerate(node._inputs):
+                if isinstance(source, Tracked) and source.keys:
+                    _add(reach, source, self._passed_back(node, place, weight))
+        return found
+
+    def _passed_back(self, node: Tracked, place: int, weight: Array) -> Array:
+        """Multiply `weight` by the derivative of a step in one of its inputs."""
+        step, inputs = node._step, node._inputs
+        if step is operator.mul:
+            return weight * self.value(inputs[1 - place])
+        if step is operator.truediv:
+            scaled = weight / self.value(inputs[1])
+            return -scaled * self.value(node) if place else scaled
+        if step is np.where:
+            return weight * ~self.value(inputs[0])
+        return -weight if step is operator.sub and place else weight
+
+
+def sweeps(rows: int) -> Iterator[Sweep]:
+    size = BLOCK if rows > arrays.TALL else max(rows, 1)
+    return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
 
 
 def blend(share: Array, if_zero: Tracked, if_one: Tracked) -> Tracked:
@@ -79,9 +173,8 @@ def blend(share: Array, if_zero: Tracked, if_one: Tracked) -> Tracked:
         return if_zero
     if (share == 1).all():
         return if_one
-    return if_one * share + if_zero * (1.0 - share)
+    return if_one * share + if_zero * (1.0 - Tracked(share))
 
 
-def summed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
-    shared = {name: first[name] + second[name] for name in first if name in second}
-    return {**first, **second, **shared}
+def _add(totals: dict[Any, Array], key: Any, part: Array) -> None:
+    totals[key] = totals[key] + part if key in totals else part

@@ -154,9 +154,8 @@ def _whiten(basis: Array, triangle: Array) -> Array:
 
 def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
     """Pick, in order, the columns that earlier ones do not explain.
-    WIDE = 60  # Columns, from which sparse products are the faster.
 
-        Also gives every column's coordinates on the orthonormal basis of those picked.
+    Also gives every column's coordinates on the orthonormal basis of those picked.
     """
     width = x.shape[1]
     triangle: Any

@@ -21,7 +21,7 @@ class IndexScores(Scores):
         return self.s - self.fitted("instrument")
 
     def moved(self) -> Tracked:
-        return Tracked(np.ones(len(self.s)))
+        return Tracked(np.broadcast_to(1.0, len(self.s)))
 
     def chance(self, s: int) -> Tracked:
         return self.fitted("treatment")

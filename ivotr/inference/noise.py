@@ -5,12 +5,12 @@ from __future__ import annotations
 import math
 import zlib
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
-from ivotr.core.tracked import summed
 from ivotr.inference.crossfit import Spread, added_variance
 from ivotr.inference.sandwich import covariance
 
@@ -77,7 +77,12 @@ class Noise:
         return replace(
             self,
             influence=self.influence + other.influence,
-            spread=summed(self.spread, other.spread),
+            spread=_summed(self.spread, other.spread),
             reach=self.reach + other.reach,
-            unseen=summed(self.unseen, other.unseen),
+            unseen=_summed(self.unseen, other.unseen),
         )
+
+
+def _summed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:
+    shared = {name: first[name] + second[name] for name in first if name in second}
+    return {**first, **second, **shared}

@@ -11,8 +11,8 @@ import numpy as np
 from ivotr.core.arrays import Array, blocks, gram
 from ivotr.core.sample import Rows
 from ivotr.core.strata import Blocking
-from ivotr.core.tracked import CONTRAST, Tracked
-from ivotr.nuisance.model import Equations, Key, Model
+from ivotr.core.tracked import CONTRAST, Sweep, Tracked
+from ivotr.nuisance.model import Equations, Key, Model, derivatives
 
 
 def _influence(
@@ -40,22 +40,22 @@ def _influence(
     def total(part: slice, direct: Array | None, factors: list[Array | None]) -> Array:
         block = np.zeros((count, len(rows.weights[part])))
         if direct is not None:
-            block += direct[part] if x is None else x[part].T * direct[part]
+            block += direct if x is None else x[part].T * direct
         for (equations, solved), factor in zip(terms, factors):
             if factor is not None:
-                block += (solved.T @ equations.x[part].T) * factor[part]
+                block += (solved.T @ equations.x[part].T) * factor
         return block
 
     correction = None
     if (blocking := blocking_of(models)) is not None:
-        lever = None if residual is None else residual.partials.get(CONTRAST)
+        lever = None if residual is None else residual.partial(CONTRAST)
         correction = blocking.correction(total(slice(None), lever, [e.lever for e, _ in terms]))
-    direct = None if residual is None else residual.value
-    for part in blocks(len(rows), max((len(solved) for _, solved in terms), default=1)):
-        block = total(part, direct, [equations.residual for equations, _ in terms])
+    for sweep in map(Sweep, blocks(len(rows), max((len(s) for _, s in terms), default=1))):
+        direct = None if residual is None else sweep.value(residual)
+        block = total(sweep.part, direct, [sweep.value(each.residual) for each, _ in terms])
         if correction is not None:
-            block += correction[:, part]
-        block *= rows.weights[part]
+            block += correction[:, sweep.part]
+        block *= rows.weights[sweep.part]
         yield block
 
 
@@ -66,21 +66,15 @@ def blocking_of(models: Mapping[Key, Model]) -> Blocking | None:
 
 def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> Array:
     """Give the influence on the weighted mean of a score, which must be centred already."""
-    gradients = {
-        key: (_equations(models, key).x.T @ (rows.weights * partial))[:, None]
-        for key, partial in score.by_model.items()
-    }
-    return np.concatenate([block[0] for block in _influence(None, score, gradients, models, rows)])
+    pieces = _influence(None, score, derivatives(None, score, rows.weights, models), models, rows)
+    return np.concatenate([block[0] for block in pieces])
 
 
 def moment_covariance(
     x: Array, residual: Tracked, models: Mapping[Key, Model], rows: Rows
 ) -> Array:
     """Give the covariance of the weighted means of ``x residual``, taken to have mean 0."""
-    gradients = {
-        key: gram(_equations(models, key).x, rows.weights * partial, x)
-        for key, partial in residual.by_model.items()
-    }
+    gradients = derivatives(x, residual, rows.weights, models)
     return joint_covariance(_influence(x, residual, gradients, models, rows), rows)
 
 

@@ -6,6 +6,7 @@ docs/performance.md). Its first column must be the intercept.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,10 @@ def apply_link(link: str, eta: Array) -> Array:
     return eta if link == "identity" else np.tanh(eta) if link == "tanh" else expit(eta)
 
 
-def link_slope(link: str, mean: Array) -> Array:
-    """Give the mean's derivative in the linear predictor."""
+def link_slope(link: str, mean: Any) -> Any:
+    """Give the mean's derivative in the linear predictor, from an array or a `Tracked`."""
     if link == "identity":
-        return np.broadcast_to(1.0, mean.shape)
+        return np.broadcast_to(1.0, mean.size)
     return 1.0 - mean * mean if link == "tanh" else mean * (1.0 - mean)
 
 

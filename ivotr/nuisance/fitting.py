@@ -12,9 +12,9 @@ from ivotr.core.arrays import Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats, distinct
 from ivotr.core.sample import Rows, Sample
-from ivotr.core.tracked import Tracked
+from ivotr.core.tracked import Operand, Tracked
 from ivotr.nuisance.crossfitting import LEARNED_CHANCE_LIMIT
-from ivotr.nuisance.equations import Root, link_slope, solve
+from ivotr.nuisance.equations import Root, fitted_values, link_slope, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
 from ivotr.nuisance.model import Key, Model, Spec, mean_and_slope, take_specs
 from ivotr.nuisance.regressions import fit_regression, steady_regression
@@ -50,6 +50,7 @@ class Nuisance:
     repeats: Repeats | None = None
     thrifty: bool = False
     held_out: bool = False
+    _memory: dict[str, Any] = field(default_factory=dict, init=False)
 
     @property
     def tolerance(self) -> float:
@@ -71,6 +72,7 @@ class Nuisance:
             steady_delta=steady,
             track_outcome=self.track and self.sample.may_lack_events,
             track_contrast=self.track and self.sample.strata is not None,
+            memory=self._memory if fold is None else {},
         )
         if self.specs["treatment"].estimator is None:
             return scores
@@ -84,6 +86,11 @@ class Nuisance:
             for key, model in self.models.items()
         }
         return replace(self, track=False, models=models, steadied={})
+
+    def forget(self) -> None:
+        """Free the models' arrays."""
+        self.models.clear()
+        self._memory.clear()
 
     def blank(self) -> Nuisance:
         """Give a light, unfitted copy that starts from these models' coefficients."""
@@ -132,12 +139,20 @@ class Nuisance:
     def distinct(self, x: Array, *values: Array) -> tuple[Array, Rows, list[Array]]:
         return distinct(self.repeats, self.sample.rows, x, *values)
 
-    def predict(self, x: Array, coef: Array, link: str, family: Any = None) -> tuple[Array, Array]:
-        """Give a model's means in these rows, and their derivatives in its linear predictor."""
-        if self.repeats is None or family is not None:
-            return mean_and_slope(x, coef, link, family)
-        mean = mean_and_slope(take_rows(x, self.repeats.first), coef, link)[0][self.repeats.pattern]
-        return mean, link_slope(link, mean)
+    def predict(self, key: Key, x: Array, coef: Array, link: str, family: Any = None) -> Tracked:
+        """Give a model's means in these rows, with their slopes if they are tracked."""
+        slope: Operand
+        if family is not None:
+            mean, slope = mean_and_slope(x, coef, link, family)
+        else:
+            if self.repeats is None:
+                mean = fitted_values(x, coef, link)
+            else:
+                mean = fitted_values(take_rows(x, self.repeats.first), coef, link)[
+                    self.repeats.pattern
+                ]
+            slope = link_slope(link, Tracked(mean)) if self.track else 0.0
+        return Tracked(mean, {key: slope} if self.track else None)
 
     def solve(self, key: Key, x: Array, a: Array, b: Array, link: str) -> Root:
         """Solve ``sum w x (a - b h(x'beta)) = 0``."""

@@ -54,7 +54,9 @@ def fit_gamma(nuisance: Nuisance, key: Key) -> Model:
 
 def delta_moment(scores: Scores) -> Moment:
     """``sum x r (T - p_0 - S delta) = 0``."""
-    return Moment(scores.r * scores.uptake, scores.moved(), np.ones(len(scores.s)), "tanh")
+    return Moment(
+        scores.r * scores.uptake, scores.moved(), np.broadcast_to(1.0, len(scores.s)), "tanh"
+    )
 
 
 def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
@@ -94,11 +96,10 @@ def _g_estimate(nuisance: Nuisance, key: Key, moment: Moment) -> Model:
     if root.uninformed:
         fallbacks.append(Fallback.UNINFORMED)
     x = nuisance.spec(key).x
-    mean, slope = nuisance.predict(x, root.coef, link)
-    values, equations = Tracked(mean), None
+    values, equations = nuisance.predict(key, x, root.coef, link), None
     if nuisance.track:
-        values, weights = Tracked(mean, {key: slope}), nuisance.sample.rows.weights
-        unexplained, anchor = moment.a - moment.b * mean, _anchor(nuisance, key, link)
+        weights, anchor = nuisance.sample.rows.weights, _anchor(nuisance, key, link)
+        unexplained = moment.a - moment.b * values.value
         equations = stack_equations(x, unexplained, root, weights, nuisance.models, anchor)
     return Model("g-estimation", values, tuple(fallbacks), link, root, equations)
 

@@ -1,14 +1,15 @@
 """What the user asked for in each nuisance model, and what a fitted one holds."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ivotr.core.arrays import Array, gram, take_rows
+from ivotr.core.arrays import Array, block_of, gram, take_rows
 from ivotr.core.strata import Blocking
-from ivotr.core.tracked import CONTRAST, Tracked
+from ivotr.core.tracked import CONTRAST, Tracked, sweeps
 from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
@@ -90,7 +91,7 @@ class Equations:
     """
 
     x: Array
-    residual: Array
+    residual: Tracked
     inverse: Array
     parents: dict[Key, Array]
     lever: Array | None
@@ -147,13 +148,28 @@ def stack_equations(
 
     `anchor` is the model whose coefficients this one was shrunk toward.
     """
-    parents = {}
-    for key, partial in unexplained.by_model.items():
-        parent = models[key].equations
-        assert parent is not None
-        parents[key] = root.inverse @ gram(x, weights * partial, parent.x)
+    found = derivatives(x, unexplained, weights, models)
+    parents = {key: root.inverse @ each.T for key, each in found.items()}
     if anchor is not None and root.pull is not None and models[anchor].equations is not None:
         parents[anchor] = parents.get(anchor, 0.0) + root.pull
-    return Equations(
-        x, unexplained.value, root.inverse, parents, unexplained.partials.get(CONTRAST)
-    )
+    return Equations(x, unexplained, root.inverse, parents, unexplained.partial(CONTRAST))
+
+
+def derivatives(
+    x: Array | None, values: Tracked, weights: Array, models: Mapping[Key, Model]
+) -> dict[Key, Array]:
+    """Differentiate ``sum w x values`` in each model's coefficients, which index the rows.
+
+    With `x` None, there is one sum.
+    """
+    totals: dict[Key, Any] = dict.fromkeys(values.models, 0.0)
+    for sweep in sweeps(len(weights)) if totals else ():
+        part, partials = sweep.part, sweep.partials(values)
+        for key in totals:
+            equations, weighted = models[key].equations, weights[part] * partials[key]
+            assert equations is not None
+            if x is None:
+                totals[key] += (weighted @ equations.x[part])[:, None]
+            else:
+                totals[key] += gram(block_of(equations.x, part), weighted, block_of(x, part))
+    return totals

@@ -28,14 +28,14 @@ EVENTS_PER_SLOPE = 4
 def fit_regression(nuisance: Nuisance, key: Key) -> Model:
     spec, sample = nuisance.spec(key), nuisance.sample
     y, chosen = _rows(nuisance, key)
-    seen = y if chosen.all() else y.compress(chosen > 0)
+    seen = y if chosen.all() else y.compress(chosen)
     if len(seen) == 0 and key.role == "treatment":
         raise DataError("An arm of the instrument has no rows. Use more data or folds.")
     if len(seen) == 0 or np.ptp(seen) == 0:
         return Model("constant", Tracked(np.full(len(y), seen[0] if len(seen) else y.mean())))
     link = _link(nuisance, key)
     if spec.estimator is not None:
-        return cross_fit(nuisance, key, lambda _: (y, chosen), link == "logit")
+        return cross_fit(nuisance, key, lambda _: (y, 1.0 * chosen), link == "logit")
     slopes = spec.x.shape[1] - 1
     if key.role == "outcome" and slopes:
         counts = chosen if sample.rows.counts is None else chosen * sample.rows.counts
@@ -88,7 +88,7 @@ def _rows(nuisance: Nuisance, key: Key) -> tuple[Array, Array]:
     for level, observed in ((key.treated, sample.t), (key.encouraged, sample.s)):
         if level is not None:
             chosen &= observed == level
-    return response.astype(float, copy=False), chosen.astype(float)
+    return response.astype(float, copy=False), chosen
 
 
 def _link(nuisance: Nuisance, key: Key) -> str:
@@ -143,13 +143,13 @@ def _fit_glm(nuisance: Nuisance, key: Key, simpler: Fallback | None = None) -> M
         if pooled is None:
             root = glm.adopt(results, spec.design, root)
         model = replace(model, root=root, results=results)
-    mean, slope = nuisance.predict(x, root.coef, link, spec.family)
+    values = nuisance.predict(key, x, root.coef, link, spec.family)
     if not nuisance.track:
-        return replace(model, values=Tracked(mean))
-    unexplained = Tracked(chosen * (y - mean if residual is None else residual))
+        return replace(model, values=values)
+    unexplained = (Tracked(y) - values.value if residual is None else Tracked(residual)) * chosen
     anchor = None if pooled is None else _pooled_key(spec)
     equations = stack_equations(x, unexplained, root, weights, nuisance.models, anchor)
-    return replace(model, values=Tracked(mean, {key: slope}), equations=equations)
+    return replace(model, values=values, equations=equations)
 
 
 def _family_root(regression: glm.Regression, x: Array, pooled: Array | None) -> tuple[Root, Array]:

@@ -5,8 +5,8 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ivotr.core.arrays import Array, take_rows, top_share
-from ivotr.core.sample import TALL, Rows
+from ivotr.core.arrays import TALL, Array, take_rows, top_share
+from ivotr.core.sample import Rows
 from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
 

@@ -1,8 +1,9 @@
 """Scores for the value of each arm, in the notation of docs/methods.md."""
 
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ivotr.core.sample import Sample
 from ivotr.core.tracked import CONTRAST, OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError, count
 
+Part = TypeVar("Part")
 Arms = tuple[Tracked, Tracked]
 CERTAIN = 1 - 1e-6
 # A row's delta has some three times the error of the average, and three such errors is the least
@@ -21,14 +23,26 @@ LEAST_SEEN, SELDOM_SEEN = 0.01, 0.05  # Chances of being seen: the floor, and wh
 ZERO = 1e-7  # Separated models reach 0 only to about this precision.
 
 
-def signed_indicator(values: Array, level: int) -> Array:
+def signed_indicator(values: Array, level: int) -> Tracked:
     """``1{values = 1}`` for level 1, and ``-1{values = 0}`` for level 0."""
-    return values if level else values - 1.0
+    return Tracked(values) if level else Tracked(values) - 1.0
 
 
 def signed_chance(chance: Tracked, level: Array | int) -> Tracked:
     """The chance of `level`, negative for level 0: ``chance``, or ``-(1 - chance)``."""
-    return chance + (level - 1.0)
+    if isinstance(level, int):
+        return chance if level else chance - 1.0
+    return chance + signed_indicator(level, 0)
+
+
+def _remembered(make: Callable[["Scores"], Part]) -> Callable[["Scores"], Part]:
+    @wraps(make)
+    def recall(scores: "Scores") -> Part:
+        if make.__name__ not in scores.memory:
+            scores.memory[make.__name__] = make(scores)
+        return cast(Part, scores.memory[make.__name__])
+
+    return recall
 
 
 class Fitted(Protocol):
@@ -42,7 +56,8 @@ class Scores:
     """The formulas that combine a sample with fitted models. Models are fitted as they are read.
 
     `steady` gives the regressions with less noise, for choices that noise would bias. With
-    `steady_delta`, delta is kept out of the range where its own error is most of it.
+    `steady_delta`, delta is kept out of the range where its own error is most of it. `memory` has
+    the parts that are made once, and is shared by all scores on the same models.
     """
 
     sample: Sample
@@ -53,6 +68,7 @@ class Scores:
     steady_delta: bool = False
     track_outcome: bool = False
     track_contrast: bool = False
+    memory: dict[str, Any] = field(default_factory=dict)
 
     @property
     def t(self) -> Array:
@@ -64,7 +80,8 @@ class Scores:
         assert self.sample.s is not None
         return self.sample.s
 
-    @cached_property
+    @property
+    @_remembered
     def y(self) -> Tracked:
         """The outcome; or, if some are missing, Y* = m + O (Y - m) / rho, which has its mean.
 
@@ -72,7 +89,7 @@ class Scores:
         """
         values, seen, excess = self.sample.y, self.sample.seen, self.sample.excess
         values = values if excess is None else values + excess
-        y = Tracked(values, {OUTCOME: np.ones(len(values))} if self.track_outcome else {})
+        y = Tracked(values, {OUTCOME: 1.0} if self.track_outcome else {})
         if seen is None:
             return y
         chance, expected = self.fitted("observed"), self.fitted("completed")
@@ -80,13 +97,14 @@ class Scores:
             chance.value < LEAST_SEEN, LEAST_SEEN
         )
 
-    @cached_property
+    @property
+    @_remembered
     def r(self) -> Tracked:
         """The instrument's contrast. With `track_contrast`, each score shows what multiplies it."""
         r = self.contrast()
-        return (
-            r + Tracked(np.zeros(1), {CONTRAST: np.ones(len(self.s))}) if self.track_contrast else r
-        )
+        if self.track_contrast:
+            r += Tracked(np.broadcast_to(0.0, r.size), {CONTRAST: 1.0})
+        return r.held()
 
     def contrast(self) -> Tracked:
         """r = S/pi - (1 - S)/(1 - pi). It is 0 where the other arm has no such rows."""
@@ -126,27 +144,30 @@ class Scores:
         unexplained = self.response(t) - self.expected_response(t, 0)
         return unexplained - self.uptake * self.fitted("gamma", t)
 
-    @cached_property
+    @property
+    @_remembered
     def floored(self) -> Array:
         """The rows where an estimated delta is too near 0 to divide by."""
         return np.abs(self.fitted("delta").value) < self._floor
 
-    @cached_property
+    @property
+    @_remembered
     def _floor(self) -> float:
         return self.delta_floor * self.sample.rows.mean(np.abs(self.fitted("delta").value))
 
-    @cached_property
+    @property
+    @_remembered
     def steady_floor(self) -> float:
         """The least size of a default delta that is not mostly noise. More rows lower it."""
         if not self.steady_delta:
             return 0.0
         rows, delta = self.sample.rows, self.fitted("delta").value
-        misses = self.r.value * self.uptake.value - self.moved().value * delta
-        misses = rows.by_unit(rows.weights * misses)
+        misses = rows.by_unit(((self.r * self.uptake - self.moved() * delta) * rows.weights).value)
         error = float(np.linalg.norm(misses)) / len(rows)
         return min(STEADY_ERRORS * error, MOST_STEADIED * abs(rows.mean(delta)))
 
-    @cached_property
+    @property
+    @_remembered
     def delta(self) -> Tracked:
         """Delta, kept away from 0."""
         delta = self.fitted("delta")
@@ -168,7 +189,8 @@ class Scores:
             return self._weight * self.response(t)
         return self._weight * self.residual(t) + self.fitted("gamma", t)
 
-    @cached_property
+    @property
+    @_remembered
     def _weight(self) -> Tracked:
         return self.r / self.delta
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array, blocks, gram, take_rows
-from ivotr.core.sample import TALL, Rows
+from ivotr.core.arrays import TALL, Array, blocks, gram, take_rows
+from ivotr.core.sample import Rows
 from ivotr.smoothing.evidence import ROUNDS, Evidence, Prior, weigh_terms
 from ivotr.smoothing.features import SURFACE, Features
 from ivotr.smoothing.terms import term_noise

@@ -10,7 +10,7 @@ from pytest import approx
 
 import ivotr
 from ivotr.analysis import task
-from ivotr.core import repeats
+from ivotr.core import arrays, repeats, tracked
 from ivotr.formulas import design
 
 FORMULA = "y ~ x1 + x2 | a | z"
@@ -56,3 +56,20 @@ def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
     dense = ivotr.fit(formula, data, folds=2)
     for table in ("tidy", "effect_modifiers", "effect"):
         assert_frame_equal(getattr(sparse, table)(), getattr(dense, table)(), atol=1e-4)
+
+
+@pytest.mark.parametrize("tall", [0, 10**9])
+def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
+    monkeypatch.setattr(arrays, "TALL", tall)
+    monkeypatch.setattr(tracked, "BLOCK", 7)
+    first, second, share = rng.uniform(0.2, 0.8, (3, 20))
+
+    def score(u, v):
+        a, b = tracked.Tracked(u**2, {"u": 2 * u}), tracked.Tracked(v, {"v": 1.0})
+        shared = (a - b * 3.0) / (1.0 + a)
+        kept = (2.0 - shared * shared).replaced(share > 0.6, 5.0)
+        return tracked.blend(share, kept, shared.held() + b.reciprocal())
+
+    for key, (du, dv) in {"u": (1e-6, 0), "v": (0, 1e-6)}.items():
+        change = score(first + du, second + dv).value - score(first - du, second - dv).value
+        assert score(first, second).partial(key) == approx(change / 2e-6, abs=1e-6)
