@@ -188,7 +188,7 @@ def _repeats(study: Study, rows: Rows) -> Repeats | None:
     parts += [
         column for design in dict.fromkeys(study.designs.values()) for column in design.values.T
     ]
-    return find_repeats((part for part in parts if part is not None), rows.rank)
+    return find_repeats([part for part in parts if part is not None], rows.rank)
 
 
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.core.arrays import Array
-from ivotr.core.repeats import Repeats, distinct
+from ivotr.core.arrays import Array, take_rows
+from ivotr.core.repeats import Repeats, counted
 from ivotr.core.sample import Sample
 from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design, bent_design, extended_design
@@ -13,7 +13,7 @@ from ivotr.identification.base import Figure, Identification
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES
 from ivotr.intake.study import Study
-from ivotr.nuisance.bending import Curvature, choose_bends
+from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends, telling_rows
 from ivotr.nuisance.learners import FULL_FOREST
 from ivotr.nuisance.model import ROLES, Spec
 from ivotr.nuisance.regressions import ROWS_PER_SLOPE
@@ -97,34 +97,31 @@ def _with_history(study: Study, design: Design, events: float) -> Design:
     if events >= ROWS_PER_SLOPE * design.basis.shape[1]:
         centred = (design.values - design.centre).T
         added |= {f"{name}:{term}": first * values for term, values in zip(design.names, centred)}
-    return extended_design(
-        design, np.column_stack(list(added.values())), list(added), study.weights
-    )
+    return extended_design(design, added, study.weights)
 
 
 def _with_strata(design: Design, strata: Array, large: Array, weights: Array) -> Design:
-    names = [f"stratum[{number + 1}]" for number in large]
-    return extended_design(design, np.equal.outer(large, strata).T, names, weights)
+    return extended_design(design, {f"stratum[{k + 1}]": strata == k for k in large}, weights)
 
 
 def _bent(study: Study, sample: Sample, repeats: Repeats | None, roles: list[str]) -> Design:
     """Bend the covariates where the regression of any of `roles` demands it."""
     design, tests = study.covariates, []
-    if not design.recipe.names:
+    if not design.recipe.names or not roles:
         return design
+    few = telling_rows(sample.rows)
+    chosen, rows = (
+        (few, sample.rows) if repeats is None else (repeats.first, counted(repeats, sample.rows))
+    )
+    if repeats is None and len(few) < len(rows):
+        rows = rows.take(few)
+    basis = take_rows(design.basis, chosen)
     for role in roles:
-        response, cells, seen = (
-            sample.y,
-            [p for p in (sample.t, sample.s) if p is not None],
-            sample.seen,
-        )
-        if role != "outcome":
-            response, cells, seen = study.role(role)[1], [], None
-        seen = np.broadcast_to(True, len(response)) if seen is None else seen
-        x, rows, (y, seen, *cells) = distinct(
-            repeats, sample.rows, design.basis, response, seen, *cells
-        )
+        response = sample.y if role == "outcome" else study.role(role)[1]
+        cells = [p[chosen] for p in (sample.t, sample.s) if p is not None and role == "outcome"]
         both = [cells[0] * cells[1]] if len(cells) == 2 else []
-        tests.append(Curvature(x, y, cells + both, rows, seen))
-    bends = choose_bends(design, tests, sample.rows, repeats) if tests else []
-    return bent_design(design, bends, study.weights) if bends else design
+        seen = True if sample.seen is None or role != "outcome" else sample.seen[chosen]
+        tests.append(Curvature(basis, response[chosen], cells + both, rows, seen))
+    candidates = possible_bends(design.recipe.sources, take_rows(design.own, few))
+    bends = choose_bends(candidates, take_rows(design.own, chosen), tests, rows.size)
+    return bent_design(design, bends, study.weights)

@@ -1,7 +1,7 @@
 """Find identical rows, so that tall data with few patterns can be fitted as counts."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -36,25 +36,24 @@ def distinct(
     """Keep one of each set of identical rows, with the weight of them all."""
     if repeats is None:
         return x, rows, list(values)
+    first = repeats.first
+    return take_rows(x, first), counted(repeats, rows), [each[first] for each in values]
+
+
+def counted(repeats: Repeats, rows: Rows) -> Rows:
     first, counts = repeats.first, repeats.counts
-    few = replace(rows.take(first), weights=rows.weights[first] * counts, counts=counts)
-    return take_rows(x, first), few, [each[first] for each in values]
+    rank = np.arange(len(first), dtype=rows.rank.dtype)  # They are in the shuffle's order.
+    return Rows(rows.weights[first] * counts, None, rank, rank, counts)
 
 
-def find_repeats(columns: Iterable[Array], rank: Array) -> Repeats | None:
+def find_repeats(columns: Sequence[Array], rank: Array) -> Repeats | None:
     """Give None if counting would save too little."""
-    most, pattern, size = min(MOST_PATTERNS, len(rank) // LEAST_SAVING), np.zeros(1, np.int64), 1
-    if len(rank) < FEWEST_ROWS:
+    most = min(MOST_PATTERNS, len(rank) // LEAST_SAVING)
+    # The first rows usually settle it.
+    if len(rank) < FEWEST_ROWS or _patterns([each[: 2 * most] for each in columns], most) is None:
         return None
-    for column in columns:
-        if len(pd.unique(column[: 2 * most])) > most:
-            return None
-        codes, found = pd.factorize(column)
-        pattern, size = pattern * len(found) + codes, size * len(found)
-        if size > most:
-            pattern, found = pd.factorize(pattern)
-            if (size := len(found)) > most:
-                return None
+    if (pattern := _patterns(columns, most)) is None:
+        return None
     # Numbering the patterns in the order of the shuffle makes them free of the frame's order.
     order = np.empty_like(rank)
     order[rank] = np.arange(len(rank), dtype=rank.dtype)
@@ -62,3 +61,16 @@ def find_repeats(columns: Iterable[Array], rank: Array) -> Repeats | None:
     first = np.empty(shuffled.max() + 1, dtype=np.intp)
     first[shuffled[::-1]] = order[::-1]
     return Repeats(shuffled[rank], first, np.bincount(shuffled))
+
+
+def _patterns(columns: Sequence[Array], most: int) -> Array | None:
+    """Give alike rows one number, or give None if there are over `most` kinds."""
+    pattern, size = np.zeros(len(columns[0]), np.int64), 1
+    for column in columns:
+        codes, found = pd.factorize(column)
+        pattern, size = pattern * len(found) + codes, size * len(found)
+        if size > most:
+            pattern, found = pd.factorize(pattern)
+            if (size := len(found)) > most:
+                return None
+    return pattern

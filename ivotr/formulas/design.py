@@ -3,13 +3,13 @@
 On such a basis every solver is well conditioned, and no result depends on covariate units.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import solve_triangular
+from scipy.linalg import block_diag, solve_triangular
 
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
 from ivotr.core.factored import factored, factors_of
@@ -26,30 +26,37 @@ WIDE = 60  # Columns, from which sparse products are the faster.
 class Design:
     """A model matrix without intercept (`values`), and a `basis` that spans it and a constant.
 
-    The spline terms of any `bends` follow the recipe's own columns, and then any `added` ones,
+    The spline terms of any `bends` follow the recipe's `own` columns, and then any `added` ones,
     which are not made from covariates.
     """
 
     recipe: Recipe
-    values: Array
+    own: Array
     basis: Array
     centre: Array
     rotation: Array
     aliased: tuple[str, ...]
     terms: Terms
     bends: tuple[Bend, ...] = ()
-    added: tuple[str, ...] = ()
+    added: tuple[tuple[str, Array], ...] = ()
 
     def __post_init__(self) -> None:
-        if self.values.shape[1] >= WIDE and factors_of(self.basis) is None:
+        if len(self.centre) >= WIDE and factors_of(self.basis) is None:
             object.__setattr__(self, "basis", _sparsely(self))
+
+    @property
+    def values(self) -> Array:
+        if not self.bends and not self.added:
+            return self.own
+        bent = (bend.terms(self.own).T for bend in self.bends)
+        return np.vstack([self.own.T, *bent, *(column for _, column in self.added)]).T
 
     @property
     def names(self) -> list[str]:
         names = list(self.recipe.names)
         for bend in self.bends:
             names += [f"bend({names[bend.column]})[{k + 1}]" for k in range(bend.width)]
-        return [*names, *self.added]
+        return [*names, *(name for name, _ in self.added)]
 
     @property
     def to_units(self) -> Array:
@@ -96,59 +103,81 @@ def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
     recipe, values = keep_columns(recipe, values, kept)
     if aliased:
         basis = np.asfortranarray(basis[:, [0, *(number + 1 for number in kept)]])
-    whitening = _whiten(basis, coordinates[:, kept])
+    whitening = _whiten(basis[:, 1:], coordinates[:, kept])
     rotation = whitening / spread[kept, None]
     return Design(recipe, values, basis, centre[kept], rotation, aliased, terms)
 
 
 def bent_design(design: Design, bends: Sequence[Bend], weights: Array) -> Design:
     """Add spline terms to a design. A bend that other columns already span is left out."""
-    parts = [design.values, *(bend.terms(design.values) for bend in bends)]
-    values = np.vstack([part.T for part in parts]).T
-    centre, spread = moments(values, weights)
-    basis = standardise(values, centre, spread)
-    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
-    plain = design.values.shape[1]
-    owners = [number for number, bend in enumerate(bends) for _ in range(bend.width)]
-    if spanned := {owners[k - plain] for k in range(plain, values.shape[1]) if k not in kept}:
-        return bent_design(design, [b for k, b in enumerate(bends) if k not in spanned], weights)
-    rotation = _whiten(basis, coordinates) / spread[:, None]
-    sources = [design.recipe.sources[bends[owner].column] for owner in owners]
-    terms = with_curves(design.terms, coordinates[:, plain:], sources)
-    return Design(
-        design.recipe, values, basis, centre, rotation, design.aliased, terms, tuple(bends)
-    )
-
-
-def extended_design(design: Design, added: Array, names: Sequence[str], weights: Array) -> Design:
-    """Add columns as one term. Those that earlier columns span are left out."""
-    values, own = np.vstack([design.values.T, added.T]).T, design.values.shape[1]
-    centre, spread = moments(values, weights)
-    basis = standardise(values, centre, spread)
-    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
-    if len(kept) <= own:
+    if not bends:
         return design
-    values, basis = (
-        np.asfortranarray(values[:, kept]),
-        np.asfortranarray(basis[:, [0, *np.add(kept, 1)]]),
-    )
-    return replace(
-        design,
-        values=values,
-        basis=basis,
-        centre=centre[kept],
-        rotation=_whiten(basis, coordinates[:, kept]) / spread[kept, None],
-        terms=with_term(design.terms, coordinates[:, own:]),
-        added=(*design.added, *(names[k - own] for k in kept[own:])),
-    )
+    owners = [bend for bend in bends for _ in range(bend.width)]
+    basis = _with_room(design.basis, len(owners))
+    for rows in blocks(*basis.shape):
+        terms = [bend.terms(design.own[rows]).T for bend in bends]
+        basis[rows, -len(owners) :] = np.vstack(terms).T
+    kept, coordinates, grown = _grown(design, basis, weights)
+    if spanned := {bend for number, bend in enumerate(owners) if number not in kept}:
+        return bent_design(design, [bend for bend in bends if bend not in spanned], weights)
+    sources = [design.recipe.sources[bend.column] for bend in owners]
+    curved = with_curves(design.terms, coordinates, sources)
+    return replace(design, **grown, terms=curved, bends=tuple(bends))
 
 
-def _whiten(basis: Array, triangle: Array) -> Array:
+def extended_design(design: Design, added: Mapping[str, Array], weights: Array) -> Design:
+    """Add columns as one term. Those that earlier columns span are left out."""
+    named, basis = list(added.items()), _with_room(design.basis, len(added))
+    for place, (_, column) in enumerate(named, design.basis.shape[1]):
+        basis[:, place] = column
+    kept, coordinates, grown = _grown(design, basis, weights)
+    if not kept:
+        return design
+    terms, new = with_term(design.terms, coordinates), (named[number] for number in kept)
+    return replace(design, **grown, terms=terms, added=(*design.added, *new))
+
+
+def _with_room(basis: Array, columns: int) -> Array:
+    wider = np.empty((len(basis), basis.shape[1] + columns), order="F")
+    wider[:, : basis.shape[1]] = basis
+    return wider
+
+
+def _grown(design: Design, basis: Array, weights: Array) -> tuple[list[int], Array, dict[str, Any]]:
+    """Make orthonormal, in place, the columns of `basis` that follow the design's own basis.
+
+    Gives those that are kept, the coordinates of them all, and the wider design's fields.
+    """
+    width, shares = design.basis.shape[1], weights / weights.sum()
+    old, new = basis[:, 1:width], basis[:, width:]
+    centre, spread = moments(new, weights)
+    new -= centre
+    new /= np.where(spread > 0, spread, np.inf)
+    spanned = gram(old, shares, new)
+    for rows in blocks(*basis.shape):
+        new[rows] -= (spanned.T @ old[rows].T).T
+    kept, beyond = _independent(new, shares)
+    if len(kept) < len(centre):
+        basis = np.asfortranarray(basis[:, [*range(width), *(width + k for k in kept)]])
+    whitening = _whiten(basis[:, width:], beyond[:, kept])
+    rotation = block_diag(design.rotation, whitening / spread[kept, None])
+    rotation[: width - 1, width - 1 :] = -design.rotation @ spanned[:, kept] @ whitening
+    if factors_of(design.basis) is None:  # The numbers are the same, so one copy serves both.
+        object.__setattr__(design, "basis", basis[:, :width])
+    fields = {
+        "basis": basis,
+        "centre": np.append(design.centre, centre[kept]),
+        "rotation": rotation,
+    }
+    return kept, np.vstack([spanned, beyond]), fields
+
+
+def _whiten(x: Array, triangle: Array) -> Array:
     """Make standardised columns orthonormal in place, and give the matrix that did so."""
     width = len(triangle)
     whitening = solve_triangular(triangle, np.eye(width)) if width else np.eye(0)
-    for rows in blocks(*basis.shape):
-        basis[rows, 1:] = (whitening.T @ basis[rows, 1:].T).T
+    for rows in blocks(*x.shape):
+        x[rows] = (whitening.T @ x[rows].T).T
     return whitening
 
 

@@ -18,7 +18,7 @@ from ivotr.frames.labels import plain_label
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, Plan
 from ivotr.intake.selection import Selection, instrument_labels
-from ivotr.nuisance.bending import Curvature, choose_bends
+from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends
 from ivotr.nuisance.equations import fitted_values, solve
 from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
 
@@ -50,10 +50,9 @@ def stayers_weights(
     terms = (*plan.terms.get("observed", plan.terms[COVARIATES]), *instrument)
     draft = Draft(tuple(dict.fromkeys(terms)), used, plan.scope, len(stayed), keep=True)
     design, order = make_design(*draft.build(), weights), np.arange(len(stayed))
-    plain, everyone = Rows(weights, None, order, order), np.ones(len(stayed), dtype=bool)
-    test = Curvature(design.basis, 1.0 * stayed, [], plain, everyone)
-    bends = choose_bends(design, [test], plain, None) if adaptive else []
-    x = (bent_design(design, bends, weights) if bends else design).basis
+    test = Curvature(design.basis, 1.0 * stayed, [], Rows(weights, None, order, order), True)
+    bends = possible_bends(design.recipe.sources, design.own) if adaptive else []
+    x = bent_design(design, choose_bends(bends, design.own, [test], len(stayed)), weights).basis
     arms = np.zeros(len(x), dtype=int)
     if instrument:
         arms = _arms(instrument_labels(plan, columns, rows)[0])[0]

@@ -6,22 +6,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ivotr.core.arrays import Array, gram
-from ivotr.core.repeats import Repeats, distinct
+from ivotr.core.arrays import TALL, Array, gram
 from ivotr.core.sample import Rows
 from ivotr.formulas.bends import Bend, possible_bend
-from ivotr.formulas.design import Design
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
 
 ROWS_PER_TERM = 20
+ROWS_PER_ROOT = 100
 
 
 class Curvature:
     """A robust score test of extra terms in one regression, which has a level for each cell."""
 
     def __init__(
-        self, basis: Array, y: Array, cells: Sequence[Array], rows: Rows, seen: Array
+        self, basis: Array, y: Array, cells: Sequence[Array], rows: Rows, seen: Array | bool
     ) -> None:
         self.x = np.vstack([basis.T, *cells]).T if cells else basis
         link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
@@ -34,7 +33,7 @@ class Curvature:
             self.residual = np.zeros(len(y))
 
     def chi_square(self, terms: Array) -> float:
-        new = terms - self.x @ (self.inverse @ gram(self.x, self.weights, terms))
+        new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
         if np.abs(new).max() < 1e-6:
             return 0.0
         score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
@@ -44,21 +43,30 @@ class Curvature:
         return float(score @ np.linalg.pinv(variance, 1e-10, True) @ score)
 
 
-def choose_bends(
-    design: Design, tests: Sequence[Curvature], rows: Rows, repeats: Repeats | None
-) -> list[Bend]:
-    """Keep each bend that any test puts over the bar of the Bayesian information criterion.
+def telling_rows(rows: Rows) -> Array:
+    """Pick the rows to look for bends in.
 
-    A covariate that the formula already curves, with several columns, is left as it is.
+    The bias from a missed bend is a product of two errors. Each is too small to be seen in these
+    rows, so it is far below the standard error if they far outnumber the root of all rows.
     """
-    sources, values = design.recipe.sources, distinct(repeats, rows, design.values)[0]
-    columns, chosen = Counter(sources), []
-    for column, source in enumerate(sources):
-        alone = len(source) == 1 and columns[source] == 1
-        if alone and (bend := possible_bend(design.values, column)):
-            terms = bend.terms(values)
-            bar = bend.width * math.log(max(len(rows), 200))
-            if any(test.chi_square(terms) > bar for test in tests):
-                chosen.append(bend)
-    width = len(sources) + sum(bend.width for bend in chosen)
-    return chosen if len(rows) >= ROWS_PER_TERM * (width - len(sources)) + 2 * width else []
+    return rows.sample(max(TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
+
+
+def possible_bends(sources: Sequence[frozenset[str]], values: Array) -> list[Bend]:
+    """A covariate that the formula already curves, with several columns, is left as it is."""
+    columns = Counter(sources)
+    alone = [k for k, source in enumerate(sources) if len(source) == 1 and columns[source] == 1]
+    return [bend for column in alone if (bend := possible_bend(values, column))]
+
+
+def choose_bends(
+    bends: Sequence[Bend], values: Array, tests: Sequence[Curvature], size: int
+) -> list[Bend]:
+    """Keep each bend that any test puts over the bar of the Bayesian information criterion."""
+    chosen = []
+    for bend in bends:
+        terms, bar = bend.terms(values), bend.width * math.log(max(size, 200))
+        if any(test.chi_square(terms) > bar for test in tests):
+            chosen.append(bend)
+    added = sum(bend.width for bend in chosen)
+    return chosen if size >= ROWS_PER_TERM * added + 2 * (values.shape[1] + added) else []
