@@ -72,7 +72,7 @@ class _System:
         sparse = factors_of(self.x) is not None
         for rows in [slice(None)] if sparse else blocks(*self.x.shape):
             part, b = self.x if sparse else self.x[rows], self.b[rows]
-            predictor = part @ coef
+            predictor = part @ coef if len(coef) > 1 else part[:, 0] * coef
             if self.offset is not None:
                 predictor += self.offset[rows]
             mean = apply_link(self.link, predictor)
@@ -107,15 +107,35 @@ def solve(
     return _newton(system, span, np.zeros(x.shape[1]), at_zero, tolerance)
 
 
+def rough_start(x: Array, a: Array, b: Array, link: str, few: Array) -> Array | None:
+    """Solve on a `few` rows, for a start that saves passes over them all."""
+    if not b[few].any():
+        return None
+    root = solve(take_rows(x, few), a[few], b[few], link, tolerance=1e-2)
+    return root.coef if root.converged and not root.separated and not root.uninformed else None
+
+
 def solve_level(x: Array, a: Array, b: Array, link: str, centre: Array) -> Root:
     """Solve for the intercept alone, with the slopes held at those of `centre`."""
-    offset = x @ centre if centre.any() else None
-    system, start = _System(x[:, :1], b, link, np.array([a.sum()]), offset), np.zeros(1)
-    level = _newton(system, np.eye(1), start, system.at(start), 1e-8)
-    coef = centre.copy()
-    coef[0] += level.coef[0]
+    level = level_alone(x, a, b, link, centre)
+    coef = shifted(centre, level)
     slope = link_slope(link, fitted_values(x, coef, link))
     return level_root(level, coef, x.T @ (b * slope))
+
+
+def level_alone(x: Array, a: Array, b: Array, link: str, centre: Array) -> Root:
+    """Give the root in the shift of `centre`'s intercept."""
+    target, start = np.array([a.sum()]), np.zeros(1)
+    if centre.any():
+        system = _System(x[:, :1], b, link, target, x @ centre)
+    else:  # All rows then have one mean, so two of opposite sign can stand for them.
+        halves = (b.sum() + np.array([1, -1]) * np.abs(b).sum()) / 2
+        system = _System(np.ones((2, 1)), halves, link, target)
+    return _newton(system, np.eye(1), start, system.at(start), 1e-8)
+
+
+def shifted(centre: Array, level: Root) -> Array:
+    return np.append(centre[0] + level.coef[0], centre[1:])
 
 
 def level_root(level: Root, coef: Array, first_row: Array) -> Root:

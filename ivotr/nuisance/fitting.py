@@ -8,19 +8,20 @@ from typing import Any
 
 import pandas as pd
 
-from ivotr.core.arrays import Array, take_rows
+from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats, distinct
 from ivotr.core.sample import Rows, Sample
 from ivotr.core.tracked import Operand, Tracked
 from ivotr.nuisance.crossfitting import LEARNED_CHANCE_LIMIT
-from ivotr.nuisance.equations import Root, fitted_values, link_slope, solve
+from ivotr.nuisance.equations import Root, fitted_values, link_slope, rough_start, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
 from ivotr.nuisance.model import Key, Model, Spec, mean_and_slope, take_specs
 from ivotr.nuisance.regressions import fit_regression, steady_regression
 from ivotr.nuisance.strata import fit_strata
 from ivotr.scores.values import Scores
 
+MANY_ROWS = 40_000
 _FITTERS = {"delta": fit_delta, "gamma": fit_gamma}
 # The regressions on all rows, and the specifications that they follow.
 _FOLLOWS = {"outcome_weighted": "outcome", "pooled_family": "outcome", "pooled_linear": "pooled"}
@@ -54,6 +55,9 @@ class Nuisance:
 
     @property
     def tolerance(self) -> float:
+        """The Newton step that is taken as the last. It leaves an error of about its square."""
+        if len(self.sample.y) > MANY_ROWS and self.repeats is None:
+            return 1e-5 if self.track else 1e-3
         return 1e-8 if self.track else 1e-4
 
     def spec(self, key: Key) -> Spec:
@@ -158,9 +162,12 @@ class Nuisance:
         """Solve ``sum w x (a - b h(x'beta)) = 0``."""
         x, rows, (a, b) = self.distinct(x, a, b)
         weights, start = rows.weights, self.starts.get(key)
+        a, b = weights * a, weights * b
         if start is not None and len(start) != x.shape[1]:
             start = None
-        return solve(x, weights * a, weights * b, link, start, self.tolerance)
+        if start is None and link != "identity" and len(x) > TALL:
+            start = rough_start(x, a, b, link, rows.sample(len(x) // 16))
+        return solve(x, a, b, link, start, self.tolerance)
 
     def _values(
         self, fold: int | None, role: str, t: int | None = None, s: int | None = None

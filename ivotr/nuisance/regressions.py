@@ -12,7 +12,7 @@ from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError
 from ivotr.nuisance import glm
 from ivotr.nuisance.crossfitting import cross_fit
-from ivotr.nuisance.equations import Root, level_root, solve_level
+from ivotr.nuisance.equations import Root, level_root, shifted, solve_level
 from ivotr.nuisance.model import Fallback, Key, Model, Spec, mean_and_slope, stack_equations
 from ivotr.nuisance.shrinking import shrunk_root
 
@@ -156,9 +156,7 @@ def _family_root(regression: glm.Regression, x: Array, pooled: Array | None) -> 
     if pooled is None:
         return glm.solve_family(regression, x)[:2]
     level, residual, curvature = glm.solve_family(replace(regression, offset=x @ pooled), x[:, :1])
-    coef = pooled.copy()
-    coef[0] += level.coef[0]
-    return level_root(level, coef, x.T @ curvature), residual
+    return level_root(level, shifted(pooled, level), x.T @ curvature), residual
 
 
 def _troubles(root: Root) -> list[Fallback]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.nuisance.equations import Root, solve_level, solve_shrunk
+from ivotr.nuisance.equations import Root, level_alone, level_root, shifted, solve_shrunk
 from ivotr.nuisance.model import Spec, mean_and_slope
 from ivotr.smoothing.terms import penalty_matrix
 
@@ -31,13 +31,14 @@ def shrunk_root(
     assert spec.terms is not None
     x, rows, (a, b, expected) = nuisance.distinct(spec.x, *sides, expected)
     centre = np.zeros(x.shape[1]) if centre is None else centre
-    level = solve_level(x, rows.weights * a, rows.weights * b, link, centre)
-    mean, slope = mean_and_slope(x, level.coef, link)
+    level = level_alone(x, rows.weights * a, rows.weights * b, link, centre)
+    start = shifted(centre, level)
+    mean, slope = mean_and_slope(x, start, link)
     curvature = expected * slope
     if level.separated or not level.converged or not curvature.any():
-        return level
+        return level_root(level, start, x.T @ (rows.weights * b * slope))
     penalty = penalty_matrix(x, spec.terms, np.abs(curvature), a - b * mean, rows)
     if rows.mean(curvature) < 0:
         penalty = -penalty
     tolerance = nuisance.tolerance
-    return solve_shrunk(x, rows.weights * a, rows.weights * b, link, penalty, level.coef, tolerance)
+    return solve_shrunk(x, rows.weights * a, rows.weights * b, link, penalty, start, tolerance)
