@@ -37,7 +37,9 @@ def rules_for_shares(
         deciders.append(decider)
         totals.append(_totals(values, score, rows.weights, shares))
         price = _next_price(treated, step)
-    return [deciders[best] for best in np.argmax(totals, axis=0)], trainer.converged
+    # Of the rules that tie but for rounding, the first is taken.
+    tied = totals >= np.max(totals, axis=0) - 1e-9 * (rows.weights @ np.abs(score))
+    return [deciders[best] for best in tied.argmax(axis=0)], trainer.converged
 
 
 def _next_price(treated: dict[float, float], step: float) -> float | None:
