@@ -5,12 +5,13 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ivotr.core.arrays import TALL, Array, take_rows, top_share
+from ivotr.core.arrays import TALL, Array, top_share
 from ivotr.core.sample import Rows
 from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
 
 LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
+SIZING_ROWS = 30_000  # Of tall data, to find how the noise varies.
 NEGLIGIBLE = 0.02  # The share of the fitted variance that the weakest terms may take with them.
 CLEAR_PAIR = 4.0  # A log Bayes factor.
 
@@ -65,7 +66,7 @@ class Pilot:
         coef = self.coef - np.pad(known, (0, len(self.coef) - len(known)))
         matters = self.matters.copy()
         matters[self.features.owner[np.flatnonzero(known[1:])]] = 1.0
-        return replace(self, coef=coef, values=self.features.x @ coef, matters=matters)
+        return replace(self, coef=coef, values=self.features.x.times(coef), matters=matters)
 
     def fade(self, half: float) -> float:
         """Give the share of the scores' own detail to keep: none at first, and all in the limit.
@@ -77,7 +78,7 @@ class Pilot:
 
 def exactly(covariates: Covariates, values: Array) -> Array | None:
     """Write `values` in the design's own features, if they are a linear function of them."""
-    x = covariates.features.x[:, : 1 + covariates.features.lines]
+    x = covariates.features.x.columns(np.arange(1 + covariates.features.lines))
     coef = np.linalg.lstsq(x, values, rcond=None)[0]
     tolerance = 1e-8 * np.abs(values).max()
     if np.abs(x @ coef - values).max() > tolerance:
@@ -94,11 +95,8 @@ def fit_pilot(
     budget: float | None,
 ) -> Pilot:
     """Fit the scores' mean. `hint` is a less noisy score that may have the same shape."""
-    features, centred = covariates.features, score - rows.mean(score)
-    # The weights depend on the rule's covariates alone. Any others would change what is fitted.
-    sizes = Smoother(features, rows).roughly(np.abs(centred))
-    precision = 1 / np.maximum(sizes / rows.mean(sizes), LEAST_SIZE) ** 2
-    precision = precision / rows.mean(precision)
+    features = covariates.features
+    precision = _precision(features, score, rows)
     smoother = Smoother(features, rows, precision)
     fitted, hinted = _fit(smoother, score, hint)
     pairs, relevant = smoother.pair_evidence(score, fitted), relevance(features, fitted.chance)
@@ -117,9 +115,9 @@ def fit_pilot(
         smoother = Smoother(features, rows, precision)
         fitted = _fit(smoother, score, hint)[0]
     coef = _pruned(smoother, fitted)
-    values = features.x @ coef
+    values = features.x.times(coef)
     if budget is not None and _tie_at(values, rows, budget) > 0.02 * budget:
-        coef, values = fitted.coef, fitted.values  # Even the weakest terms then help, to split it.
+        coef, values = fitted.coef, features.x.times(fitted.coef)  # The weakest terms split it.
     misses = rows.by_unit(smoother.weights * (score - values))
     error = float(np.linalg.norm(misses)) / len(rows)
     spread = coef[1:] @ smoother.information @ coef[1:] / len(rows)
@@ -127,6 +125,18 @@ def fit_pilot(
     evidence = float(spread / max(error**2, 1e-300))
     matters = relevance(features, fitted.chance)
     return Pilot(covariates, features, coef, values, error, evidence, matters, penalty)
+
+
+def _precision(features: Features, score: Array, rows: Rows) -> Array:
+    """Weigh rows by the rule's covariates alone. Any others would change what is fitted."""
+    sizes, few = np.abs(score - rows.mean(score)), rows.sample(SIZING_ROWS)
+    if len(rows) <= TALL or rows.counts is not None:
+        sizes = Smoother(features, rows).roughly(sizes)
+    else:
+        smoother = Smoother(features.take(few), rows.take(few))
+        sizes = features.x.times(smoother.fit(sizes[few], rounds=3).coef)
+    precision = 1 / np.maximum(sizes / rows.mean(sizes), LEAST_SIZE) ** 2
+    return precision / rows.mean(precision)
 
 
 def _tie_at(values: Array, rows: Rows, budget: float) -> float:
@@ -152,10 +162,3 @@ def _pruned(smoother: Smoother, fitted: Smooth) -> Array:
     sure = fitted.chance > 0.95  # With enough rows even a small term is sure, and it stays.
     kept = np.where(((variances >= least * (1 - 1e-6)) | sure)[owner], slopes, 0.0)
     return np.append(coef[0] + smoother.means @ (slopes - kept), kept)
-
-
-def line_columns(pilot: Pilot, terms: Array, positions: Array | None = None) -> tuple[Array, Array]:
-    """Give the numbers of the design's features for the marked terms, and those features."""
-    columns = pilot.features.columns_of(np.flatnonzero(terms))
-    x = pilot.features.x[:, columns]
-    return columns, x if positions is None else take_rows(x, positions)

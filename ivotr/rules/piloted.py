@@ -7,7 +7,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array, blocks
 from ivotr.rules.halfspace import WIDTHS, Halfspaces
-from ivotr.rules.pilot import Pilot, line_columns
+from ivotr.rules.pilot import Pilot
 from ivotr.rules.problem import Constant, Decider, LinearDecider, Problem, Thresholded
 from ivotr.smoothing.features import BANDWIDTH, gaussian_kernel
 
@@ -23,7 +23,8 @@ class LinearFromPilot:
         self.problem, self.pilot = problem, pilot
         likely = pilot.matters >= min(l1_ratio / 2, pilot.matters[pilot.used].max(initial=0))
         self.few = problem.rows.sample(SEARCH_ROWS)
-        self.columns, x = line_columns(pilot, pilot.used & likely, self.few)
+        self.columns = pilot.features.columns_of(np.flatnonzero(pilot.used & likely))
+        x = np.asfortranarray(pilot.features.x.rows(self.few)[:, self.columns])
         weights = problem.rows.weights[self.few]
         self.search = Halfspaces(x, weights / weights.sum())
         self.settings: dict[str, Any] = {
@@ -39,10 +40,10 @@ class LinearFromPilot:
         smooth = pilot.values - price
         if len(self.columns) == 0:
             rule: Thresholded = Constant(1.0 if problem.rows.mean(smooth) > 0 else -1.0)
-            return rule, rule.decide(problem.x)
+            return rule, problem.decided(rule)
         coef = self.for_smooth(smooth[self.few])
         if problem.faded and coef[1:].any():
-            x = pilot.features.x[:, self.columns]
+            x = pilot.features.x.columns(self.columns)
             everyone = Halfspaces(x, problem.rows.weights / len(score))
             coef = everyone.climb(coef, score, WIDTHS[-1:])
         # On this scale the rule's score is about the size of the smoothed effect.
@@ -50,7 +51,7 @@ class LinearFromPilot:
             coef = coef * (pilot.values.std() / self.search.spread(coef[1:]))
         slopes = pilot.covariates.loadings[:, self.columns - 1] @ coef[1:]
         rule = LinearDecider(float(coef[0] - pilot.covariates.centre @ slopes), slopes)
-        return rule, rule.decide(problem.x)
+        return rule, problem.decided(rule)
 
     def for_smooth(self, smooth: Array) -> Array:
         search = self.search

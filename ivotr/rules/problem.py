@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -20,15 +21,15 @@ Self = TypeVar("Self", bound="Thresholded")
 class Problem:
     """Choose whom to treat from `x`, so that the weighted sum of their `score` is greatest.
 
-    `factors` gives the number of levels of each column that holds level codes. `budget` is the
-    largest share of the weight that may be treated.
+    `x` is the rows `among` the `source`. `factors` gives the number of levels of each column that
+    holds level codes. `budget` is the largest share of the weight that may be treated.
 
     With `covariates`, a rule may smooth the scores first, helped by a `hint` of
     their shape. The smoothed problem has its `pilot`, and `faded` is the share of the
     scores' own detail that it keeps. `charged` is each row's cost, which is already off its score.
     """
 
-    x: Array
+    source: Array
     score: Array
     rows: Rows
     seed: int = 0
@@ -39,10 +40,20 @@ class Problem:
     charged: Array | None = None
     pilot: Pilot | None = None
     faded: float = 0.0
+    among: Array | None = None
+
+    @cached_property
+    def x(self) -> Array:
+        return self.source if self.among is None else take_rows(self.source, self.among)
+
+    def decided(self, rule: Decider) -> Array:
+        """Give a quick rule's values in these rows, which need not be copied for it."""
+        values = rule.decide(self.source)
+        return values if self.among is None else values[self.among]
 
     def smoothed(self, half: float, detail: Detail = Detail.USUAL) -> Problem:
         """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
-        if self.covariates is None or self.x.shape[1] == 0 or np.ptp(self.score) == 0:
+        if self.covariates is None or self.source.shape[1] == 0 or np.ptp(self.score) == 0:
             return self
         known = None if self.charged is None else exactly(self.covariates, self.charged)
         score = self.score if known is None else self.score + self.charged
@@ -58,8 +69,9 @@ class Problem:
         return self.budget is None or self.rows.mean(values > 0) <= self.budget + 1e-12
 
     def take(self, positions: Array) -> Problem:
-        x, score = take_rows(self.x, positions), self.score[positions]
-        return Problem(x, score, self.rows.take(positions), self.seed, self.budget, self.factors)
+        score, rows = self.score[positions], self.rows.take(positions)
+        among = positions if self.among is None else self.among[positions]
+        return Problem(self.source, score, rows, self.seed, self.budget, self.factors, among=among)
 
 
 class Decider(ABC):

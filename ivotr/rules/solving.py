@@ -71,7 +71,7 @@ def _alike_unless_it_pays(problem: Problem, pilot: Pilot, rule: Learned) -> Lear
     if gain > LEAST_GAIN * pilot.error or isinstance(rule[0], TreeDecider):
         return rule
     constant = Constant(average or -1.0)
-    return constant, constant.decide(problem.x)
+    return constant, problem.decided(constant)
 
 
 def _within_budget(trainer: Trainer, problem: Problem, unpriced: Learned) -> Learned:

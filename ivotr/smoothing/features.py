@@ -13,9 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ivotr.core.arrays import Array, blocks, gram, take_rows
-from ivotr.core.factored import carried
+from ivotr.core.arrays import Array, gram
 from ivotr.core.sample import Rows
+from ivotr.smoothing.matrix import Matrix
 from ivotr.smoothing.terms import Terms
 
 BANDWIDTH = 1.0  # In robust standard deviations, for one covariate.
@@ -47,11 +47,10 @@ class Kernel:
     simpler: Array
     spanned: Array
 
-    def fill(self, x: Array, out: Array) -> None:
-        for rows in blocks(len(x), len(self.landmarks)):
-            part = x[rows].T
-            near = gaussian_kernel(self.landmarks, part[self.inputs].T / self.scale)
-            out[rows] = (self.mix.T @ near - self.spanned.T @ part[self.simpler]).T
+    def of(self, columns: Array) -> Array:
+        """Give the features of some rows. Both are transposed."""
+        near = gaussian_kernel(self.landmarks, columns[self.inputs].T / self.scale)
+        return self.mix.T @ near - self.spanned.T @ columns[self.simpler]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +62,7 @@ class Features:
     spread of the bulk of each of the design's columns.
     """
 
-    x: Array
+    x: Matrix
     owner: Array
     family: Array
     odds: Array
@@ -77,7 +76,7 @@ class Features:
         return len(self.scale)
 
     def take(self, positions: Array) -> Features:
-        return replace(self, x=take_rows(self.x, positions))
+        return replace(self, x=self.x.take(positions))
 
     def columns_of(self, terms: Sequence[int] | Array) -> Array:
         return 1 + np.flatnonzero(np.isin(self.owner, terms))
@@ -88,13 +87,11 @@ def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) 
 
     A `coarse` curve has only its smoothest tier.
     """
-    x = np.ones((len(basis), 1 + len(terms.owner)), order="F")
-    x[:, 1:] = (terms.directions.T @ basis[:, 1:].T).T
-    x = carried(x, basis, block_diag(1.0, terms.directions))
-    count, few = len(terms.sources), take_rows(x, rows.sample(5 * SHAPING_ROWS))
+    x = Matrix.product(basis, block_diag(1.0, terms.directions))
+    count, few = len(terms.sources), x.rows(rows.sample(5 * SHAPING_ROWS))
     inputs = tuple(frozenset([term]) for term in range(count))
     odds = np.array([1.0 - len(source) for source in terms.sources])
-    features = Features(x, terms.owner, np.full(count, LINE), odds, inputs, np.ones(x.shape[1] - 1))
+    features = Features(x, terms.owner, np.full(count, LINE), odds, inputs, np.ones(x.width - 1))
     landmarks = {}
     for term in np.flatnonzero(np.bincount(terms.owner) == 1).tolist():
         column = features.columns_of([term])[0]
@@ -119,7 +116,7 @@ def with_surfaces(
 ) -> Features:
     """Add a surface in each set of terms, which has the given log odds."""
     pool = rows.sample(SHAPING_ROWS)
-    drawn = take_rows(features.x, pool[np.argsort(rows.rank[pool])][:400])
+    drawn = features.x.rows(pool[np.argsort(rows.rank[pool])][:400])
     shapes = []
     for terms, odds in wanted.items():
         count = np.log2(rows.size) / 2 - (1.4 if len(terms) > 2 else 2.4)
@@ -140,7 +137,7 @@ class _Shape:
 
 def _extended(features: Features, shapes: Sequence[_Shape], rows: Rows) -> Features:
     pool = rows.sample(SHAPING_ROWS)
-    few, shares = take_rows(features.x, pool), rows.weights[pool] / rows.weights[pool].sum()
+    few, shares = features.x.rows(pool), rows.weights[pool] / rows.weights[pool].sum()
     owner, family, odds = [*features.owner], [*features.family], [*features.odds]
     inputs, kernels = [*features.inputs], []
     for shape in shapes:
@@ -155,13 +152,10 @@ def _extended(features: Features, shapes: Sequence[_Shape], rows: Rows) -> Featu
                 inputs.append(shape.terms)
     if not kernels:
         return features
-    x, start = np.empty((len(features.x), 1 + len(owner)), order="F"), features.x.shape[1]
-    x[:, :start] = features.x
-    for kernel in kernels:
-        kernel.fill(features.x, x[:, start : start + kernel.mix.shape[1]])
-        start += kernel.mix.shape[1]
+    x = features.x.extended(
+        len(owner) - len(features.owner), lambda known: np.vstack([k.of(known) for k in kernels])
+    )
     described = np.array(owner), np.array(family), np.array(odds), tuple(inputs)
-    x = carried(x, features.x, np.eye(features.x.shape[1]))
     return Features(x, *described, features.scale, (*features.kernels, *kernels))
 
 

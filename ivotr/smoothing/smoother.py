@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import TALL, Array, blocks, gram, take_rows
+from ivotr.core.arrays import TALL, Array
 from ivotr.core.sample import Rows
 from ivotr.smoothing.evidence import ROUNDS, Evidence, Prior, weigh_terms
 from ivotr.smoothing.features import SURFACE, Features
@@ -25,7 +25,6 @@ class Smooth:
     """
 
     coef: Array
-    values: Array
     chance: Array
     root: Array
 
@@ -36,14 +35,14 @@ class Smoother:
     def __init__(self, features: Features, rows: Rows, precision: Array | float = 1.0) -> None:
         self.features, self.rows = features, rows
         self.weights = rows.weights * precision
-        information = gram(features.x, self.weights)
+        information = features.x.gram(self.weights)
         self.means = information[0, 1:] / information[0, 0]
         self.information = information[1:, 1:] - np.outer(information[0, 1:], self.means)
         # A variance needs far fewer rows than the estimate that it belongs to.
         self.few = None
         if len(rows) > max(TALL, 1_000 * len(self.means)) and rows.clusters is None:
             self.few = rows.sample(max(TALL // 4, 500 * len(self.means)))
-            self.few_squares = (take_rows(features.x, self.few)[:, 1:] - self.means) ** 2
+            self.few_squares = (features.x.rows(self.few)[:, 1:] - self.means) ** 2
 
     def fit(self, target: Array, hint: Smooth | None = None, rounds: int = ROUNDS) -> Smooth:
         """Fit `target`. The shape of `hint` is one more term, which `target` alone can weigh."""
@@ -51,10 +50,10 @@ class Smoother:
         if len(self.means) == 0 or np.ptp(target) <= 1e-12 * abs(level):
             coef, terms = np.append(level, np.zeros(len(self.means))), len(features.family)
             none = np.zeros((len(self.means), 0))
-            return Smooth(coef, np.full(len(target), level), np.zeros(terms), none)
+            return Smooth(coef, np.zeros(terms), none)
         residual = self.weights * (target - level)
         noise = term_noise(self._variances(residual), np.diag(self.information), features.owner)
-        evidence = Evidence(self.information, residual @ features.x[:, 1:], noise, features.owner)
+        evidence = Evidence(self.information, features.x.sums(residual)[1:], noise, features.owner)
         prior = Prior(features.family, features.odds)
         if hint is None or not hint.coef[1:].any():
             found = weigh_terms(evidence, prior, rounds)
@@ -62,39 +61,42 @@ class Smoother:
         else:
             slopes, chance, root = _with_hint(evidence, prior, hint)
         coef = np.append(level - self.means @ slopes, slopes)
-        return Smooth(coef, features.x @ coef, chance, root)
+        return Smooth(coef, chance, root)
 
     def roughly(self, target: Array) -> Array:
         """Give fitted values quickly, where they serve only to lessen noise."""
-        return self.fit(target, rounds=3).values
+        return self.features.x.times(self.fit(target, rounds=3).coef)
 
     def _variances(self, residual: Array) -> Array:
         """Give the variance of each column's score."""
-        x = self.features.x[:, 1:]
+        x, slopes = self.features.x, np.arange(1, len(self.means) + 1)
         if self.rows.clusters is not None:
-            return (self.rows.by_unit((x - self.means) * residual[:, None]) ** 2).sum(axis=0)
-        squares, total = self.rows.by_unit(residual) ** 2, np.zeros(x.shape[1])
+            parts = (x.columns(slopes) - self.means) * residual[:, None]
+            return (self.rows.by_unit(parts) ** 2).sum(axis=0)
         if self.few is not None:
-            return squares[self.few] @ self.few_squares * (len(x) / len(self.few))
-        for rows in blocks(*x.shape):
-            total += squares[rows] @ (x[rows] - self.means) ** 2
+            return residual[self.few] ** 2 @ self.few_squares * (len(x) / len(self.few))
+        total = np.zeros(len(slopes))
+        for columns, squares in x.pieces(slopes, self.rows.by_unit(residual) ** 2):
+            total += (columns - self.means[:, None]) ** 2 @ squares
         return total
 
     def pair_evidence(self, target: Array, fitted: Smooth) -> Array:
         """Give each pair of the design's terms a log Bayes factor for their product, roughly."""
         features = self.features
-        residual, counts = self.weights * (target - fitted.values), self.rows.counts
-        squares = residual**2 if counts is None else residual**2 / counts
+        residual = self.weights * (target - features.x.times(fitted.coef))
+        counts = np.broadcast_to(1.0, len(target)) if self.rows.counts is None else self.rows.counts
         owner = features.owner[: features.lines]
         narrow = np.flatnonzero(np.bincount(owner)[owner] <= WIDEST_IN_A_SURFACE)
         score, variance, usual = np.zeros((3, len(narrow), len(narrow)))
-        for rows in blocks(len(residual), len(narrow)):
-            x = np.clip(features.x[rows].T[1 + narrow], -REACH, REACH)
-            score += (x * residual[rows]) @ x.T
+        total = 0.0
+        for columns, misses, count in features.x.pieces(1 + narrow, residual, counts):
+            x, squares = np.clip(columns, -REACH, REACH), misses**2 / np.maximum(count, 1)
+            score += (x * misses) @ x.T
             x *= x
-            variance += (x * squares[rows]) @ x.T
-            usual += (x if counts is None else x * counts[rows]) @ x.T
-        variance = np.maximum(variance, 0.7 * usual * squares.sum() / self.rows.size)
+            variance += (x * squares) @ x.T
+            usual += (x * count) @ x.T
+            total += squares.sum()
+        variance = np.maximum(variance, 0.7 * usual * total / self.rows.size)
         chi_square = score**2 / np.maximum(variance, 1e-300)
         members = (owner[narrow] == np.arange(owner[-1] + 1)[:, None]).astype(float)
         return members @ (0.4 * chi_square - 0.8) @ members.T
