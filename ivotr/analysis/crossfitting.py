@@ -10,13 +10,14 @@ from itertools import product
 
 import numpy as np
 
-from ivotr.analysis.task import Task
+from ivotr.analysis.task import Task, with_features
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
 from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance
 from ivotr.intake.findings import Note
+from ivotr.intake.study import Study
 
 MOST_REPEATS = 40
 SMALL_STUDY = 10_000
@@ -37,12 +38,14 @@ class CrossFit:
     def repeats(self) -> int:
         return len(self.decisions.by_fold)
 
-    def at_shares(self, shares: Sequence[float], notes: list[Note]) -> Iterator[Decisions]:
+    def at_shares(
+        self, study: Study, shares: Sequence[float], notes: list[Note]
+    ) -> Iterator[Decisions]:
         """Treat each share of each fold, by a rule learned for that share without the fold.
 
         The fallbacks that they take are added to `notes`.
         """
-        task, splits = self.task, range(min(self.repeats, BATCH))
+        task, splits = with_features(self.task, study), range(min(self.repeats, BATCH))
         weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
         places = list(product(splits, folds))
         ranking = partial(task.rank_without, shares)
@@ -82,6 +85,7 @@ def cross_fit(
         decisions = replace(_held_out(decided, fold_of), reported=own)
         if len(decided) < most and _is_steady(decisions, fold_of, effect, rows):
             break
+    task = replace(task, features=None, covariates=None)  # They are large, and quick to remake.
     return CrossFit(task, runner, decisions, list(notes))
 
 

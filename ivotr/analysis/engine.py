@@ -130,8 +130,8 @@ class Analysis:
         estimate = as_level(self.mean(blend(decisions.treat, *arms), base), self.study.y.min() >= 0)
         if not decisions.by_fold:
             return estimate
-        effect = (arms[1].value - arms[0].value) / (1.0 if base is None else self._scale(base))
-        spread = fold_spread(decisions, effect, self.rows)
+        effect = (arms[1] - arms[0]) / (1.0 if base is None else self._scale(base))
+        spread = fold_spread(decisions, effect.value, self.rows)
         return with_spread(estimate, spread)
 
     def _scale(self, base: Tracked) -> float:
@@ -170,8 +170,6 @@ class Analysis:
     def average_effect(self, compliers: bool, net: bool = False) -> Estimate:
         target = self.target.for_target(compliers)
         none, everyone = (self.value(self.constant(d), "mr", target, net) for d in (0.0, 1.0))
-        if target != self.target:  # Its scores are large, and both values are now cached.
-            self._arms.pop((target, "mr"), None)
         return everyone - none
 
     def observed(self) -> Estimate:

@@ -5,6 +5,7 @@ function of L. That divides by no delta, and needs no learned rule. Each varianc
 hypothesis imposed, which keeps the test's size under heavy tails and rare levels.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,8 +73,8 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     y, t = unexplained(scores.y.value), unexplained(exposure)
     if blocking is not None:
         y, t = (each - stratum_means(blocking.strata, each, weights) for each in (y, t))
-    size = np.abs(y - rows.mean(instrument * y) / rows.mean(instrument * t) * t)
-    precision = np.broadcast_to(_precision(size, unexplained(size), controls, rows), len(y))
+    effect = rows.mean(instrument * y) / rows.mean(instrument * t)
+    precision = _precision(np.abs(y - effect * t), unexplained, controls.shape[1], rows)
     parts = list(blocks(*design.basis.shape)) if blocking is None else [slice(None)]
 
     def features(part: slice) -> Array:
@@ -81,12 +82,11 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
         ones, bumps = np.ones((1, lines.shape[1])), np.exp(-(lines[curved] ** 2) / 2)
         return np.vstack([ones, lines, bumps]) * precision[part]
 
-    targets = np.vstack([y, t]) * weights
     sums, explained = np.zeros(1), np.zeros(1)
     for part in parts:
-        x = features(part) * instrument[part]
-        sums = sums + x @ targets[:, part].T
-        explained = explained + (x * weights[part]) @ controls[part] / len(rows)
+        x = features(part) * (instrument[part] * weights[part])
+        sums = sums + x @ np.array([y[part], t[part]]).T
+        explained = explained + x @ controls[part] / len(rows)
     reached, moved = sums[:, 0], sums[:, 1]
     residual = y - reached[0] / moved[0] * t
     if np.abs(residual).max() <= 1e-9 * np.abs(scores.y.value).max():
@@ -104,13 +104,13 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     return (reached - reached[0] / moved[0] * moved)[1:], variance
 
 
-def _precision(size: Array, unexplained: Array, controls: Array, rows: Rows) -> Array | float:
+def _precision(size: Array, unexplained: Callable[[Array], Array], terms: int, rows: Rows) -> Array:
     """Weigh down the rows whose residuals are predictably large, as far as that is clear."""
-    usual = rows.mean(size)
-    pattern = size - unexplained - usual
-    by_chance = controls.shape[1] * rows.mean(rows.weights * unexplained**2) / rows.units
+    usual, missed = rows.mean(size), unexplained(size)
+    by_chance = terms * rows.mean(rows.weights * missed**2) / rows.units
+    pattern = size - missed - usual
     if rows.mean(pattern**2) <= 3 * by_chance:
-        return 1.0
+        return np.broadcast_to(1.0, len(size))
     kept = 1 - 3 * by_chance / rows.mean(pattern**2)
     return np.maximum(1 + kept * pattern / usual, 0.5) ** -2.0
 

@@ -52,7 +52,8 @@ class Learned:
         """Give the cross-fitted gain over treating nobody, at each share treated."""
         nobody = self.analysis.value(self.analysis.constant(0.0))
         notes: list[Note] = []
-        gains = [self.analysis.value(each) - nobody for each in self.folds.at_shares(shares, notes)]
+        decided = self.folds.at_shares(self.analysis.study, shares, notes)
+        gains = [self.analysis.value(each) - nobody for each in decided]
         return gains, fallback_findings((), notes)
 
     def decisions_on(self, study: Study, found: list[Finding]) -> Decisions:

@@ -15,6 +15,7 @@ from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
 from ivotr.intake.findings import Note, model_notes
 from ivotr.intake.plan import COVARIATES
+from ivotr.intake.study import Study
 from ivotr.nuisance.fitting import Nuisance
 from ivotr.nuisance.model import Fallback, Key
 from ivotr.rules.linear import Linear
@@ -57,8 +58,9 @@ class Task:
     factors: dict[int, int]
     omega: Array | None
     cost: Array | float
-    features: Features | None
-    covariates: Covariates | None
+    adaptive: bool
+    features: Features | None = None
+    covariates: Covariates | None = None
     shared: Mapping[int, Shared] = field(default_factory=dict)
 
     def problem(self) -> Problem:
@@ -174,7 +176,7 @@ class Task:
         return Shared(LearningScore(values, hint), charged, list(notes))
 
     def _scored(self, positions: Array) -> tuple[tuple[Array | None, ...], list[Note]]:
-        problem, notes = self.take(positions)._refitted()
+        problem, notes = replace(self, x=self.x[:, :0]).take(positions)._refitted()
         return (problem.score, problem.hint, problem.charged), notes
 
     def problem_without(self, split: int, fold: int) -> tuple[Problem, list[Note]]:
@@ -219,37 +221,34 @@ class Task:
 
 
 def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptive: bool) -> Task:
-    study, rows = analysis.study, analysis.rows
+    study = analysis.study
     recipe, x = study.rule_inputs
     factors = {
         column: len(recipe.levels[name])
         for column, name in enumerate(recipe.names)
         if recipe.whole_factors and name in recipe.levels
     }
-    features = covariates = None
-    if adaptive:
-        models, design = study.covariates, study.rule_design
-        # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
-        coarse = isinstance(learner, Linear) and len(rows) > TALL
-        features = own = make_features(models.basis, models.terms, rows, coarse)
-        if design is not models:
-            own = make_features(design.basis, design.terms, rows, coarse)
-        uses = [[bool(made & term) for term in design.terms.sources] for made in recipe.sources]
-        if design.recipe.names:
-            covariates = Covariates(own, design.centre, design.loadings, np.array(uses))
     nuisance = analysis.nuisance.untracked()
-    return Task(
-        nuisance,
-        analysis.target,
-        analysis.goal,
-        learner,
-        x,
-        factors,
-        omega,
-        analysis.cost,
-        features,
-        covariates,
-    )
+    goal, cost = analysis.goal, analysis.cost
+    task = Task(nuisance, analysis.target, goal, learner, x, factors, omega, cost, adaptive)
+    return with_features(task, study)
+
+
+def with_features(task: Task, study: Study) -> Task:
+    if not task.adaptive:
+        return task
+    models, design, rows = study.covariates, study.rule_design, task.nuisance.sample.rows
+    # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
+    coarse = isinstance(task.learner, Linear) and len(rows) > TALL
+    features = own = make_features(models.basis, models.terms, rows, coarse)
+    if not design.recipe.names:
+        return replace(task, features=features)
+    if design is not models:
+        own = make_features(design.basis, design.terms, rows, coarse)
+    sources = study.rule_inputs[0].sources
+    uses = np.array([[bool(made & term) for term in design.terms.sources] for made in sources])
+    covariates = Covariates(own, design.centre, design.loadings, uses)
+    return replace(task, features=features, covariates=covariates)
 
 
 def _rule_notes(rule: LearnedRule) -> list[Note]:

@@ -13,8 +13,8 @@ TALL = 75_000  # With more rows than this, work is arranged to save passes and m
 
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:
-    """Cut the rows of a matrix into slices of about a megabyte, from 2,048 to 16,384 rows."""
-    size = min(max(2048, 180_000 // max(columns, 1)), 16_384)
+    """Cut a matrix's rows into slices whose cross product BLAS does with its small, fast kernel."""
+    size = min(max(2048, 900_000 // max(columns, 1) ** 2), 16_384)
     return (slice(start, start + size) for start in range(0, rows, size))
 
 
@@ -40,8 +40,10 @@ def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
         if symmetric:  # BLAS then does half the work.
             scaled = x[rows].T * np.sqrt(weights[rows])
             total += scaled @ scaled.T
-        else:
+        elif x.shape[1] <= other.shape[1]:
             total += (x[rows].T * weights[rows]) @ other[rows]
+        else:
+            total += x[rows].T @ (other[rows].T * weights[rows]).T
     return total
 
 

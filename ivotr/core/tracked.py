@@ -19,7 +19,7 @@ from ivotr.core.arrays import Array
 
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
 CONTRAST = "contrast"  # That of its derivative in the row's own r.
-BLOCK = 12_000
+BLOCK = 24_000
 
 
 class Tracked:
@@ -52,6 +52,15 @@ class Tracked:
         """Keep the values, as they will be read often."""
         self._stored = self.value
         return self
+
+    def with_slopes(self, slopes: Mapping[Any, Operand]) -> Tracked:
+        """Give the same values, with these derivatives in place of any others."""
+        if self._stored is not None:
+            return Tracked(self._stored, slopes)
+        assert not slopes or not self.keys
+        result = _derived(np.asarray, self)
+        result.slopes, result.keys = slopes, dict.fromkeys(slopes)
+        return result
 
     @property
     def models(self) -> list[Any]:
@@ -165,6 +174,11 @@ class Sweep:
 def sweeps(rows: int) -> Iterator[Sweep]:
     size = BLOCK if rows > arrays.TALL else max(rows, 1)
     return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
+
+
+def by_rows(function: Callable[[Array], Array], x: Array) -> Tracked:
+    """Give a function of each row of `x`, which is computed as it is needed."""
+    return _derived(function, Tracked(x))
 
 
 def blend(share: Array, if_zero: Tracked, if_one: Tracked) -> Tracked:

@@ -12,7 +12,7 @@ from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats, distinct
 from ivotr.core.sample import Rows, Sample
-from ivotr.core.tracked import Operand, Tracked
+from ivotr.core.tracked import Tracked, by_rows
 from ivotr.nuisance.crossfitting import LEARNED_CHANCE_LIMIT
 from ivotr.nuisance.equations import Root, fitted_values, link_slope, rough_start, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
@@ -22,6 +22,7 @@ from ivotr.nuisance.strata import fit_strata
 from ivotr.scores.values import Scores
 
 MANY_ROWS = 40_000
+MOST_HELD = 500_000  # With more rows, fitted values are computed whenever they are read.
 _FITTERS = {"delta": fit_delta, "gamma": fit_gamma}
 # The regressions on all rows, and the specifications that they follow.
 _FOLLOWS = {"outcome_weighted": "outcome", "pooled_family": "outcome", "pooled_linear": "pooled"}
@@ -57,7 +58,7 @@ class Nuisance:
     def tolerance(self) -> float:
         """The Newton step that is taken as the last. It leaves an error of about its square."""
         if len(self.sample.y) > MANY_ROWS and self.repeats is None:
-            return 1e-5 if self.track else 1e-3
+            return 1e-4 if self.track else 1e-2
         return 1e-8 if self.track else 1e-4
 
     def spec(self, key: Key) -> Spec:
@@ -86,7 +87,7 @@ class Nuisance:
     def untracked(self) -> Nuisance:
         """Give the same models without their derivatives, for quicker arithmetic."""
         models = {
-            key: replace(model, values=Tracked(model.values.value), equations=None, blocking=None)
+            key: replace(model, values=model.values.with_slopes({}), equations=None, blocking=None)
             for key, model in self.models.items()
         }
         return replace(self, track=False, models=models, steadied={})
@@ -145,18 +146,17 @@ class Nuisance:
 
     def predict(self, key: Key, x: Array, coef: Array, link: str, family: Any = None) -> Tracked:
         """Give a model's means in these rows, with their slopes if they are tracked."""
-        slope: Operand
         if family is not None:
             mean, slope = mean_and_slope(x, coef, link, family)
+            return Tracked(mean, {key: slope} if self.track else None)
+        means = partial(fitted_values, coef=coef, link=link)
+        if self.repeats is None:
+            values = by_rows(means, x)
         else:
-            if self.repeats is None:
-                mean = fitted_values(x, coef, link)
-            else:
-                mean = fitted_values(take_rows(x, self.repeats.first), coef, link)[
-                    self.repeats.pattern
-                ]
-            slope = link_slope(link, Tracked(mean)) if self.track else 0.0
-        return Tracked(mean, {key: slope} if self.track else None)
+            values = by_rows(means(take_rows(x, self.repeats.first)).take, self.repeats.pattern)
+        if len(x) <= MOST_HELD:
+            values.held()
+        return values.with_slopes({key: link_slope(link, values)}) if self.track else values
 
     def solve(self, key: Key, x: Array, a: Array, b: Array, link: str) -> Root:
         """Solve ``sum w x (a - b h(x'beta)) = 0``."""

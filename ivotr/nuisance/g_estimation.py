@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -13,21 +13,11 @@ from ivotr.core.tracked import Tracked
 from ivotr.nuisance.crossfitting import cross_fit
 from ivotr.nuisance.equations import Root
 from ivotr.nuisance.model import Fallback, Key, Model, stack_equations
-from ivotr.nuisance.shrinking import shrunk_root
+from ivotr.nuisance.shrinking import Moment, shrunk_root
 from ivotr.scores.values import Scores
 
 if TYPE_CHECKING:
     from ivotr.nuisance.fitting import Nuisance
-
-
-@dataclass(frozen=True, eq=False)
-class Moment:
-    """The equations ``sum w x (a - b h(x'beta)) = 0``, with `expected` the mean of b given L."""
-
-    a: Tracked
-    b: Tracked
-    expected: Array
-    link: str
 
 
 def fit_delta(nuisance: Nuisance, key: Key) -> Model:
@@ -54,15 +44,13 @@ def fit_gamma(nuisance: Nuisance, key: Key) -> Model:
 
 def delta_moment(scores: Scores) -> Moment:
     """``sum x r (T - p_0 - S delta) = 0``."""
-    return Moment(
-        scores.r * scores.uptake, scores.moved(), np.broadcast_to(1.0, len(scores.s)), "tanh"
-    )
+    return Moment(scores.r * scores.uptake, scores.moved(), _ones(scores), "tanh")
 
 
 def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
     """``sum x r (R_t - g_t0 - (T - p_0) mu_t) = 0``."""
     a = scores.r * (scores.response(t) - scores.expected_response(t, 0))
-    expected = scores.delta.value if adapts else np.ones(len(scores.s))
+    expected = scores.delta if adapts else _ones(scores)
     link = "logit" if scores.sample.binary else "identity"
     return Moment(a, scores.r * scores.uptake, expected, link)
 
@@ -70,7 +58,11 @@ def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
 def unrecorded_moment(scores: Scores) -> Moment:
     """``sum x delta (intention to treat - delta effect) = 0``."""
     square = scores.delta * scores.delta
-    return Moment(scores.intention_to_treat() * scores.delta, square, square.value, "identity")
+    return Moment(scores.intention_to_treat() * scores.delta, square, square, "identity")
+
+
+def _ones(scores: Scores) -> Tracked:
+    return Tracked(np.broadcast_to(1.0, len(scores.s)))
 
 
 def _adapts(nuisance: Nuisance, key: Key) -> bool:
@@ -99,19 +91,19 @@ def _g_estimate(nuisance: Nuisance, key: Key, moment: Moment) -> Model:
     values, equations = nuisance.predict(key, x, root.coef, link), None
     if nuisance.track:
         weights, anchor = nuisance.sample.rows.weights, _anchor(nuisance, key, link)
-        unexplained = moment.a - moment.b * values.value
+        unexplained = moment.a - moment.b * values.with_slopes({})
         equations = stack_equations(x, unexplained, root, weights, nuisance.models, anchor)
     return Model("g-estimation", values, tuple(fallbacks), link, root, equations)
 
 
 def _root(nuisance: Nuisance, key: Key, moment: Moment, link: str) -> Root:
-    spec, sides = nuisance.spec(key), (moment.a.value, moment.b.value)
+    spec = nuisance.spec(key)
     if not _adapts(nuisance, key):
-        return nuisance.solve(key, spec.x, *sides, link)
+        return nuisance.solve(key, spec.x, moment.a.value, moment.b.value, link)
     anchor = _anchor(nuisance, key, link)
     toward = None if anchor is None else nuisance.model(anchor).root
     centre = None if toward is None else toward.coef
-    return shrunk_root(nuisance, spec, sides, moment.expected, link, centre)
+    return shrunk_root(nuisance, spec, replace(moment, link=link), centre)
 
 
 def _delta_target(scores: Scores) -> tuple[Array, Array]:

@@ -69,7 +69,11 @@ class Spec:
 def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
     """Subset every specification, copying each shared matrix once."""
     shared = {id(spec.x): spec.x for spec in specs.values()}
-    taken = {key: take_rows(x, positions) for key, x in shared.items()}
+    taken: dict[int, Array] = {}
+    for x in sorted(shared.values(), key=lambda x: -x.shape[1]):
+        # A basis that was grown is the first columns of the wider one.
+        wider = [key for key in taken if np.shares_memory(shared[key][:1, :1], x[:1, :1])]
+        taken[id(x)] = taken[wider[0]][:, : x.shape[1]] if wider else take_rows(x, positions)
     return {
         role: replace(
             spec,

@@ -14,7 +14,7 @@ from ivotr.nuisance import glm
 from ivotr.nuisance.crossfitting import cross_fit
 from ivotr.nuisance.equations import Root, level_root, shifted, solve_level
 from ivotr.nuisance.model import Fallback, Key, Model, Spec, mean_and_slope, stack_equations
-from ivotr.nuisance.shrinking import shrunk_root
+from ivotr.nuisance.shrinking import Moment, shrunk_root
 
 if TYPE_CHECKING:
     from ivotr.nuisance.fitting import Nuisance
@@ -32,7 +32,8 @@ def fit_regression(nuisance: Nuisance, key: Key) -> Model:
     if len(seen) == 0 and key.role == "treatment":
         raise DataError("An arm of the instrument has no rows. Use more data or folds.")
     if len(seen) == 0 or np.ptp(seen) == 0:
-        return Model("constant", Tracked(np.full(len(y), seen[0] if len(seen) else y.mean())))
+        level = seen[0] if len(seen) else y.mean()
+        return Model("constant", Tracked(np.broadcast_to(level, len(y))))
     link = _link(nuisance, key)
     if spec.estimator is not None:
         return cross_fit(nuisance, key, lambda _: (y, 1.0 * chosen), link == "logit")
@@ -52,7 +53,12 @@ def steady_regression(nuisance: Nuisance, key: Key) -> Model:
     if not _is_wide(spec) or spec.family is not None or model.kind != "glm":
         return model
     y, chosen = _rows(nuisance, key)
-    root = shrunk_root(nuisance, spec, (chosen * y, chosen), chosen, model.link, None)
+    root = shrunk_root(
+        nuisance,
+        spec,
+        Moment(Tracked(y) * chosen, Tracked(chosen), Tracked(chosen), model.link),
+        None,
+    )
     mean = mean_and_slope(spec.x, root.coef, model.link)[0]
     return Model("glm", Tracked(mean), link=model.link, root=root)
 
@@ -146,7 +152,7 @@ def _fit_glm(nuisance: Nuisance, key: Key, simpler: Fallback | None = None) -> M
     values = nuisance.predict(key, x, root.coef, link, spec.family)
     if not nuisance.track:
         return replace(model, values=values)
-    unexplained = (Tracked(y) - values.value if residual is None else Tracked(residual)) * chosen
+    unexplained = (y - values.with_slopes({}) if residual is None else Tracked(residual)) * chosen
     anchor = None if pooled is None else _pooled_key(spec)
     equations = stack_equations(x, unexplained, root, weights, nuisance.models, anchor)
     return replace(model, values=values, equations=equations)

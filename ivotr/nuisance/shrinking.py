@@ -2,43 +2,58 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.nuisance.equations import Root, level_alone, level_root, shifted, solve_shrunk
-from ivotr.nuisance.model import Spec, mean_and_slope
+from ivotr.core.tracked import Tracked
+from ivotr.nuisance.equations import (
+    Root,
+    fitted_values,
+    level_alone,
+    level_root,
+    link_slope,
+    shifted,
+    solve_shrunk,
+)
+from ivotr.nuisance.model import Spec
 from ivotr.smoothing.terms import penalty_matrix
 
 if TYPE_CHECKING:
     from ivotr.nuisance.fitting import Nuisance
 
 
-def shrunk_root(
-    nuisance: Nuisance,
-    spec: Spec,
-    sides: tuple[Array, Array],
-    expected: Array,
-    link: str,
-    centre: Array | None,
-) -> Root:
-    """Solve ``sum w x (a - b h(x'beta)) = Lambda (beta - centre)``, for `sides` a and b.
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """The equations ``sum w x (a - b h(x'beta)) = 0``, with `expected` the mean of b given L."""
 
-    Lambda comes from the Jacobian with `expected` in place of b. The sample's own is so noisy
-    that it need not be positive definite.
+    a: Tracked
+    b: Tracked
+    expected: Tracked
+    link: str
+
+
+def shrunk_root(nuisance: Nuisance, spec: Spec, moment: Moment, centre: Array | None) -> Root:
+    """Solve the equations with ``Lambda (beta - centre)`` on their right.
+
+    Lambda comes from the Jacobian with the expected b. The sample's own is so noisy that it need
+    not be positive definite.
     """
     assert spec.terms is not None
-    x, rows, (a, b, expected) = nuisance.distinct(spec.x, *sides, expected)
+    x, rows, (a, b, curvature) = nuisance.distinct(
+        spec.x, *(part.value for part in (moment.a, moment.b, moment.expected))
+    )
+    a, b, link = rows.weights * a, rows.weights * b, moment.link
     centre = np.zeros(x.shape[1]) if centre is None else centre
-    level = level_alone(x, rows.weights * a, rows.weights * b, link, centre)
+    level = level_alone(x, a, b, link, centre)
     start = shifted(centre, level)
-    mean, slope = mean_and_slope(x, start, link)
-    curvature = expected * slope
+    mean = fitted_values(x, start, link)
+    curvature = curvature * link_slope(link, mean)
     if level.separated or not level.converged or not curvature.any():
-        return level_root(level, start, x.T @ (rows.weights * b * slope))
-    penalty = penalty_matrix(x, spec.terms, np.abs(curvature), a - b * mean, rows)
-    if rows.mean(curvature) < 0:
-        penalty = -penalty
-    tolerance = nuisance.tolerance
-    return solve_shrunk(x, rows.weights * a, rows.weights * b, link, penalty, start, tolerance)
+        return level_root(level, start, x.T @ (b * link_slope(link, mean)))
+    sign = -1.0 if rows.mean(curvature) < 0 else 1.0
+    np.abs(curvature, out=curvature)
+    penalty = penalty_matrix(x, spec.terms, curvature, a - b * mean, rows)
+    return solve_shrunk(x, a, b, link, sign * penalty, start, nuisance.tolerance)

@@ -129,10 +129,11 @@ def fit_pilot(
 
 def _precision(features: Features, score: Array, rows: Rows) -> Array:
     """Weigh rows by the rule's covariates alone. Any others would change what is fitted."""
-    sizes, few = np.abs(score - rows.mean(score)), rows.sample(SIZING_ROWS)
+    sizes = np.abs(score - rows.mean(score))
     if len(rows) <= TALL or rows.counts is not None:
         sizes = Smoother(features, rows).roughly(sizes)
     else:
+        few = rows.sample(SIZING_ROWS)
         smoother = Smoother(features.take(few), rows.take(few))
         sizes = features.x.times(smoother.fit(sizes[few], rounds=3).coef)
     precision = 1 / np.maximum(sizes / rows.mean(sizes), LEAST_SIZE) ** 2

@@ -103,7 +103,7 @@ class Matrix:
         return block_diag(self.mix, np.eye(sum(part.shape[1] for part in self.parts[1:])))
 
     def _blocks(self) -> Iterator[slice]:
-        return blocks(len(self.parts[0]), 2 * sum(part.shape[1] for part in self.parts))
+        return blocks(len(self.parts[0]), sum(part.shape[1] for part in self.parts))
 
     def _joined(self, rows: slice) -> Array:
         return np.vstack([part[rows].T for part in self.parts]).T

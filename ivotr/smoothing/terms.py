@@ -26,21 +26,20 @@ class Terms:
 def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tuple[Array, ...]:
     """Give the information, the score and the score's covariance, for the slopes of `x`.
 
-    `residual` is from a fit of the intercept, the first column. The covariance is robust, so that
-    weights, clusters and uneven noise all count against a term's evidence.
+    `residual` is weighted, and from a fit of the intercept, the first column. The covariance is
+    robust, so that weights, clusters and uneven noise all count against a term's evidence.
     """
     information = gram(x, rows.weights * curvature)
     centring = np.eye(x.shape[1])[1:]
     centring[:, 0] = -information[0, 1:] / information[0, 0]
-    weighted = rows.weights * residual
     if rows.clusters is None:
-        variance = gram(x, rows.by_unit(weighted) ** 2)
+        variance = gram(x, rows.by_unit(residual) ** 2)
     else:
-        sums = rows.by_unit(x * weighted[:, None])
+        sums = rows.by_unit(x * residual[:, None])
         variance = sums.T @ sums
     return (
         centring @ information @ centring.T,
-        centring @ (x.T @ weighted),
+        centring @ (x.T @ residual),
         centring @ variance @ centring.T,
     )
 

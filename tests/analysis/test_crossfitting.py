@@ -7,6 +7,7 @@ from pytest import approx
 from sklearn.tree import DecisionTreeClassifier
 
 import ivotr
+from ivotr.analysis.task import with_features
 
 
 def test_a_rule_that_memorises_noise_gains_nothing(rng):
@@ -19,7 +20,8 @@ def test_a_rule_that_memorises_noise_gains_nothing(rng):
 
 @pytest.mark.parametrize("rule", ["linear", "gaussian", "tree"])
 def test_no_outcome_informs_the_rule_that_decides_its_row(people, rule):
-    task = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=rule)._learned.crossfit.task
+    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=rule)
+    task = with_features(res._learned.crossfit.task, res._analysis.study)
     sample, held_out = task.nuisance.sample, task.fold_of(2) == 0
     spoiled = replace(sample, y=np.where(held_out, 50 * people["x2"] * people["a"], sample.y))
     other = replace(task, nuisance=replace(task.nuisance, sample=spoiled))

@@ -34,7 +34,7 @@ def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch):
     monkeypatch.setattr(task, "TALL", 0)
     monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
     res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
-    made = res._learned.crossfit.task
+    made = task.with_features(res._learned.crossfit.task, res._analysis.study)
     before, held_out = made.problem_without(0, 2)[0], made.fold_of() == 2
     sample = replace(made.nuisance.sample, y=np.where(held_out, 0, made.nuisance.sample.y))
     after = (
