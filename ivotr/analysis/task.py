@@ -30,6 +30,7 @@ from ivotr.smoothing.ridge import QuadraticRidge
 from ivotr.smoothing.smoother import Smoother
 
 RULE = Key("rule")
+PIECE_ROWS, PIECE_UNITS = 200_000, 50_000
 ROWS_PER_COLUMN = 500  # In a fold that is to fit its own models.
 
 
@@ -147,33 +148,41 @@ class Task:
     def sharing(self, splits: Iterable[int], runner: Runner) -> Task:
         """On tall data, score each fold once, by its own models, which no other fold informs."""
         nuisance = self.nuisance
-        widest = max(spec.x.shape[1] for spec in nuisance.specs.values())
         if (
             self.covariates is None
             or self.repeats is not None
-            or len(self.x) <= max(TALL, nuisance.folds * ROWS_PER_COLUMN * widest)
+            or len(self.x) <= max(TALL, self._ample_rows(0))
             or nuisance.sample.instruments is not None
             or any(spec.estimator is not None for spec in nuisance.specs.values())
         ):
             return self
         return replace(self, shared={**self.shared, **{k: self._shared(k, runner) for k in splits}})
 
+    def _ample_rows(self, least: int) -> int:
+        """Give the number of rows with which each fold can fit its own models."""
+        widest = max(spec.x.shape[1] for spec in self.nuisance.specs.values())
+        return self.nuisance.folds * max(least, ROWS_PER_COLUMN * widest)
+
     def _shared(self, split: int, runner: Runner) -> Shared:
-        fold_of = self.fold_of(split)
-        folds = [np.flatnonzero(fold_of == fold) for fold in range(self.nuisance.folds)]
+        rows, count = self.nuisance.sample.rows, self.nuisance.folds
+        # A very tall fold is scored in pieces, which keeps the time linear and the memory low.
+        pieces = max(min(len(rows) // self._ample_rows(PIECE_ROWS), rows.units // PIECE_UNITS), 1)
+        fold_of = rows.folds(count * pieces, split)
+        folds = [np.flatnonzero(fold_of == fold) for fold in range(count * pieces)]
         parts, notes = zip(*runner.map(self._scored, folds, "Scoring the folds"))
 
-        def joined(pieces: tuple[Array | None, ...]) -> Array | None:
-            if all(piece is None for piece in pieces):
+        def joined(own: tuple[Array | None, ...]) -> Array | None:
+            if all(piece is None for piece in own):
                 return None
             whole = np.zeros(len(fold_of))
-            for rows, piece in zip(folds, pieces):
-                whole[rows] = 0.0 if piece is None else piece
+            for positions, piece in zip(folds, own):
+                whole[positions] = 0.0 if piece is None else piece
             return whole
 
         values, hint, charged = map(joined, zip(*parts))
         assert values is not None
-        return Shared(LearningScore(values, hint), charged, list(notes))
+        by_fold = [[note for own in notes[k::count] for note in own] for k in range(count)]
+        return Shared(LearningScore(values, hint), charged, by_fold)
 
     def _scored(self, positions: Array) -> tuple[tuple[Array | None, ...], list[Note]]:
         problem, notes = replace(self, x=self.x[:, :0]).take(positions)._refitted()

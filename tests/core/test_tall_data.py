@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import designs
 import numpy as np
+import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 from pytest import approx
@@ -12,6 +13,8 @@ import ivotr
 from ivotr.analysis import task
 from ivotr.core import arrays, repeats, tracked
 from ivotr.formulas import design
+from ivotr.nuisance import fitting
+from ivotr.smoothing import matrix
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -30,7 +33,10 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
 
 
-def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch):
+@pytest.mark.parametrize("piece", [300, 10**6])
+def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch, piece):
+    monkeypatch.setattr(task, "PIECE_ROWS", piece)
+    monkeypatch.setattr(task, "PIECE_UNITS", piece)
     monkeypatch.setattr(task, "TALL", 0)
     monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
     res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
@@ -73,3 +79,40 @@ def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
     for key, (du, dv) in {"u": (1e-6, 0), "v": (0, 1e-6)}.items():
         change = score(first + du, second + dv).value - score(first - du, second - dv).value
         assert score(first, second).partial(key) == approx(change / 2e-6, abs=1e-6)
+
+
+TALL_STUDIES = {
+    "plain": (FORMULA, {}),
+    "tree": (FORMULA, {"rule": "tree", "budget": 0.3, "weights": "w"}),
+    "gaussian": (FORMULA, {"rule": "gaussian", "cluster": "home", "cost": "w"}),
+    "strata": (FORMULA, {"strata": "home", "target": "compliers"}),
+    "gaps": ("gappy ~ x1 + x2 | a | z", {"missing": "keep"}),
+    "instruments": ("y ~ x1 + x2 | a | z + w", {}),
+    "rare": ("I(y > 5) ~ x1 + x2 | a | z", {}),
+}
+
+
+@pytest.mark.parametrize("study", TALL_STUDIES)
+def test_saving_memory_changes_no_figure(rng, monkeypatch, study):
+    data = designs.trial(rng, 2500, lambda f: 2 * f["x1"] + 4 * f["x1"] * f["x2"])
+    data = data.assign(y=data["y"] + 3 * data["x2"] ** 2, w=rng.uniform(0.1, 1, 2500))
+    data = data.assign(home=np.arange(2500) // 25, gappy=data["y"].where(data["x3"] < 0.6))
+    formula, options = TALL_STUDIES[study]
+
+    def tables():
+        res = ivotr.fit(formula, data, repeats=1, folds=3, **options)
+        return res.tidy(), res.effect_modifiers(), res.gain_curve([0.3]), res.rule.predict(data)
+
+    dense = tables()
+    for module, name in ((arrays, "TALL"), (matrix, "TALL"), (fitting, "MOST_HELD")):
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(tracked, "BLOCK", 1000)
+    for first, second in zip(dense, tables()):
+        assert_frame_equal(pd.DataFrame(first), pd.DataFrame(second), atol=1e-6)
+
+
+def test_tall_data_find_their_bends_and_do_not_depend_on_their_order(rng):
+    data = designs.nonlinear(rng, 100_000)
+    first, second = (ivotr.fit("y ~ x1+x2+x3 | a | z", each) for each in (data, data[::-1]))
+    assert first.ate.estimate == approx(1.0, abs=3 * first.ate.se)
+    assert_frame_equal(first.tidy(), second.tidy(), rtol=1e-6)
