@@ -9,7 +9,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, blocks
 from ivotr.errors import DataError
 from ivotr.frames.columns import Column
 from ivotr.frames.labels import label_key
@@ -58,6 +58,10 @@ def repeated_share(hashes: Array) -> float:
 def _mixed(bits: Array) -> Array:
     """The finaliser of SplitMix64."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
-    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return bits ^ (bits >> np.uint64(31))
+    for rows in blocks(len(bits), 1):
+        part = bits[rows]
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+            part ^= part >> np.uint64(shift)
+            part *= np.uint64(factor)
+        part ^= part >> np.uint64(31)
+    return bits

@@ -6,7 +6,7 @@ line can be far from the best rule. So the total itself is climbed, with the ste
 
 import numpy as np
 
-from ivotr.core.arrays import Array, expit, gram
+from ivotr.core.arrays import Array, blocks, expit, gram
 
 WIDTHS = (0.25, 0.07)  # Of the smoothed step, in standard deviations of the linear score.
 STEPS = 25
@@ -46,12 +46,15 @@ class Halfspaces:
 
         def loss(coef: Array, width: float) -> tuple[float, Array]:
             spread = self.spread(coef[1:])
-            margins = (coef[0] + self.x @ coef[1:]) / (spread * width)
-            treated = expit(margins)
-            pull = gains * treated * (1 - treated)
-            gradient = np.append(pull.sum(), pull @ self.x) / (spread * width)
-            gradient[1:] -= (pull @ margins) * (self.covariance @ coef[1:]) / spread**2
-            return -float(gains @ treated), -gradient
+            total, outward, gradient = 0.0, 0.0, np.zeros(len(coef))
+            for rows in blocks(*self.x.shape):
+                margins = (coef[0] + self.x[rows] @ coef[1:]) / (spread * width)
+                treated = expit(margins)
+                pull = gains[rows] * treated * (1 - treated)
+                gradient += np.append(pull.sum(), pull @ self.x[rows]) / (spread * width)
+                total, outward = total + gains[rows] @ treated, outward + pull @ margins
+            gradient[1:] -= outward * (self.covariance @ coef[1:]) / spread**2
+            return -float(total), -gradient
 
         for width in widths:
             start = coef / self.spread(coef[1:])

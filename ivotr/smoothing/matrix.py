@@ -70,7 +70,10 @@ class Matrix:
     def columns(self, chosen: Array) -> Array:
         if self.mix is None:
             return self.parts[0][:, chosen]
-        return np.array([self.times(unit) for unit in np.eye(self.width)[chosen]]).T
+        whole = np.empty((len(self.parts[0]), len(chosen)), order="F")
+        for rows in self._blocks():
+            whole[rows] = self._chosen(rows, chosen).T
+        return whole if self.among is None else take_rows(whole, self.among)
 
     def pieces(self, chosen: Array, *values: Array) -> Iterator[tuple[Array, ...]]:
         """Yield blocks of the `chosen` columns, transposed, each with its part of the `values`.
