@@ -13,6 +13,7 @@ from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
+from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.options import Options, check_estimator
 from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
 from ivotr.intake.reading import build_study
@@ -59,6 +60,12 @@ def read_study(
         check_horizon(study)
     if estimators:
         check_folds(study, options.folds)
+    if not isinstance(options.nuisance, str) and study.seen is None:
+        otherwise_lost = study.censored or study.selection.dropouts.any()
+        if "observed" in estimators and otherwise_lost:
+            study.found.append(Finding.of(Issue.LEARNER_UNUSED))
+        elif "observed" in formulas | estimators and not otherwise_lost:
+            study.found.append(Finding.of(Issue.NOTHING_UNSEEN))
     roles = [role for role in ROLES if role not in target.unused and role not in known]
     modelled = dict.fromkeys(role if role in formulas else COVARIATES for role in roles)
     return replace(study, modelled=tuple(modelled)), target

@@ -20,6 +20,8 @@ class Issue(Enum):
     UNEVEN_LOSS = auto()
     UNEVEN_LOSS_KEPT = auto()
     LOSS_BY_STRATUM = auto()
+    NOTHING_UNSEEN = auto()
+    LEARNER_UNUSED = auto()
     SELDOM_SEEN = auto()
     SELDOM_STAYS = auto()
     SELDOM_FOLLOWED = auto()

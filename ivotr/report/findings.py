@@ -46,6 +46,10 @@ SENTENCES = {
     "to adjust for that, so the figures may be badly biased. Add covariates that explain why "
     "strata differ, such as the site or starting date.",
     Issue.SELDOM_SEEN: "In {rows:rows}, the chance of an outcome being seen" + _SELDOM + ".",
+    Issue.NOTHING_UNSEEN: "nuisance['observed'] was not used, as no outcome or treatment is "
+    "missing or censored.",
+    Issue.LEARNER_UNUSED: "The learner in nuisance['observed'] is only for missing outcomes, and "
+    "none is missing. Give a formula to set the terms for drop-outs or censoring.",
     Issue.SELDOM_STAYS: "In {rows:rows}, the chance of not dropping out" + _SELDOM + ".",
     Issue.SELDOM_FOLLOWED: "In {rows:rows}, the chance of being followed so long"
     + _SELDOM

@@ -106,7 +106,8 @@ def test_uneven_loss_warns(people, missing):
 def test_every_kind_of_study_takes_missing_outcomes(people, formula, nuisance):
     data = people.assign(ok=people["ok"].mask(people["home"] < 8))
     kept = ivotr.evaluate(formula, data, missing="keep", nuisance=nuisance).tidy()
-    whole = ivotr.evaluate(formula, people, missing="keep", nuisance=nuisance).tidy()
+    needed = None if isinstance(nuisance, dict) else nuisance
+    whole = ivotr.evaluate(formula, people, missing="keep", nuisance=needed).tidy()
     assert kept["estimate"].tolist() == approx(whole["estimate"].tolist(), abs=0.08)
 
 
@@ -151,3 +152,17 @@ def test_compliers_are_described_by_recorded_values(rng):
     )
     table = ivotr.evaluate("y ~ b | a | z", data, missing="keep").compliers()
     assert table["estimate"][table["term"] == "b"].tolist() == approx([0.6] * 3, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "leavers", "message"),
+    [
+        ("~ x1", 0, "was not used"),
+        ("forest", 0, "was not used"),
+        ("forest", 40, "only for missing"),
+    ],
+)
+def test_an_unused_model_of_being_seen_is_reported(people, model, leavers, message):
+    data = people.assign(a=people["a"].where(np.arange(len(people)) >= leavers))
+    with pytest.warns(ivotr.IvotrWarning, match=message):
+        ivotr.evaluate("y ~ x1 | a | z", data, missing="keep", nuisance={"observed": model})
