@@ -240,10 +240,11 @@ def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     if study.known:
         known = subjects(study, [Key(role) for role in study.known])
         yield f"The model of {known} is taken as known, with no error."
-    learned = (each for model in analysis.nuisance.models.values() for each in model.learned)
-    if any(each.estimator is not None for each in learned):
-        bagged = any(len(model.learned) == 1 for model in analysis.nuisance.models.values())
-        how = "out of bag" if bagged else f"in {analysis.nuisance.folds} folds"
+    learned = [model.learned for model in analysis.nuisance.models.values() if model.learned]
+    if any(each.estimator is not None for fits in learned for each in fits):
+        ways = {len(fits) == 1 for fits in learned}
+        in_folds = f"in {analysis.nuisance.folds} folds"
+        how = " or ".join("out of bag" if bagged else in_folds for bagged in sorted(ways)[::-1])
         yield (
             f"Machine-learning models are cross-fitted {how}. The intervals then need every model "
             "to be close to the truth."

@@ -84,3 +84,9 @@ def test_the_forest_does_not_underfit_few_covariates():
     res = ivotr.evaluate("y ~ x1 + x2 + x3 | a | z", data, **options)
     assert res.nuisance["instrument"].estimators[0].max_features == 3
     assert res.late.ci_low < 1 < res.late.ci_high
+
+
+def test_the_summary_names_every_way_that_learners_were_cross_fitted(people):
+    models = {"instrument": "forest", "outcome": LinearRegression()}
+    text = str(ivotr.evaluate("y ~ x1 | a | z", people, nuisance=models).summary())
+    assert "cross-fitted out of bag or in 5 folds." in " ".join(text.split())
