@@ -7,7 +7,7 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
-from ivotr.core.strata import residual_maker
+from ivotr.core.strata import centring_inflation, residual_maker
 from ivotr.core.tracked import Tracked
 from ivotr.formulas.design import Design
 from ivotr.identification.base import Figure
@@ -61,8 +61,7 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
         return estimate
     if (blocking := blocking_of(analysis.nuisance.models)) is not None:
         return inflated(estimate, blocking.inflation)
-    sizes = np.bincount(study.strata)[study.strata]
-    return inflated(estimate, np.sqrt(sizes / np.maximum(sizes - 1, 1)))
+    return inflated(estimate, centring_inflation(study.strata))
 
 
 def kinds_of_people(analysis: Analysis, design: Design) -> dict[str, list[Estimate]]:

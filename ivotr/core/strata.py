@@ -24,6 +24,12 @@ def stratum_means(strata: Array, values: Array, weights: Array) -> Array:
     return stratum_sums(strata, values * weights) / stratum_sums(strata, weights)
 
 
+def centring_inflation(strata: Array) -> Array:
+    """Give the root of m / (m - 1), which makes up for centring a stratum's m rows."""
+    sizes = np.bincount(strata)[strata]
+    return np.sqrt(sizes / np.maximum(sizes - 1, 1))
+
+
 def large_strata(strata: Array) -> Array:
     """Pick the strata that get terms of their own: none, unless they hold half of the rows."""
     sizes = np.bincount(strata)
@@ -72,7 +78,7 @@ class Blocking:
 def make_blocking(
     strata: Array, r: Array, weights: Array, clusters: Array | None, two_arms: bool
 ) -> Blocking:
-    """With equal weights and small strata of m rows, the inflation is the root of m / (m - 1)."""
+    """With equal weights and small strata, the inflation is `centring_inflation`."""
     if clusters is None:
         unit, home = np.arange(len(strata)), strata
     else:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
-from ivotr.core.strata import clumps, stratum_means, stratum_sums
+from ivotr.core.strata import centring_inflation, clumps, stratum_means, stratum_sums
 from ivotr.errors import NotIdentifiedError
 from ivotr.formulas.design import bent_design, make_design
 from ivotr.formulas.recipe import Draft
@@ -111,15 +111,13 @@ def uneven_loss(
     def centred(values: Array) -> Array:
         return values - stratum_means(strata, values, np.ones(len(values)))
 
-    sizes, tests = np.bincount(strata)[strata], []
+    inflation, tests = centring_inflation(strata), []
     residual, units = centred(lost), codes.get("cluster", np.arange(len(lost)))
     for column in instrument_labels(plan, columns, rows):
         arms, names = _arms(column)
         for arm in np.argsort(-np.bincount(arms))[: 1 if len(names) == 2 else MOST_ARMS]:
             parts = centred(1.0 * (arms == arm)) * residual
-            error = np.linalg.norm(
-                np.bincount(units, parts * np.sqrt(sizes / np.maximum(sizes - 1, 1)))
-            )
+            error = np.linalg.norm(np.bincount(units, parts * inflation))
             if error > 1e-9:
                 shares = lost[arms == arm].mean(), lost[arms != arm].mean()
                 tests.append((abs(parts.sum()) / error, names[arm], *shares))

@@ -58,11 +58,15 @@ class Linear:
             check_positive("penalty", self.penalty)
 
     @property
-    def _takes_counts(self) -> bool:
+    def _smooths(self) -> bool:
         return self.loss is None and self.penalty is None
 
+    @property
+    def _takes_counts(self) -> bool:
+        return self._smooths
+
     def _posed(self, problem: Problem) -> Problem:
-        return problem.smoothed(HALF_FADED, Detail.LINE) if self._takes_counts else problem
+        return problem.smoothed(HALF_FADED, Detail.LINE) if self._smooths else problem
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
         if problem.pilot is None:
