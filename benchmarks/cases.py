@@ -247,9 +247,10 @@ def peak_megabytes():
 def main(case, data, repeats):
     warnings.simplefilter("ignore")
     frame = load(**json.loads(data))
-    # A small call first does the lazy imports.
+    # A smaller call first does the lazy imports. Only fits of up to 100,000 rows load statsmodels.
     if getattr(CASES[case], "func", None) is summarised:
-        summarised("fit", load(rows=500, covariates=2), estimate_value=False)[0]()
+        few = load(rows=500 if len(frame) <= 100_000 else 100_001, covariates=2)
+        summarised("fit", few, estimate_value=False)[0]()
     else:
         CASES[case](frame.sample(2000, random_state=0))[0]()
     call, read = CASES[case](frame)
