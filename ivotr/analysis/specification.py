@@ -110,11 +110,10 @@ def _bent(study: Study, sample: Sample, repeats: Repeats | None, roles: list[str
     if not design.recipe.names or not roles:
         return design
     few = telling_rows(sample.rows)
-    chosen, rows = (
-        (few, sample.rows) if repeats is None else (repeats.first, counted(repeats, sample.rows))
-    )
-    if repeats is None and len(few) < len(rows):
-        rows = rows.take(few)
+    if repeats is None:
+        chosen, rows = few, sample.rows.take(few)
+    else:
+        chosen, rows = repeats.first, counted(repeats, sample.rows)
     basis = take_rows(design.basis, chosen)
     for role in roles:
         response = sample.y if role == "outcome" else study.role(role)[1]

@@ -30,7 +30,7 @@ from ivotr.smoothing.ridge import QuadraticRidge
 from ivotr.smoothing.smoother import Smoother
 
 RULE = Key("rule")
-PIECE_ROWS, PIECE_UNITS = 200_000, 50_000
+PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # Rows in a piece, and units for each further piece.
 ROWS_PER_COLUMN = 500  # In a fold that is to fit its own models.
 
 

@@ -34,7 +34,7 @@ class Nuisance:
 
     `starts` are coefficients to start from, used only where the root is unique. `index` labels
     the rows for statsmodels. With `repeats`, equations are solved on one row of each kind.
-    `thrifty` learners are fitted as seldom as is honest. `held_out` says that a fold is left out.
+    `thrifty` models get no more work than is honest. `held_out` says that a fold is left out.
     """
 
     sample: Sample
@@ -57,8 +57,8 @@ class Nuisance:
     @property
     def tolerance(self) -> float:
         """The Newton step that is taken as the last. It leaves an error of about its square."""
-        if len(self.sample.y) > MANY_ROWS and self.repeats is None:
-            return 1e-4 if self.track else 1e-2
+        if self.thrifty and len(self.sample.y) > MANY_ROWS and self.repeats is None:
+            return 1e-6 if self.track else 1e-2
         return 1e-8 if self.track else 1e-4
 
     def spec(self, key: Key) -> Spec:
@@ -161,8 +161,7 @@ class Nuisance:
     def solve(self, key: Key, x: Array, a: Array, b: Array, link: str) -> Root:
         """Solve ``sum w x (a - b h(x'beta)) = 0``."""
         x, rows, (a, b) = self.distinct(x, a, b)
-        weights, start = rows.weights, self.starts.get(key)
-        a, b = weights * a, weights * b
+        a, b, start = rows.weights * a, rows.weights * b, self.starts.get(key)
         if start is not None and len(start) != x.shape[1]:
             start = None
         if start is None and link != "identity" and len(x) > TALL:
