@@ -25,10 +25,13 @@ def column_hashes(column: Column, decimals: int | None = None) -> Array:
         except DataError:  # It holds labels.
             pass
         else:
-            numbers = np.nan_to_num(numbers, nan=-1.5e38) + 0.0
-            if column.kind != "date":
-                numbers = np.clip(numbers, -3e38, 3e38).astype(np.float32).astype(float)
-            return _mixed(numbers.view(np.uint64))
+            hashes = np.empty(len(numbers), dtype=np.uint64)
+            for rows in blocks(len(numbers), 1):
+                part = np.nan_to_num(numbers[rows], nan=-1.5e38) + 0.0
+                if column.kind != "date":
+                    part = np.clip(part, -3e38, 3e38).astype(np.float32).astype(float)
+                hashes[rows] = _mixed(part.view(np.uint64))
+            return hashes
     codes, labels = pd.factorize(column.values)
     digests = (hashlib.sha256(label_key(x).encode(errors="replace")).digest()[:8] for x in labels)
     return np.array([*(int.from_bytes(each, "big") for each in digests), 0], np.uint64)[codes]
@@ -37,7 +40,8 @@ def column_hashes(column: Column, decimals: int | None = None) -> Array:
 def row_hashes(columns: Iterable[Array], rows: int) -> Array:
     total = np.zeros(rows, dtype=np.uint64)
     for hashes in columns:
-        total = _mixed(total + hashes)
+        for part in blocks(rows, 1):
+            total[part] = _mixed(total[part] + hashes[part])
     return total
 
 
@@ -52,16 +56,15 @@ def decimals_of(column: Column) -> int | None:
 
 def repeated_share(hashes: Array) -> float:
     """Give the share of rows that have a twin, which is about the chance that a new row has one."""
-    return float(pd.Series(hashes).duplicated(keep=False).mean())
+    ordered = np.sort(hashes)
+    tied = ordered[1:] == ordered[:-1]
+    return float(np.mean(np.append(tied, False) | np.append(False, tied)))
 
 
 def _mixed(bits: Array) -> Array:
     """The finaliser of SplitMix64."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
-    for rows in blocks(len(bits), 1):
-        part = bits[rows]
-        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
-            part ^= part >> np.uint64(shift)
-            part *= np.uint64(factor)
-        part ^= part >> np.uint64(31)
-    return bits
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        bits ^= bits >> np.uint64(shift)
+        bits *= np.uint64(factor)
+    return bits ^ (bits >> np.uint64(31))
