@@ -50,10 +50,34 @@ def encode(
             context[keys[variable]] = {_shielded(key): part for key, part in value.items()}
         else:
             context[keys[variable]] = value
+    listed = [[keys[v] for v in term] for term in terms if len(term) > 1 or term[0] not in coded]
+    built = _columns(listed, context, rows)
+    variables = list(values)
+    parts: dict[str, Any] = {variable.text: codes for variable, codes in coded.items()}
+    made_from = {variable.text: [variable] for variable in coded}
+    for key, part in built.items():
+        name = _KEY.sub(lambda match: variables[int(match[1])].text, key).replace(_SHIELD, "")
+        while name in parts or name == "Intercept":
+            name = f"`{name}`"
+        parts[name] = part
+        made_from[name] = [variables[int(number)] for number in _KEY.findall(key)]
+    matrix = np.empty((rows, len(parts)), order="F")
+    for number, (name, part) in enumerate(parts.items()):
+        if part.dtype.kind not in "fiub":
+            raise FormulaError(f"The contrasts of {name!r} are not numbers. Check them.")
+        matrix[:, number] = part
+        check_finite(matrix[:, number], name)
+    return matrix, made_from
+
+
+def _columns(terms: list[list[str]], context: dict[str, Any], rows: int) -> dict[str, Any]:
+    """Give the terms' columns by name, without the intercept."""
+    parts = [context[key] for term in terms for key in term]
+    if len(parts) == len(terms) and all(isinstance(p, np.ndarray) and p.ndim == 1 for p in parts):
+        # Plain numbers need no coding, and formulaic would copy them all.
+        return {key: context[key] for (key,) in terms}
     listed = [FormulaicTerm([Factor("1", eval_method="literal")])] + [
-        FormulaicTerm([Factor(keys[variable], eval_method="lookup") for variable in term])
-        for term in terms
-        if len(term) > 1 or term[0] not in coded
+        FormulaicTerm([Factor(key, eval_method="lookup") for key in term]) for term in terms
     ]
     spec = ModelSpec(formula=SimpleFormula(listed), na_action="ignore", output="pandas")
     try:
@@ -69,22 +93,7 @@ def encode(
         raise FormulaError(
             f"Cannot encode the factors ({error}). Check their contrasts."
         ) from error
-    variables = list(values)
-    parts: dict[str, Any] = {variable.text: codes for variable, codes in coded.items()}
-    made_from = {variable.text: [variable] for variable in coded}
-    for key, part in list(built.items())[1:]:
-        name = _KEY.sub(lambda match: variables[int(match[1])].text, key).replace(_SHIELD, "")
-        while name in parts or name == "Intercept":
-            name = f"`{name}`"
-        parts[name] = part
-        made_from[name] = [variables[int(number)] for number in _KEY.findall(key)]
-    matrix = np.empty((rows, len(parts)), order="F")
-    for number, (name, part) in enumerate(parts.items()):
-        if part.dtype.kind not in "fiub":
-            raise FormulaError(f"The contrasts of {name!r} are not numbers. Check them.")
-        matrix[:, number] = part
-        check_finite(matrix[:, number], name)
-    return matrix, made_from
+    return dict(list(built.items())[1:])
 
 
 def _shielded(label: Any) -> Any:
