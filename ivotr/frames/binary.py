@@ -165,7 +165,7 @@ def code_outcome(column: Column) -> tuple[Array, Coding | None]:
     check_finite(y, column.name)
     if y.min() == -1 and y.max() == 1 and (np.abs(y) == 1).all():
         return (y + 1) / 2, Coding(column.name, (-1, 1))
-    return y, None
+    return y.copy(), None  # It may be a view of an array that the user goes on to change.
 
 
 def _level_of(chosen: Any, coding: Coding, option: str) -> int:

@@ -70,7 +70,7 @@ class Estimate:
         Without clusters or a learned rule, the standard error is ``sqrt(sum(influence**2)) / n``.
         """
         if len(self._noise) == 1:
-            return self._noise[0].influence
+            return self._noise[0].influence.copy()
         total = sum(len(part.rows) for part in self._noise)
         return np.concatenate([part.influence * total / len(part.rows) for part in self._noise])
 

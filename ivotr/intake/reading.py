@@ -166,7 +166,7 @@ def _designs(
 def _costs(column: Column) -> Array:
     if column.kind == "date":
         raise DataError(f"The cost {column.name!r} holds dates. Name a column of numbers.")
-    return column.numbers()
+    return column.numbers().copy()
 
 
 def _known_column(table: Table, value: Any, what: str) -> Column:

@@ -220,3 +220,13 @@ def test_a_partly_labelled_number_is_not_taken_for_a_factor(people):
 def test_a_function_sees_the_frames_own_column_labels(people):
     res = ivotr.evaluate("y ~ . | a | z", people[["x1", "y", "a", "z"]].rename(columns={"x1": 0}))
     assert res.value(lambda frame: frame[0] > 0).estimate == res.value("`0` > 0").estimate
+
+
+def test_no_shared_or_returned_array_reaches_the_estimates(people):
+    numbers = people[["y", "a", "z", "x1"]].to_numpy(dtype=float, copy=True)
+    frame = pd.DataFrame(numbers, columns=["y", "a", "z", "x1"], copy=False)
+    expected = ivotr.evaluate("y ~ x1 | a | z", frame).average_effects()
+    res = ivotr.evaluate("y ~ x1 | a | z", frame)
+    numbers *= 2
+    res.ate.influence[:] = 0
+    assert res.average_effects().equals(expected)
