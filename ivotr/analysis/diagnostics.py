@@ -129,7 +129,9 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     yield from analysis.study.found
     seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
     study = analysis.study
-    if study.seen is not None and clumps(study.strata, study.s, 1.0 * study.seen - seen):
+    if study.seen is not None and clumps(
+        study.strata, study.large_strata, study.s, 1.0 * study.seen - seen
+    ):
         yield Finding.of(Issue.LOSS_BY_STRATUM, lost="missing the outcome")
     if seldom := int(np.sum(seen < SELDOM_SEEN)):
         yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)

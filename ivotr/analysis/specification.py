@@ -7,7 +7,6 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows
 from ivotr.core.repeats import Repeats, counted
 from ivotr.core.sample import Sample
-from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design, bent_design, extended_design
 from ivotr.identification.base import Figure, Identification
 from ivotr.intake.options import Options
@@ -35,7 +34,7 @@ def specify(
         study, sample, repeats, [role for role in (assigned, "outcome") if role in adapting]
     )
     defaults = {"delta": study.covariates, assigned: bent, "outcome": bent, "gamma": bent}
-    if adapting and study.strata is not None and len(large := large_strata(study.strata)):
+    if adapting and study.strata is not None and len(large := study.large_strata):
         shared = dict.fromkeys(defaults.values())
         blocked = {each: _with_strata(each, study.strata, large, study.weights) for each in shared}
         defaults = {role: blocked[design] for role, design in defaults.items()}

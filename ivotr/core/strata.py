@@ -8,6 +8,7 @@ import numpy as np
 from ivotr.core.arrays import Array, gram
 
 LARGE_STRATUM = 40  # Rows, for a stratum to have terms of its own.
+MODELLED_ARM = 5  # Units, for a stratum's own term not to absorb an arm's noise.
 MOST_MODELLED = 100
 CLEAR_Z = 3.0
 LARGE_ARM = 20  # Units, for an arm's own mean to be trusted in the variance.
@@ -30,9 +31,14 @@ def centring_inflation(strata: Array) -> Array:
     return np.sqrt(sizes / np.maximum(sizes - 1, 1))
 
 
-def large_strata(strata: Array) -> Array:
+def large_strata(strata: Array, arms: Array | None = None, clusters: Array | None = None) -> Array:
     """Pick the strata that get terms of their own: none, unless they hold half of the rows."""
     sizes = np.bincount(strata)
+    if arms is not None:
+        # A term for an arm of few units fits their noise, which the variance would then miss.
+        counts = _units_by_arm(*_units(strata, clusters), arms > 0, arms <= 0)
+        few, many = np.minimum(*counts), np.maximum(*counts)
+        sizes = sizes * ((few >= MODELLED_ARM) | ((few >= 2) & (3 * few >= 2 * many)))
     least = max(LARGE_STRATUM, np.sort(sizes)[::-1][MOST_MODELLED:].max(initial=0) + 1)
     large = np.flatnonzero(sizes >= least)
     return large if len(sizes) > 1 and 2 * sizes[large].sum() >= len(strata) else large[:0]
@@ -43,11 +49,20 @@ def are_small(strata: Array) -> bool:
     return bool(strata.max() >= 30 and len(strata) < LARGE_STRATUM * (strata.max() + 1))
 
 
-def clumps(strata: Array | None, arms: Array | None, residual: Array) -> bool:
-    """Say whether residuals are clearly alike within unmodelled strata, or their arms."""
+def one_armed(folds: Array, strata: Array | None, arms: Array) -> float:
+    """Give the share of rows whose stratum has only their own arm in their fold."""
+    cells = folds
+    if strata is not None:
+        cells = np.unique(folds * (int(strata.max()) + 1.0) + strata, return_inverse=True)[1]
+    sizes, encouraged = np.bincount(cells), np.bincount(cells, arms)
+    return float(sizes[(encouraged == 0) | (encouraged == sizes)].sum() / len(cells))
+
+
+def clumps(strata: Array | None, large: Array, arms: Array | None, residual: Array) -> bool:
+    """Say whether residuals are clearly alike within strata that are not `large`, or their arms."""
     if strata is None:
         return False
-    residual = np.where(np.isin(strata, large_strata(strata)), 0.0, residual)
+    residual = np.where(np.isin(strata, large), 0.0, residual)
     for cells in (strata, strata if arms is None else 2 * strata + (arms > 0)):
         products = np.bincount(cells, residual) ** 2 - np.bincount(cells, residual**2)
         if products.sum() > CLEAR_Z * np.linalg.norm(products):
@@ -79,22 +94,30 @@ def make_blocking(
     strata: Array, r: Array, weights: Array, clusters: Array | None, two_arms: bool
 ) -> Blocking:
     """With equal weights and small strata, the inflation is `centring_inflation`."""
-    if clusters is None:
-        unit, home = np.arange(len(strata)), strata
-    else:
-        width = int(clusters.max()) + 1
-        pairs, unit = np.unique(strata.astype(np.int64) * width + clusters, return_inverse=True)
-        home = pairs // width
+    unit, home = _units(strata, clusters)
     shares = weights / stratum_sums(strata, weights)
     if two_arms:
         # In a large stratum, the exact derivative in its share weighs each arm by the other's size.
-        sizes = [np.bincount(home, np.bincount(unit, side) > 0) for side in (r > 0, r < 0)]
+        sizes = _units_by_arm(unit, home, r > 0, r < 0)
         shares = np.where(np.minimum(*sizes)[strata] >= LARGE_ARM, shares * (np.abs(r) - 1), shares)
     own, size = np.bincount(unit, shares), np.bincount(unit, weights * np.abs(r)) ** 2
     left = 1 - 2 * own + stratum_sums(home, own**2)
     wanted, had = np.bincount(home, size), np.bincount(home, size * left)
     inflation = np.sqrt(np.divide(wanted, had, out=np.ones(len(had)), where=had > 1e-9 * wanted))
     return Blocking(strata, r, shares, inflation[strata])
+
+
+def _units(strata: Array, clusters: Array | None) -> tuple[Array, Array]:
+    """Give each row's unit, which is itself or its cluster's part, and each unit's stratum."""
+    if clusters is None:
+        return np.arange(len(strata)), strata
+    width = int(clusters.max()) + 1
+    pairs, unit = np.unique(strata.astype(np.int64) * width + clusters, return_inverse=True)
+    return unit, pairs // width
+
+
+def _units_by_arm(unit: Array, home: Array, *arms: Array) -> list[Array]:
+    return [np.bincount(home, np.bincount(unit, arm) > 0) for arm in arms]
 
 
 def residual_maker(x: Array, weights: Array, strata: Array | None) -> Callable[[Array], Array]:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
-from ivotr.core.strata import centring_inflation, clumps, stratum_means, stratum_sums
+from ivotr.core.strata import centring_inflation, clumps, large_strata, stratum_means, stratum_sums
 from ivotr.errors import NotIdentifiedError
 from ivotr.formulas.design import bent_design, make_design
 from ivotr.formulas.recipe import Draft
@@ -75,7 +75,7 @@ def stayers_weights(
             "Drop-outs in small strata can be weighted for only with one binary instrument. Make "
             "one, or use missing='drop'."
         )
-    if clumps(strata, arms, stayed - chance):
+    if clumps(strata, large_strata(strata), arms, stayed - chance):
         found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="a drop-out"))
     return result[stayed], stratum_means(strata, 1.0 * (arms == arms[stayed][0]), weights)[stayed]
 

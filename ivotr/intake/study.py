@@ -5,10 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.instruments import Instruments
+from ivotr.core.strata import large_strata
 from ivotr.formulas.design import Design
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
@@ -91,6 +93,14 @@ class Study:
     def censored(self) -> int:
         """The number of rows whose time was censored before the horizon."""
         return 0 if self.times is None else int(self.times.censored.sum())
+
+    @cached_property
+    def large_strata(self) -> Array:
+        """The strata that the default models give terms of their own."""
+        if self.strata is None:
+            return np.zeros(0, dtype=int)
+        arms = self.s if self.instruments is None else None
+        return large_strata(self.strata, arms, self.clusters)
 
     @cached_property
     def binary(self) -> bool:

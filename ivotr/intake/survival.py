@@ -103,7 +103,8 @@ def uncensored(study: Study, sample: Sample, event_basis: Array) -> tuple[Study,
     found = list(study.found)
     if seldom := int((done.followed < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
-    if clumps(study.strata, study.s, study.times.censored + np.log(done.followed)):
+    surprise = study.times.censored + np.log(done.followed)
+    if clumps(study.strata, study.large_strata, study.s, surprise):
         found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="censored"))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
     return replace(study, y=done.completed, found=found), sample

@@ -7,7 +7,6 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
 from ivotr.analysis.predictions import design_of
 from ivotr.core.numbers import number_format, write
-from ivotr.core.strata import large_strata
 from ivotr.errors import count, joined, listing
 from ivotr.identification.base import Assumption, Figure
 from ivotr.intake.plan import COVARIATES
@@ -194,7 +193,7 @@ def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
     if lost := study.selection.lost_strata:
         yield f"Dropped: {_strata(lost)} in which {study.name_of('instrument')} does not vary."
     lost_some = study.censored or study.seen is not None or study.selection.as_assigned
-    if lost_some and strata.max() >= max(len(large_strata(strata)), 1):
+    if lost_some and strata.max() >= max(len(study.large_strata), 1):
         yield "Who is lost is assumed not to depend on any stratum that is too small to model."
     if (
         analysis.has(Figure.DIFFERENCES)
@@ -202,7 +201,7 @@ def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
         and strata.max() > 0
     ):
         modelled = any(design_of(analysis, Key(role)).added for role in ("delta", "gamma"))
-        large = len(large_strata(strata))
+        large = len(study.large_strata)
         if large and not modelled:
             which = "The strata are not in the models of compliance and the effect"
         elif large <= strata.max():

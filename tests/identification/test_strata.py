@@ -7,6 +7,7 @@ from linearmodels.iv import IV2SLS
 from pytest import approx
 
 import ivotr
+from ivotr.core.strata import large_strata
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -107,3 +108,20 @@ def test_a_level_for_each_stratum_changes_no_error(rng):
         ivotr.evaluate("y ~ 1 | a | z", d, strata="block").late for d in (data, shifted)
     )
     assert (second.estimate, second.se) == approx((first.estimate, first.se))
+
+
+def test_pairs_of_large_clusters_get_the_paired_error(rng):
+    data = field_designs.blocks(rng, 30, 100, [50])
+    data["village"] = 2 * data["block"] + data["z"]
+    data["y"] += rng.normal(size=60)[data["village"].astype(int)]
+    res = ivotr.evaluate("y ~ 1 | a | z", data, strata="block", cluster="village")
+    left = contrasts(data, "y") - res.late.estimate * contrasts(data, "a")
+    expected = np.linalg.norm(left) / contrasts(data, "a").sum()
+    assert res.late.se == approx(expected * np.sqrt(60 / 59))
+    assert "The models leave out 30 strata" in " ".join(str(res.summary()).split())
+
+
+def test_a_stratum_with_a_thin_arm_gets_no_term_of_its_own():
+    encouraged = np.repeat([2, 4, 5, 25, 25, 47], 50)
+    strata, place = np.divmod(np.arange(300), 50)
+    assert large_strata(strata, 1.0 * (place < encouraged)).tolist() == [2, 3, 4]
