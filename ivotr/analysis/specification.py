@@ -108,7 +108,7 @@ def _bent(study: Study, sample: Sample, repeats: Repeats | None, roles: list[str
     design, tests = study.covariates, []
     if not design.recipe.names or not roles:
         return design
-    few = telling_rows(sample.rows)
+    few = telling_rows(sample.rows, design.recipe.sources, design.own)
     if repeats is None:
         chosen, rows = few, sample.rows.take(few)
     else:

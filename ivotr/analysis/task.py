@@ -11,6 +11,7 @@ from ivotr.analysis.engine import Analysis, Goal
 from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.core.repeats import Repeats
+from ivotr.core.strata import one_armed
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
 from ivotr.intake.findings import Note, model_notes
@@ -31,7 +32,8 @@ from ivotr.smoothing.smoother import Smoother
 
 RULE = Key("rule")
 PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # Rows in a piece, and units for each further piece.
-ROWS_PER_COLUMN = 500  # In a fold that is to fit its own models.
+ROWS_PER_COLUMN, UNITS_PER_COLUMN = 500, 20  # In a fold that is to fit its own models.
+MOST_ONE_ARMED = 0.02  # The share of rows whose stratum may lose an arm in their fold.
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,23 +153,28 @@ class Task:
         if (
             self.covariates is None
             or self.repeats is not None
-            or len(self.x) <= max(TALL, self._ample_rows(0))
+            or len(self.x) <= max(TALL, self._ample(ROWS_PER_COLUMN))
+            or nuisance.sample.rows.units < self._ample(UNITS_PER_COLUMN)
             or nuisance.sample.instruments is not None
             or any(spec.estimator is not None for spec in nuisance.specs.values())
         ):
             return self
-        return replace(self, shared={**self.shared, **{k: self._shared(k, runner) for k in splits}})
+        made = {k: shared for k in splits if (shared := self._shared(k, runner)) is not None}
+        return replace(self, shared={**self.shared, **made})
 
-    def _ample_rows(self, least: int) -> int:
-        """Give the number of rows with which each fold can fit its own models."""
+    def _ample(self, per_column: int, least: int = 0) -> int:
+        """Give the number of rows or units with which each fold can fit its own models."""
         widest = max(spec.x.shape[1] for spec in self.nuisance.specs.values())
-        return self.nuisance.folds * max(least, ROWS_PER_COLUMN * widest)
+        return self.nuisance.folds * max(least, per_column * widest)
 
-    def _shared(self, split: int, runner: Runner) -> Shared:
-        rows, count = self.nuisance.sample.rows, self.nuisance.folds
+    def _shared(self, split: int, runner: Runner) -> Shared | None:
+        sample, count = self.nuisance.sample, self.nuisance.folds
+        rows, most = sample.rows, len(self.x) // self._ample(ROWS_PER_COLUMN, PIECE_ROWS)
         # A very tall fold is scored in pieces, which keeps the time linear and the memory low.
-        pieces = max(min(len(rows) // self._ample_rows(PIECE_ROWS), rows.units // PIECE_UNITS), 1)
+        pieces = max(min(most, rows.units // PIECE_UNITS), 1)
         fold_of = rows.folds(count * pieces, split)
+        if sample.s is not None and one_armed(fold_of, sample.strata, sample.s) > MOST_ONE_ARMED:
+            return None
         folds = [np.flatnonzero(fold_of == fold) for fold in range(count * pieces)]
         parts, notes = zip(*runner.map(self._scored, folds, "Scoring the folds"))
 

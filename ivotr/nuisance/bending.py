@@ -14,6 +14,7 @@ from ivotr.nuisance.model import mean_and_slope
 
 ROWS_PER_TERM = 20
 ROWS_PER_ROOT = 100
+MINORITY = 0.25
 
 
 class Curvature:
@@ -43,20 +44,32 @@ class Curvature:
         return float(score @ np.linalg.pinv(variance, 1e-10, True) @ score)
 
 
-def telling_rows(rows: Rows) -> Array:
+def telling_rows(rows: Rows, sources: Sequence[frozenset[str]], values: Array) -> Array:
     """Pick the rows to look for bends in.
 
     The bias from a missed bend is a product of two errors. Each is too small to be seen in these
     rows, so it is far below the standard error if they far outnumber the root of all rows.
+    That fails for a minority in whom alone a covariate varies, so then all rows are used.
     """
-    return rows.sample(max(TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
+    few = rows.sample(max(TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
+    if len(few) < len(rows) and any(_varies_in_few(values[few, k]) for k in _alone(sources)):
+        return np.arange(len(rows))
+    return few
+
+
+def _varies_in_few(values: Array) -> bool:
+    others = values[values != np.median(values)]
+    return bool(0 < len(others) < MINORITY * len(values) and np.ptp(others) > 0)
 
 
 def possible_bends(sources: Sequence[frozenset[str]], values: Array) -> list[Bend]:
+    return [bend for column in _alone(sources) if (bend := possible_bend(values, column))]
+
+
+def _alone(sources: Sequence[frozenset[str]]) -> list[int]:
     """A covariate that the formula already curves, with several columns, is left as it is."""
     columns = Counter(sources)
-    alone = [k for k, source in enumerate(sources) if len(source) == 1 and columns[source] == 1]
-    return [bend for column in alone if (bend := possible_bend(values, column))]
+    return [k for k, source in enumerate(sources) if len(source) == 1 and columns[source] == 1]
 
 
 def choose_bends(

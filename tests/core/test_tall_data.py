@@ -13,7 +13,7 @@ import ivotr
 from ivotr.analysis import task
 from ivotr.core import arrays, repeats, tracked
 from ivotr.formulas import design
-from ivotr.nuisance import fitting
+from ivotr.nuisance import bending, fitting
 from ivotr.smoothing import matrix
 
 FORMULA = "y ~ x1 + x2 | a | z"
@@ -116,3 +116,29 @@ def test_tall_data_find_their_bends_and_do_not_depend_on_their_order(rng):
     first, second = (ivotr.fit("y ~ x1+x2+x3 | a | z", each) for each in (data, data[::-1]))
     assert first.ate.estimate == approx(1.0, abs=3 * first.ate.se)
     assert_frame_equal(first.tidy(), second.tidy(), rtol=1e-6)
+
+
+@pytest.mark.parametrize("design", ["pairs of clusters", "few clusters", "uneven strata"])
+def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design):
+    monkeypatch.setattr(task, "TALL", 0)
+    monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
+    data = designs.trial(rng, 4000, lambda f: 2 * f["x1"])
+    place = data.groupby("z").cumcount()
+    options = {
+        "pairs of clusters": {"cluster": place // 8 * 2 + data["z"], "strata": place // 8},
+        "few clusters": {"cluster": place // 400 * 2 + data["z"]},
+        "uneven strata": {"strata": place.clip(upper=90)},
+    }[design]
+    found = ivotr.fit(FORMULA, data, repeats=1, **options).tidy()
+    monkeypatch.setattr(task.Task, "sharing", lambda self, *_: self)
+    assert_frame_equal(found, ivotr.fit(FORMULA, data, repeats=1, **options).tidy())
+
+
+def test_a_bend_is_found_in_the_minority_in_whom_a_covariate_varies(rng, monkeypatch):
+    monkeypatch.setattr(bending, "TALL", 1000)
+    monkeypatch.setattr(bending, "ROWS_PER_ROOT", 1)
+    data = designs.trial(rng, 40_000, lambda f: 1.0, covariates=2)
+    member = rng.random(40_000) < 0.02
+    data = data.assign(y=data["y"] + 3 * member * data["x2"] ** 2, g=member, v=member * data["x2"])
+    coef = ivotr.evaluate("y ~ x1 + x2 + g + v | a | z", data).nuisance["instrument"].coef
+    assert any("bend" in name and "v" in name for name in coef.index)
