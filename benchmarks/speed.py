@@ -5,6 +5,7 @@ the data and a warm-up on a few rows are left out of the time, and are part of t
 """
 
 import argparse
+import compileall
 import json
 import os
 import platform
@@ -134,6 +135,8 @@ def cold_start(_):
         subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)
         return time.perf_counter() - start
 
+    # pip compiles what it installs, as it did pandas, but not a checkout.
+    compileall.compile_dir(PAGE.parents[1] / "ivotr", quiet=1)
     codes = (EXAMPLE, "import ivotr", "import pandas, formulaic")
     whole, ours, base = map(min, zip(*(map(once, codes) for _ in range(5))))
     return (
