@@ -44,8 +44,10 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
     untreated, treated = analysis.arms(analysis.target)
     scores = [treated.value - untreated.value, learning_score]
     from_scores = any(score is not None and _follows(treat, score) for score in scores)
-    if from_scores or any(_comes_from(treat, record, study) for record in list(_consulted)):
-        yield Finding.of(Issue.FROM_OWN_ROWS)
+    sources = [record for record in list(_consulted) if _comes_from(treat, record, study)]
+    if from_scores or sources:
+        sure = from_scores or any(_learned_here(record, study) for record in sources)
+        yield Finding.of(Issue.FROM_OWN_ROWS if sure else Issue.PERHAPS_OWN_ROWS)
         return
     role = analysis.target.weighted_by
     surprises = {role: study.role(role)[1] - analysis.nuisance.model(Key(role)).values.value}
@@ -88,6 +90,11 @@ def _comes_from(treat: Array, record: RuleRecord, study: Study) -> bool:
     close = _follows(treat, values) or _is_an_edit(treat, values > 0)
     # A cut in one covariate also follows any rule in that covariate alone.
     return bool(same or (close and not _follows_a_covariate(treat, study)))
+
+
+def _learned_here(record: RuleRecord, study: Study) -> bool:
+    own = record.recipe is study.rule_inputs[0]
+    return own or record.training.issue_on(study) is Issue.OWN_ROWS
 
 
 def _is_an_edit(treat: Array, decided: Array) -> bool:

@@ -108,7 +108,9 @@ def census_replication(
         learned = _quiet_fit(
             formula, train, method=method, rule=rule, encouraged=1, adaptive=False
         ).rule
-        value = judge.value(learned.predict(test), estimator="iw").estimate
+        with warnings.catch_warnings():  # These mothers are new, though many match old ones.
+            warnings.simplefilter("ignore", IvotrWarning)
+            value = judge.value(learned.predict(test), estimator="iw").estimate
         strength = {"first_stage": stage.estimate, "f": stage.f_statistic}
         rows.append({"rule": name, "method": method, "value": value, **strength})
     return rows

@@ -109,3 +109,10 @@ def test_rounded_rows_and_edited_predictions_are_not_taken_for_new():
     res = ivotr.fit(FORMULA, data, rule=DecisionTreeClassifier(random_state=0))
     assert "may be rows that the rule" in gain(data.round(6), res.rule)[1]
     assert "in sample" in gain(data, (res.predict() == 1) & (data["x1"] > -0.9))[1]
+
+
+def test_predictions_for_new_rows_that_have_twins_are_doubted_and_not_condemned():
+    old, new = (noise(seed).round() for seed in (7, 8))
+    rule = ivotr.fit(FORMULA, old, rule=DecisionTreeClassifier(random_state=0)).rule
+    assert "may be rows that the rule" in gain(new, rule.predict(new))[1]
+    assert "in sample" in gain(old, rule.predict(old))[1]
