@@ -117,15 +117,15 @@ def rule_solvers(_):
 
 def scaling(_):
     rows = []
-    for case, small, data in (
-        ("linear", 100_000, {}),
-        ("censored", 100_000, {"field": "censored"}),
-        ("judges", 100_000, {"field": "judges"}),
-        ("linear", MILLION, {}),
+    for case, sizes, data in (
+        ("linear", (100_000, MILLION, 10 * MILLION), {}),
+        ("censored", (100_000, MILLION), {"field": "censored"}),
+        ("judges", (100_000, MILLION), {"field": "judges"}),
     ):
-        few, many = (measure(case, 1, rows=size, **data) for size in (small, 10 * small))
-        figures = [f"{many['seconds']:.1f}", ratio(many, few), f"{many['peak']:,.0f}"]
-        rows.append([case.replace("linear", "plain"), f"{10 * small:,}", *figures])
+        runs = [measure(case, 1 if size > MILLION else 2, rows=size, **data) for size in sizes]
+        for size, few, many in zip(sizes[1:], runs, runs[1:]):
+            figures = [f"{many['seconds']:.1f}", ratio(many, few), f"{many['peak']:,.0f}"]
+            rows.append([case.replace("linear", "plain"), f"{size:,}", *figures])
     return markdown_table(["study", "rows", "seconds", "over a tenth of the rows", "peak MB"], rows)
 
 
