@@ -43,10 +43,11 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
             raise role_refusal(study.name_of(role), role)
     untreated, treated = analysis.arms(analysis.target)
     scores = [treated.value - untreated.value, learning_score]
-    from_scores = any(score is not None and _follows(treat, score) for score in scores)
-    sources = [record for record in list(_consulted) if _comes_from(treat, record, study)]
-    if from_scores or sources:
-        sure = from_scores or any(_learned_here(record, study) for record in sources)
+    if any(score is not None and _follows(treat, score) for score in scores):
+        yield Finding.of(Issue.FROM_OWN_ROWS)
+        return
+    if issues := {_issue_if_from(treat, record, study) for record in list(_consulted)} - {None}:
+        sure = Issue.OWN_ROWS in issues
         yield Finding.of(Issue.FROM_OWN_ROWS if sure else Issue.PERHAPS_OWN_ROWS)
         return
     role = analysis.target.weighted_by
@@ -71,30 +72,27 @@ def _follows_a_covariate(treat: Array, study: Study) -> bool:
     return any(_follows(treat, column) for column in study.covariates.values.T)
 
 
-def _comes_from(treat: Array, record: RuleRecord, study: Study) -> bool:
+def _issue_if_from(treat: Array, record: RuleRecord, study: Study) -> Issue | None:
+    """If `treat` comes from this rule, say whether these are, or may be, its own rows."""
     if not set(record.recipe.inputs) <= set(study.table.names):
-        return False
+        return None
+    issue: Issue | None = Issue.OWN_ROWS
     if record.recipe is study.rule_inputs[0]:
         values = record.decider.decide(study.rule_inputs[1])
     else:
         try:
-            if record.training.issue_on(study) is None:
-                return False
+            if (issue := record.training.issue_on(study)) is None:
+                return None
             values = record.decide(Table(study.used_frame))
         except IvotrError:  # The rule is for other data.
-            return False
+            return None
     if np.isnan(values).any():
-        return False
+        return None
     agreement = np.mean((values > 0) == treat)
     same = max(agreement, 1 - agreement) == 1 and np.isin(treat, (0, 1)).all()
     close = _follows(treat, values) or _is_an_edit(treat, values > 0)
     # A cut in one covariate also follows any rule in that covariate alone.
-    return bool(same or (close and not _follows_a_covariate(treat, study)))
-
-
-def _learned_here(record: RuleRecord, study: Study) -> bool:
-    own = record.recipe is study.rule_inputs[0]
-    return own or record.training.issue_on(study) is Issue.OWN_ROWS
+    return issue if same or (close and not _follows_a_covariate(treat, study)) else None
 
 
 def _is_an_edit(treat: Array, decided: Array) -> bool:
