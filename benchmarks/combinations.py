@@ -1,0 +1,160 @@
+"""The study of combinations. Resumable; writes its tables into docs/validation.md."""
+
+import argparse
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from mixes import PLAIN, REGIME, TRUTHS, covering, simulate
+
+import ivotr
+from ivotr.simulation import run_study
+from ivotr.simulation.pages import markdown_table, replace_block
+
+PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
+MOST_BIAS, LEAST_COVERED, LEARNERS_COVERED, MOST_ERROR, MOST_REJECTED = 0.25, 0.91, 0.88, 1.25, 0.09
+
+
+def mix_of(instrument="coin", **features):
+    return PLAIN | {"instrument": instrument, "effect": "varying"} | features
+
+
+TRIPLES = [
+    mix_of(strata="pairs", weights="informative"),
+    mix_of(strata="pairs", clusters="uneven"),
+    mix_of(strata="pairs", loss="drop-out"),
+    mix_of(strata="small", weights="informative", loss="outcome"),
+    mix_of(strata="middling"),
+    mix_of(strata="large", loss="outcome", models="plain"),
+    mix_of(strata="large", loss="censoring", outcome="time", models="plain"),
+    mix_of(clusters="uneven", weights="informative"),
+    mix_of("covariate", strata="small"),
+    mix_of("covariate", strata="large", outcome="binary"),
+    mix_of("continuous", strata="pairs", clusters="many"),
+    mix_of("judges", strata="small", clusters="many"),
+    mix_of("nested judges", strata="middling", effect="constant"),
+    mix_of("nested judges", strata="large", clusters="uneven"),
+]
+LEARNERS = [
+    mix_of("covariate", models="boosting"),
+    mix_of("covariate", models="forest", weights="informative"),
+    mix_of(models="boosting", strata="pairs", outcome="binary"),
+    mix_of(models="boosting", strata="large", loss="outcome"),
+    mix_of(models="boosting", strata="middling", target="compliers"),
+    mix_of(models="boosting", clusters="uneven", effect="constant"),
+    mix_of(models="boosting", strata="small", loss="drop-out"),
+    mix_of("continuous", models="boosting", loss="censoring", outcome="time"),
+    mix_of("several", models="boosting", clusters="many", outcome="count"),
+    mix_of("judges", models="forest", effect="constant"),
+]
+
+
+def name_of(mix):
+    return "; ".join(f"{key}: {mix[key]}" for key in PLAIN if mix[key] != PLAIN[key]) or "plain"
+
+
+def replicate(rng, rows=None, **mix):
+    data, arguments, sums = simulate(rng, mix, rows)
+    row = {f"{name} {k}": float(part) for name in TRUTHS for k, part in enumerate(sums[name])}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivotr.IvotrWarning)
+        try:
+            res = ivotr.evaluate(data=data, **arguments)
+            figures = {"ate": res.ate, "late": res.late, "value": res.value(REGIME)}
+        except ivotr.IvotrError as error:
+            return row | {"refusal": str(error)}
+        for name, each in figures.items():
+            row |= {name: each.estimate, f"{name} se": each.se}
+            row |= {f"{name} low": each.ci_low, f"{name} high": each.ci_high}
+        row["set"] = json.dumps(res.robust_set("all", "none").intervals)
+        return row | {"refusal": "", "p": res.heterogeneity().pvalue}
+
+
+def cells(runs, mix):
+    """Judge one mix's replications. The truth is that of all their people together."""
+    truth = {name: runs[f"{name} 0"].sum() / runs[f"{name} 1"].sum() for name in TRUTHS}
+    runs, found = runs[runs["refusal"] == ""], []
+    for name in TRUTHS if len(runs) else ():
+        spread = runs[name].std()
+        covered = (runs[f"{name} low"] <= truth[name]) & (truth[name] <= runs[f"{name} high"])
+        bias, error = (runs[name].mean() - truth[name]) / spread, runs[f"{name} se"].mean() / spread
+        found.append({"figure": name, "bias": bias, "covered": covered.mean(), "error": error})
+    if len(runs):
+        sets = runs["set"].map(json.loads)
+        held = [any(low <= truth["late"] <= high for low, high in each) for each in sets]
+        found.append({"figure": "robust_set", "covered": np.mean(held)})
+        if mix["effect"] == "constant":
+            found.append({"figure": "heterogeneity", "rejected": (runs["p"] < 0.05).mean()})
+    columns = ["figure", "bias", "covered", "error", "rejected"]
+    table = pd.DataFrame(found, columns=columns).assign(mix=name_of(mix), replications=len(runs))
+    least = LEARNERS_COVERED if mix in LEARNERS else LEAST_COVERED
+    missed = (table["bias"].abs() >= MOST_BIAS) | (table["covered"] < least)
+    missed |= (table["error"] > MOST_ERROR) | (table["rejected"] > MOST_REJECTED)
+    return table.assign(missed=missed)
+
+
+def run(mixes, replications, folder, seed, jobs):
+    """Give all the mixes' cells, and their refusals."""
+    path = folder and folder / f"combinations-{seed}.jsonl"
+    runs = run_study(replicate, mixes, replications, path=path, seed=seed, n_jobs=jobs)
+    names = runs.apply(name_of, axis=1)
+    table = pd.concat([cells(runs[names == name_of(mix)], mix) for mix in mixes], ignore_index=True)
+    return table, runs["refusal"][runs["refusal"] != ""].groupby(names).agg(["size", "first"])
+
+
+def shown(table):
+    formats = {"bias": "{:+.2f}", "covered": "{:.1%}", "error": "{:.2f}", "rejected": "{:.1%}"}
+    header = ["mix", "figure", "replications", "bias / SD", "covered", "SE / SD", "rejected"]
+    rows = [
+        [row["mix"], row["figure"], f"{row['replications']:,}"]
+        + ["" if pd.isna(row[key]) else spec.format(row[key]) for key, spec in formats.items()]
+        for row in table.to_dict("records")
+    ]
+    return markdown_table(header, rows)
+
+
+def report(first, final, refusals):
+    worst = [
+        *final["bias"].abs().nlargest(3).index,
+        *final["covered"].nsmallest(3).index,
+        *final["error"].nlargest(2).index,
+        *final["rejected"].nlargest(2).index,
+        *final.index[final["missed"]],
+    ]
+    refused = [f"- {mix}, in {size:,} of them: {why}" for mix, (size, why) in refusals.iterrows()]
+    return "\n\n".join(
+        [
+            f"There are {first['mix'].nunique()} mixes and {len(first)} cells. Average coverage is "
+            f"{first['covered'].mean():.1%}. Cells that missed a mark: {first['missed'].sum()} at "
+            f"first, and {final['missed'].sum()} on new seeds. These are the worst.",
+            shown(final.loc[list(dict.fromkeys(worst))]),
+            "\n".join(["Refused:", "", *refused]) if refused else "No replication was refused.",
+        ]
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--folder", type=Path, default=Path("study-results"))
+    args = parser.parse_args()
+    mixes = [*covering(), *TRIPLES]
+    parts = [run(own, n, args.folder, 0, args.jobs) for own, n in ((mixes, 300), (LEARNERS, 100))]
+    first = pd.concat([table for table, _ in parts], ignore_index=True)
+    print(shown(first), flush=True)
+    final = first.set_index(["mix", "figure"])
+    for own, replications in ((mixes, 1000), (LEARNERS, 300)):
+        if again := [mix for mix in own if name_of(mix) in set(first["mix"][first["missed"]])]:
+            second = run(again, replications, args.folder, 1, args.jobs)[0]
+            second = second.set_index(["mix", "figure"])
+            missed = second.index.intersection(final.index[final["missed"]])
+            final.loc[missed] = second.loc[missed]
+    text = report(first, final.reset_index(), pd.concat([refusals for _, refusals in parts]))
+    print(text)
+    PAGE.write_text(replace_block(PAGE.read_text("utf-8"), "combinations", text), "utf-8")
+
+
+if __name__ == "__main__":
+    main()

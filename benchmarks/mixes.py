@@ -1,0 +1,228 @@
+"""One simulator for any mix of features, with a known truth. It is harsh on purpose.
+
+Confounding is strong, noise is slight, and strata differ greatly. People are sampled, and then
+grouped into strata, so the truth is the population's. Pairs, and strata inside clusters, are
+sampled whole. A new feature gets a level in `FEATURES`, and its part in `simulate`.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+FEATURES = {
+    "instrument": ("coin", "covariate", "continuous", "several", "judges", "nested judges"),
+    "strata": ("none", "pairs", "small", "middling", "large"),
+    "clusters": ("none", "many", "few", "uneven"),
+    "weights": ("none", "informative"),
+    "loss": ("none", "covariate", "outcome", "drop-out", "censoring"),
+    "outcome": ("continuous", "binary", "count", "time"),
+    "models": ("default", "plain", "written"),
+    "target": ("population", "compliers"),
+    "effect": ("constant", "varying"),
+}
+PLAIN = {name: levels[0] for name, levels in FEATURES.items()}
+REGIME = "x1 > 0"
+INSTRUMENTS = {"several": "z + z2", "judges": "C(judge)", "nested judges": "C(judge)"}
+# The figures whose truth is a ratio of two sums over people.
+TRUTHS = ("ate", "late", "value")
+
+
+def possible(mix):
+    """Say whether some features can occur together. Those left out may be anything."""
+    if mix.get("loss") == "censoring" and mix.get("outcome", "time") != "time":
+        return False
+    nested = mix.get("instrument") == "nested judges"
+    return not nested or mix.get("strata", "large") in ("middling", "large")
+
+
+def covering(seed=0):
+    """Choose few mixes that between them hold every possible pair of features."""
+
+    def pairs(mix):
+        return set(combinations(mix.items(), 2))
+
+    rng, chosen = np.random.default_rng(seed), []
+    every = [dict(zip(FEATURES, levels)) for levels in product(*FEATURES.values())]
+    every = [mix for mix in every if possible(mix)]
+    candidates = [(every[k], pairs(every[k])) for k in rng.permutation(len(every))[:6000]]
+    left = set().union(*(own for _, own in candidates))
+    while left:
+        mix, own = max(candidates, key=lambda each: len(each[1] & left))
+        chosen.append(mix)
+        left -= own
+    return chosen
+
+
+@dataclass
+class Layout:
+    """Each row's assigned `unit` and `cluster`, and each unit's `stratum` and `place`.
+
+    A place, from 0 to 1, is what sets strata apart.
+    """
+
+    unit: np.ndarray
+    cluster: np.ndarray | None
+    stratum: np.ndarray
+    place: np.ndarray
+
+
+def lay_out(rng, mix, rows):
+    strata, clusters = mix["strata"], mix["clusters"]
+    sizes = {
+        "none": None,
+        "many": np.full(rows // 3, 3),
+        "few": np.full(16, rows // 16),
+        "uneven": np.maximum(rng.lognormal(np.log(rows / 46), 0.7, 36).astype(int), 5),
+    }[clusters]
+    # A few clusters cannot be dealt among many judges or strata, so their rows are.
+    by_row = clusters in ("few", "uneven") and (
+        strata == "middling" or "judges" in mix["instrument"]
+    )
+    block = {"pairs": 2, "small": 4 if clusters == "few" else 6, "middling": 30}.get(strata)
+    if by_row and block:
+        cluster = np.repeat(np.arange(len(sizes)), np.maximum(sizes // block, 1) * block)
+        stratum = np.arange(len(cluster)) // block
+        return Layout(np.arange(len(cluster)), cluster, stratum, rng.random(len(stratum))[stratum])
+    cluster = None if sizes is None else np.repeat(np.arange(len(sizes)), sizes)
+    unit = np.arange(rows if cluster is None else len(cluster))
+    unit = unit if cluster is None or by_row else cluster
+    units = unit.max() + 1
+    if strata == "none":
+        return Layout(unit, cluster, np.zeros(units, int), np.full(units, 0.5))
+    if strata == "pairs":
+        stratum = np.arange(units) // 2
+        return Layout(unit, cluster, stratum, rng.random(units)[stratum])
+    if strata == "small" or units < 100:
+        stratum = np.arange(units) // (block or units // 2)
+        return Layout(unit, cluster, stratum, np.sort(rng.random(units)))
+    count = 5 if strata == "large" else units // block
+    stratum = rng.integers(0, count, units)
+    return Layout(unit, cluster, stratum, (stratum + 0.5) / count)
+
+
+def assign(rng, mix, layout, x):
+    """Give each unit's instruments, and the push from 0 to 1 that they give toward treatment."""
+    kind, stratum, units = mix["instrument"], layout.stratum, len(layout.stratum)
+    place = (np.bincount(stratum, layout.place) / np.maximum(np.bincount(stratum), 1))[stratum]
+
+    def drawn(lean=0.0):
+        if mix["strata"] == "none" and units > 100:
+            return 1 * (rng.random(units) < expit(lean - 0.3))
+        sizes = np.bincount(stratum)[stratum]
+        share = 0.35 + 0.3 * place if units > 20 else 0.5
+        rank = pd.Series(-lean + rng.logistic(size=units)).groupby(stratum).rank().to_numpy()
+        return 1 * (rank <= np.round(share * sizes))
+
+    if kind in ("coin", "covariate"):
+        z = drawn(0.9 * x if kind == "covariate" else 0.0)
+        return {"z": z}, z
+    if kind == "several":
+        z, z2 = drawn(), drawn()
+        return {"z": z, "z2": z2}, (z + z2) / 2
+    if kind == "continuous":
+        push = rng.beta(0.5, 0.5, units)
+        return {"z": push + 0.3 * x + place}, push
+    if kind == "judges":
+        judge = rng.integers(0, 40, units)
+        return {"judge": judge}, np.sin(judge / 39 * np.pi / 2) ** 2
+    bench = 2 if mix["strata"] == "middling" else 12
+    seat = rng.integers(0, bench, units)
+    return {"judge": bench * stratum + seat}, seat / (bench - 1)
+
+
+def simulate(rng, mix, rows=None):
+    """Give a frame, the arguments that analyse it, and the sums whose ratios are the truth."""
+    rows = rows or (6000 if mix["strata"] == "middling" else 2400)
+    layout = lay_out(rng, mix, rows)
+    unit, units, n = layout.unit, len(layout.stratum), len(layout.unit)
+    stratum, place = layout.stratum[unit], 2 * layout.place[unit] - 1
+    shared = rng.uniform(-1, 1, units) + 0.5 * (2 * layout.place - 1)
+    x1, x2 = shared[unit], rng.uniform(-1, 1, n)
+    given, push = assign(rng, mix, layout, shared)
+    if units < n:  # The instrument follows what a cluster shares, and the regime each row's own.
+        x1, x2 = x2, x1
+    heavy = rng.integers(0, 2, units)[unit] if mix["weights"] == "informative" else np.zeros(n)
+    weights, hidden, shock = 1 + 4 * heavy, rng.choice([-1, 1], n), np.zeros(n)
+    if layout.cluster is not None:
+        shock = rng.uniform(-1, 1, layout.cluster.max() + 1)[layout.cluster]
+    # Only strata of some size can show that their compliance and their effect go together.
+    sizeable = mix["strata"] in ("middling", "large") and units > 100
+    site = place if sizeable else np.zeros(n)
+    delta = np.tanh(0.55 + 0.08 * x1) * (1 + 0.3 * site)
+    a = 1 * (rng.random(n) < 0.15 + 0.12 * hidden + 0.03 * shock + delta * push[unit])
+    effect = np.full(n, 1.0)
+    if mix["effect"] == "varying":
+        effect += 0.5 * x1 + 0.6 * site + 0.8 * (heavy - 0.5)
+    untreated = 2 * place + 0.7 * x1 + 0.5 * x2 + hidden + 0.8 * shock
+    columns, means = outcomes(rng, mix["outcome"], untreated, effect, a)
+    data = pd.DataFrame({**columns, "a": a, "x1": x1, "x2": x2, "w": weights, "block": stratum})
+    data = data.assign(home=layout.cluster, **{name: z[unit] for name, z in given.items()})
+    data = with_loss(rng, mix["loss"], data, push[unit], site)
+    moved = weights * delta
+    if mix["instrument"] == "nested judges":  # Each stratum's index is as wide as its first stage.
+        moved = moved * pd.Series(delta).groupby(stratum).transform("mean").to_numpy()
+    whom = moved if mix["target"] == "compliers" else weights
+    gain = means[1] - means[0]
+    sums = {
+        "ate": (weights @ gain, weights.sum()),
+        "late": (moved @ gain, moved.sum()),
+        "value": (whom @ (means[0] + (x1 > 0) * gain), whom.sum()),
+    }
+    return data, arguments(mix), sums
+
+
+def outcomes(rng, kind, untreated, effect, a):
+    """Draw the outcome, and give each row's means without and with treatment."""
+    shift, scale = {"continuous": (0, 1), "count": (11, 2)}.get(kind, (0.42, 0.075))
+    means = shift + scale * untreated, shift + scale * (untreated + effect)
+    mean = np.where(a, means[1], means[0])
+    if kind == "continuous":
+        return {"y": mean + 0.3 * rng.normal(size=len(a))}, means
+    if kind == "count":
+        return {"y": rng.poisson(mean)}, means
+    if kind == "binary":
+        return {"y": 1 * (rng.random(len(a)) < mean)}, means
+    return {"y": rng.exponential(-1 / np.log(mean)), "event": 1}, means
+
+
+def with_loss(rng, kind, data, push, site):
+    """Lose about a quarter: by a covariate, the instrument, a sizeable stratum and treatment."""
+    x, a, n = data["x2"], data["a"], len(data)
+    if kind == "censoring":
+        leaves = rng.exponential(np.exp(1.2 - 0.6 * a - 0.6 * x - 0.5 * site))
+        return data.assign(y=np.minimum(data["y"], leaves), event=1 * (data["y"] <= leaves))
+    odds = 1.5 - 0.7 * x - 0.6 * push - 0.5 * site
+    if kind == "outcome":
+        return data.assign(y=data["y"].where(rng.random(n) < expit(odds + 0.4 - 0.8 * a)))
+    if kind == "drop-out":
+        stays = rng.random(n) < expit(odds)
+        return data.assign(y=data["y"].where(stays), a=a.where(stays))
+    if kind == "covariate":
+        return data.assign(x3=np.where(rng.random(n) < 0.25, np.nan, rng.normal(size=n)))
+    return data
+
+
+def arguments(mix):
+    terms = "x1 + x2 + x3" if mix["loss"] == "covariate" else "x1 + x2"
+    outcome = "Surv(y, event)" if mix["outcome"] == "time" else "y"
+    instrument = INSTRUMENTS.get(mix["instrument"], "z")
+    found = {"formula": f"{outcome} ~ {terms} | a | {instrument}", "target": mix["target"]}
+    columns = {"strata": "block", "clusters": "home", "weights": "w"}
+    for feature, column in columns.items():
+        if mix[feature] != "none":
+            found[feature.replace("clusters", "cluster")] = column
+    if mix["loss"] in ("covariate", "outcome", "drop-out"):
+        found["missing"] = "keep"
+    if mix["outcome"] == "time":
+        found |= {"horizon": 1, "measure": "survival"}
+    if mix["models"] == "plain":
+        found["adaptive"] = False
+    elif mix["models"] == "written":
+        # The outcome's model is wrong, and must not take the model of loss down with it.
+        found["nuisance"] = {"outcome": "~ x1", "delta": "~ x1", "gamma": "~ x1 + x2"}
+    elif mix["models"] != "default":
+        found["nuisance"] = mix["models"]
+    return found
