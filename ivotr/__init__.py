@@ -29,9 +29,9 @@ from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Evaluation, side_by_side
 from ivotr.results.fit import Fit, Stability
 from ivotr.results.regimes import Randomized
+from ivotr.results.result_table import ResultTable
 from ivotr.results.rule import Rule, load_rule
 from ivotr.results.summary import Summary
-from ivotr.results.table import ResultTable
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.tree import Tree

@@ -5,20 +5,20 @@ from __future__ import annotations
 from collections.abc import Hashable, Mapping
 
 from ivotr.analysis.bounding import Bounding, require_boundable
+from ivotr.analysis.decisions import probabilities
 from ivotr.analysis.engine import Goal
 from ivotr.analysis.learned import check_learnable, learn
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.preparation import check_folds, prepare, read_study
-from ivotr.analysis.regimes import probabilities
+from ivotr.core.checks import check_choice, check_flag, check_integer, check_number
 from ivotr.core.estimators import Estimator
-from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import one_blas_thread
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, PerRow
 from ivotr.intake.options import Measure, Missing, Models, Options, Target
 from ivotr.intake.plan import RuleNeeds
 from ivotr.nuisance.glm import Family
-from ivotr.report.findings import give_warnings
+from ivotr.report.sentences import give_warnings
 from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Evaluation
 from ivotr.results.fit import Fit

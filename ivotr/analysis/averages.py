@@ -9,7 +9,7 @@ from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.strata import centring_inflation, residual_maker
 from ivotr.core.tracked import Tracked
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, inflated
 from ivotr.inference.sandwich import blocking_of
@@ -64,19 +64,19 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
     return inflated(estimate, centring_inflation(study.strata))
 
 
-def kinds_of_people(analysis: Analysis, design: Design) -> dict[str, list[Estimate]]:
+def kinds_of_people(analysis: Analysis, matrix: ModelMatrix) -> dict[str, list[Estimate]]:
     """Give each kind's share, and then its mean of each model column, unless it is rare.
 
     A mean is taken over the rows where the covariate was recorded.
     """
     scores, result = analysis.scores, {}
-    study, flagged = analysis.study, design.recipe.flagged
+    study, flagged = analysis.study, matrix.recipe.flagged
     recorded = [
         1.0
         - np.any(
             [study.table.column(n).missing[study.kept] for n in source if n in flagged], axis=0
         )
-        for source in design.recipe.sources
+        for source in matrix.recipe.sources
     ]
     shares = {
         COMPLIERS: scores.compliance(),
@@ -88,6 +88,6 @@ def kinds_of_people(analysis: Analysis, design: Design) -> dict[str, list[Estima
         if result[kind][0].estimate * len(analysis.rows) >= FEWEST_PEOPLE:
             result[kind] += [
                 analysis.mean(share * (column * own), share * own)
-                for column, own in zip(design.values.T, recorded)
+                for column, own in zip(matrix.values.T, recorded)
             ]
     return result

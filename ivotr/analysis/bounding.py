@@ -16,13 +16,13 @@ from ivotr.errors import DataError, listing
 from ivotr.frames.labels import as_written
 from ivotr.frames.table import Table
 from ivotr.identification.base import Figure, Identification
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import two_sided_p, z_statistic
+from ivotr.inference.fold_variance import Decisions
 from ivotr.inference.interval import Interval
 from ivotr.intake.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.intake.study import Study
 from ivotr.nuisance.model import Key
-from ivotr.scores.bounds import CELLS, CellScores, arm_bounds, cell
+from ivotr.scores.balke_pearl import CELLS, CellScores, arm_bounds, cell
 
 VIOLATION_Z = 3.0  # Strict, as there are four tests and the rows are picked by the same data.
 PAIRS = list(product((0, 1), repeat=2))

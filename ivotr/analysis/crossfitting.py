@@ -14,7 +14,7 @@ from ivotr.analysis.task import Task, with_features
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
 from ivotr.core.sample import Rows
-from ivotr.inference.crossfit import Decisions, added_variance, fold_spread
+from ivotr.inference.fold_variance import Decisions, added_variance, fold_spread
 from ivotr.inference.sandwich import covariance
 from ivotr.intake.findings import Note
 from ivotr.intake.study import Study

@@ -75,9 +75,9 @@ def delta_table(analysis: Analysis) -> pd.DataFrame:
 def balance_table(analysis: Analysis) -> pd.DataFrame:
     """Give each covariate's standardised difference in means between the arms."""
     _, values, chance = assigned(analysis)
-    design, weights = analysis.study.covariates, analysis.rows.weights
-    spread = np.linalg.norm(np.linalg.inv(design.rotation), axis=0)
-    table = {"term": list(design.recipe.names)}
+    matrix, weights = analysis.study.covariates, analysis.rows.weights
+    spread = np.linalg.norm(np.linalg.inv(matrix.rotation), axis=0)
+    table = {"term": list(matrix.recipe.names)}
     if (several := analysis.study.instruments) is not None:
         # Twice a correlation is about the standardised difference between two equal arms.
         for name, index in (
@@ -86,14 +86,14 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
         ):
             index = index - analysis.rows.mean(index)
             size = len(index) * np.sqrt(analysis.rows.mean(index**2))
-            table[name] = 2 * (weights * index) @ design.values / (size * spread)
+            table[name] = 2 * (weights * index) @ matrix.values / (size * spread)
         return pd.DataFrame(table)
     for name, mass in (
         ("difference", weights),
         ("weighted_difference", weights * _inverse_chance(values, chance)),
     ):
         on, off = mass * values, mass * (1 - values)
-        table[name] = (on / on.sum() - off / off.sum()) @ design.values / spread
+        table[name] = (on / on.sum() - off / off.sum()) @ matrix.values / spread
     return pd.DataFrame(table)
 
 
@@ -161,9 +161,9 @@ def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding
     nuisance, rows = analysis.nuisance, analysis.rows
     if nuisance.model(Key(analysis.target.weighted_by)).kind != "learner":
         return
-    fold_of, design = rows.folds(nuisance.folds), analysis.study.covariates
-    for source in dict.fromkeys(design.recipe.sources):
-        columns = design.values[:, [each == source for each in design.recipe.sources]]
+    fold_of, matrix = rows.folds(nuisance.folds), analysis.study.covariates
+    for source in dict.fromkeys(matrix.recipe.sources):
+        columns = matrix.values[:, [each == source for each in matrix.recipe.sources]]
         if columns.shape[1] < 2:
             continue
         level = np.unique(

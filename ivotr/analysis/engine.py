@@ -7,12 +7,11 @@ from functools import cached_property, reduce
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.options import check_choice
+from ivotr.core.checks import check_choice
 from ivotr.core.sample import Rows
 from ivotr.core.tracked import OUTCOME, Tracked, blend
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
-from ivotr.inference.crossfit import Decisions, fold_spread
 from ivotr.inference.estimate import (
     ROUNDING,
     Estimate,
@@ -21,6 +20,7 @@ from ivotr.inference.estimate import (
     as_level,
     with_spread,
 )
+from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.inference.noise import Noise, Origin
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection

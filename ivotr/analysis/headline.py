@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from ivotr.analysis.engine import Analysis
 from ivotr.identification.base import Figure
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.fold_variance import Decisions
 
 LEARNED, ALL, NONE, OBSERVED = "Learned rule", "Treat all", "Treat none", "As observed"
 CONTRASTS = {

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.predictions import design_of
+from ivotr.analysis.predictions import matrix_of
 from ivotr.core.arrays import Array, blocks, take_rows
 from ivotr.core.sample import Rows
 from ivotr.core.strata import stratum_means
@@ -35,9 +35,9 @@ class Heterogeneity:
 
 
 def heterogeneity(analysis: Analysis) -> Heterogeneity:
-    design = analysis.study.covariates
-    terms, lines = design.terms, len(design.terms.owner)
-    few = take_rows(design.basis, analysis.rows.sample(5_000))[:, 1:] @ terms.directions
+    matrix = analysis.study.covariates
+    terms, lines = matrix.terms, len(matrix.terms.owner)
+    few = take_rows(matrix.basis, analysis.rows.sample(5_000))[:, 1:] @ terms.directions
     single = np.bincount(terms.owner)[terms.owner] == 1
     curved = [int(k) for k in np.flatnonzero(single) if len(np.unique(few[:, k].round(9))) > 2]
     score, variance = _moments(analysis, curved)
@@ -62,9 +62,9 @@ def heterogeneity(analysis: Analysis) -> Heterogeneity:
 
 def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     """Give the sums of instrument x feature x residual, and their covariance."""
-    rows, scores, design = analysis.rows, analysis.scores, analysis.study.covariates
+    rows, scores, matrix = analysis.rows, analysis.scores, analysis.study.covariates
     instrument, exposure = analysis.target.contrast(scores)
-    controls, weights = design_of(analysis, Key("pooled")).basis, rows.weights
+    controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
     blocking = blocking_of(analysis.nuisance.models)
 
     def unexplained(values: Array) -> Array:
@@ -75,10 +75,10 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
         y, t = (each - stratum_means(blocking.strata, each, weights) for each in (y, t))
     effect = rows.mean(instrument * y) / rows.mean(instrument * t)
     precision = _precision(np.abs(y - effect * t), unexplained, controls.shape[1], rows)
-    parts = list(blocks(*design.basis.shape)) if blocking is None else [slice(None)]
+    parts = list(blocks(*matrix.basis.shape)) if blocking is None else [slice(None)]
 
     def features(part: slice) -> Array:
-        lines = design.terms.directions.T @ design.basis[part, 1:].T
+        lines = matrix.terms.directions.T @ matrix.basis[part, 1:].T
         ones, bumps = np.ones((1, lines.shape[1])), np.exp(-(lines[curved] ** 2) / 2)
         return np.vstack([ones, lines, bumps]) * precision[part]
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ivotr.analysis.decisions import role_refusal
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.record import RuleRecord
-from ivotr.analysis.regimes import role_refusal
 from ivotr.core.arrays import Array
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Table

@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ivotr.analysis import regimes
 from ivotr.analysis.crossfitting import CrossFit, cross_fit
+from ivotr.analysis.decisions import rule_decisions, same_sense
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.analysis.overlap import remember, shared_rows
+from ivotr.analysis.own_rows import remember, shared_rows
 from ivotr.analysis.record import RuleRecord, faithful_digits
 from ivotr.analysis.task import make_task
 from ivotr.core.arrays import Array, moments
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.fold_variance import Decisions
 from ivotr.intake.findings import Finding, Issue, Note, fallback_findings
 from ivotr.intake.study import Study
 from ivotr.rules.problem import Learner
@@ -64,14 +64,14 @@ class Learned:
         own = positions >= 0
         treat = np.zeros(len(own))
         if not own.all():
-            treat = regimes.rule_decisions(self.record, study, found)
+            treat = rule_decisions(self.record, study, found)
         if in_doubt and np.ptp(treat) > 0:
             found.append(Finding.of(Issue.PERHAPS_OWN_ROWS))
         if not own.any():
             return Decisions(treat)
 
         def merged(decided: Array) -> Array:
-            theirs = regimes.same_sense(decided[..., positions].astype(float), self.record, study)
+            theirs = same_sense(decided[..., positions].astype(float), self.record, study)
             return np.where(own, theirs, treat)
 
         crossed = self.folds.decisions

@@ -12,7 +12,7 @@ from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
 from ivotr.analysis.learned import Learned
 from ivotr.core.arrays import Array
 from ivotr.identification.base import Figure
-from ivotr.inference.crossfit import Decisions
+from ivotr.inference.fold_variance import Decisions
 from ivotr.intake.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.scores.learning import BOUNDED
 

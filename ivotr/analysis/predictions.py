@@ -4,25 +4,25 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.frames.table import Table
 from ivotr.inference.sandwich import coefficient_covariance, linear_errors
 from ivotr.intake.findings import Finding, Issue
 from ivotr.nuisance.model import Key, mean_and_slope
 
 
-def design_of(analysis: Analysis, key: Key) -> Design:
-    design = analysis.nuisance.spec(key).design
-    assert design is not None
-    return design
+def matrix_of(analysis: Analysis, key: Key) -> ModelMatrix:
+    matrix = analysis.nuisance.spec(key).matrix
+    assert matrix is not None
+    return matrix
 
 
 def _new_rows(analysis: Analysis, key: Key, table: Table | None) -> tuple[Array, Array, Array]:
-    design = design_of(analysis, key)
+    matrix = matrix_of(analysis, key)
     if table is None:
-        return design.basis, design.values, np.ones(len(design.basis), dtype=bool)
-    values, complete = design.recipe.apply(table)
-    return design.basis_of(values), values, complete
+        return matrix.basis, matrix.values, np.ones(len(matrix.basis), dtype=bool)
+    values, complete = matrix.recipe.apply(table)
+    return matrix.basis_of(values), values, complete
 
 
 def predict_steady(analysis: Analysis, table: Table | None, key: Key) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.specification import specify
-from ivotr.core.repeats import Repeats, find_repeats
+from ivotr.core.patterns import Patterns, find_patterns
 from ivotr.core.sample import Rows, Sample, shuffle_rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.frames.binary import Coding
@@ -139,7 +139,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         for part in (study.y, study.t, study.s, study.seen)
         if part is not None
     ]
-    bases = (design.basis for design in dict.fromkeys(study.designs.values()))
+    bases = (matrix.basis for matrix in dict.fromkeys(study.matrices.values()))
     rows = shuffle_rows(
         [*roles, *study.known.values()],
         bases,
@@ -159,10 +159,10 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         None,
         study.instruments,
     )
-    repeats = _repeats(study, rows) if options.adaptive and not options.models[1] else None
-    specs = specify(study, sample, repeats, target, options)
+    patterns = _patterns(study, rows) if options.adaptive and not options.models[1] else None
+    specs = specify(study, sample, patterns, target, options)
     if study.censored:
-        model = specs["outcome"].design
+        model = specs["outcome"].matrix
         assert model is not None
         study, sample = uncensored(study, sample, model.basis)
     nuisance = Nuisance(
@@ -174,7 +174,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         options.seed,
         options.runner,
         study.index,
-        repeats=repeats,
+        patterns=patterns,
         thrifty=options.adaptive,
     )
     if target.has(Figure.TWO_ARMS):
@@ -185,7 +185,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
     return study, nuisance
 
 
-def _repeats(study: Study, rows: Rows) -> Repeats | None:
+def _patterns(study: Study, rows: Rows) -> Patterns | None:
     """Find the identical rows, in a study where nothing else sets them apart."""
     if any(
         part is not None for part in (study.clusters, study.strata, study.instruments, study.times)
@@ -193,9 +193,9 @@ def _repeats(study: Study, rows: Rows) -> Repeats | None:
         return None
     parts = [study.y, study.t, study.s, study.seen, study.weights, *study.known.values()]
     parts += [
-        column for design in dict.fromkeys(study.designs.values()) for column in design.values.T
+        column for matrix in dict.fromkeys(study.matrices.values()) for column in matrix.values.T
     ]
-    return find_repeats([part for part in parts if part is not None], rows.rank)
+    return find_patterns([part for part in parts if part is not None], rows.rank)
 
 
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:

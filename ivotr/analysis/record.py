@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.analysis.overlap import Training
+from ivotr.analysis.own_rows import Training
 from ivotr.core.arrays import Array
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding

@@ -7,9 +7,9 @@ import numpy as np
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Assumption
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.equality import tipping_points
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.fold_variance import Decisions
 from ivotr.inference.interval import Interval
 
 

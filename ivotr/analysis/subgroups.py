@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.analysis.decisions import computed, per_row
 from ivotr.analysis.diagnostics import WEAK_F
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.regimes import computed, per_row
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.frames.columns import Column, as_covariate, tidy
 from ivotr.identification.base import Figure
-from ivotr.inference.crossfit import Decisions, fold_spread
 from ivotr.inference.estimate import Estimate, with_spread, z_statistic
+from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 

@@ -10,7 +10,7 @@ import numpy as np
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
-from ivotr.core.repeats import Repeats
+from ivotr.core.patterns import Patterns
 from ivotr.core.strata import one_armed
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
@@ -24,7 +24,7 @@ from ivotr.rules.path import rules_for_shares
 from ivotr.rules.pilot import Covariates
 from ivotr.rules.problem import Decider, Learner, Problem
 from ivotr.rules.solving import LearnedRule, learn_rule
-from ivotr.scores.bounds import bounded_score
+from ivotr.scores.balke_pearl import bounded_score
 from ivotr.scores.learning import BOUNDED, UNCONFOUNDED, LearningScore, Refiner, outcome_weighted
 from ivotr.smoothing.features import Features, make_features
 from ivotr.smoothing.ridge import QuadraticRidge
@@ -107,20 +107,20 @@ class Task:
 
     def learn(self) -> tuple[Array, LearnedRule, list[Note]]:
         """Give each row's score, and the rule learned from all of them."""
-        repeats = self.repeats
-        task = self if repeats is None else self.counted(*repeats.among(None))
+        patterns = self.patterns
+        task = self if patterns is None else self.counted(*patterns.among(None))
         problem = task.problem()
         rule = learn_rule(self.learner, problem, self.nuisance.runner)
-        score = problem.score if repeats is None else problem.score[repeats.pattern]
+        score = problem.score if patterns is None else problem.score[patterns.pattern]
         return score, rule, model_notes(task.nuisance) + _rule_notes(rule)
 
     @property
-    def repeats(self) -> Repeats | None:
+    def patterns(self) -> Patterns | None:
         """The identical rows, if this rule can be learned from their counts."""
         countable = (
             self.covariates is not None and self.omega is None and self.learner._takes_counts
         )
-        return self.nuisance.repeats if countable else None
+        return self.nuisance.patterns if countable else None
 
     def counted(self, positions: Array, counts: Array) -> Task:
         task = self.take(positions)
@@ -152,7 +152,7 @@ class Task:
         nuisance = self.nuisance
         if (
             self.covariates is None
-            or self.repeats is not None
+            or self.patterns is not None
             or len(self.x) <= max(TALL, self._ample(ROWS_PER_COLUMN))
             or nuisance.sample.rows.units < self._ample(UNITS_PER_COLUMN)
             or nuisance.sample.instruments is not None
@@ -198,8 +198,8 @@ class Task:
     def problem_without(self, split: int, fold: int) -> tuple[Problem, list[Note]]:
         """Pose the problem with no help from one fold's rows."""
         positions = np.flatnonzero(self.fold_of(split) != fold)
-        if self.repeats is not None:
-            return self.counted(*self.repeats.among(positions))._refitted()
+        if self.patterns is not None:
+            return self.counted(*self.patterns.among(positions))._refitted()
         if (shared := self.shared.get(split)) is None:
             return self.take(positions)._refitted()
         assert self.covariates is not None
@@ -253,17 +253,17 @@ def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptiv
 def with_features(task: Task, study: Study) -> Task:
     if not task.adaptive:
         return task
-    models, design, rows = study.covariates, study.rule_design, task.nuisance.sample.rows
+    models, matrix, rows = study.covariates, study.rule_matrix, task.nuisance.sample.rows
     # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
     coarse = isinstance(task.learner, Linear) and len(rows) > TALL
     features = own = make_features(models.basis, models.terms, rows, coarse)
-    if not design.recipe.names:
+    if not matrix.recipe.names:
         return replace(task, features=features)
-    if design is not models:
-        own = make_features(design.basis, design.terms, rows, coarse)
+    if matrix is not models:
+        own = make_features(matrix.basis, matrix.terms, rows, coarse)
     sources = study.rule_inputs[0].sources
-    uses = np.array([[bool(made & term) for term in design.terms.sources] for made in sources])
-    covariates = Covariates(own, design.centre, design.loadings, uses)
+    uses = np.array([[bool(made & term) for term in matrix.terms.sources] for made in sources])
+    covariates = Covariates(own, matrix.centre, matrix.loadings, uses)
     return replace(task, features=features, covariates=covariates)
 
 

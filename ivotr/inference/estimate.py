@@ -11,10 +11,10 @@ from statistics import NormalDist
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.checks import check_level
 from ivotr.core.numbers import number_format, write
-from ivotr.core.options import check_level
 from ivotr.errors import IvotrError, warn
-from ivotr.inference.crossfit import Spread
+from ivotr.inference.fold_variance import Spread
 from ivotr.inference.noise import Noise
 
 ROUNDING = 1e-12

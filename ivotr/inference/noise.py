@@ -11,7 +11,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
-from ivotr.inference.crossfit import Spread, added_variance
+from ivotr.inference.fold_variance import Spread, added_variance
 from ivotr.inference.sandwich import covariance
 
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.checks import check_level
 from ivotr.core.numbers import number_format, write
-from ivotr.core.options import check_level
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.sandwich import covariance
 

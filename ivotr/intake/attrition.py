@@ -10,7 +10,7 @@ from ivotr.core.arrays import Array
 from ivotr.core.sample import Rows
 from ivotr.core.strata import centring_inflation, clumps, large_strata, stratum_means, stratum_sums
 from ivotr.errors import NotIdentifiedError
-from ivotr.formulas.design import bent_design, make_design
+from ivotr.formulas.model_matrix import bent_matrix, make_matrix
 from ivotr.formulas.recipe import Draft
 from ivotr.formulas.variables import gaps
 from ivotr.frames.columns import Column
@@ -49,10 +49,10 @@ def stayers_weights(
     instrument = plan.instrument
     terms = (*plan.terms.get("observed", plan.terms[COVARIATES]), *instrument)
     draft = Draft(tuple(dict.fromkeys(terms)), used, plan.scope, len(stayed), keep=True)
-    design, order = make_design(*draft.build(), weights), np.arange(len(stayed))
-    test = Curvature(design.basis, 1.0 * stayed, [], Rows(weights, None, order, order), True)
-    bends = possible_bends(design.recipe.sources, design.own) if adaptive else []
-    x = bent_design(design, choose_bends(bends, design.own, [test], len(stayed)), weights).basis
+    matrix, order = make_matrix(*draft.build(), weights), np.arange(len(stayed))
+    test = Curvature(matrix.basis, 1.0 * stayed, [], Rows(weights, None, order, order), True)
+    bends = possible_bends(matrix.recipe.sources, matrix.own) if adaptive else []
+    x = bent_matrix(matrix, choose_bends(bends, matrix.own, [test], len(stayed)), weights).basis
     arms = np.zeros(len(x), dtype=int)
     if instrument:
         arms = _arms(instrument_labels(plan, columns, rows)[0])[0]

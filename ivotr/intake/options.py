@@ -6,8 +6,8 @@ from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, TypeAlias
 
+from ivotr.core.checks import check_choice, check_flag, check_integer, check_number
 from ivotr.core.estimators import Estimator, gives_chances, is_classifier, is_estimator
-from ivotr.core.options import check_choice, check_flag, check_integer, check_number
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError, listing
 from ivotr.frames.table import PerRow

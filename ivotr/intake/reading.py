@@ -1,4 +1,4 @@
-"""Read the user's table into a `Study`: its rows chosen, its roles coded, its designs built."""
+"""Read the user's table into a `Study`: its rows chosen, its roles coded, its matrices built."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
-from ivotr.formulas.design import Design, make_design
+from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
 from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.variables import single_variable
 from ivotr.frames.binary import Coding, code_binary, code_outcome
@@ -65,7 +65,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     known = {key: _known_values(key, extras[key]) for key in options.models[2]}
     if shares is not None and s is not None:
         known["instrument"] = shares if s[0] else 1 - shares
-    designs, rule_inputs = _designs(plan, columns, weights, needs.tree, selection.keeps)
+    matrices, rule_inputs = _matrices(plan, columns, weights, needs.tree, selection.keeps)
     study = Study(
         formula=" ".join(formula.split()),
         table=table,
@@ -84,7 +84,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         weighted="weights" in extras,
         clusters=_cluster_codes(extras["cluster"]) if "cluster" in extras else None,
         strata=pd.factorize(extras["strata"].values)[0] if "strata" in extras else None,
-        designs=designs,
+        matrices=matrices,
         rule_inputs=rule_inputs,
         known=known,
         costs=None if needs.cost is None else _costs(extras["cost"]),
@@ -147,20 +147,20 @@ def _crossed(columns: list[Column]) -> Column:
     return tidy(numbers.where(numbers >= 0), ":".join(column.name for column in columns))
 
 
-def _designs(
+def _matrices(
     plan: Plan, columns: Mapping[str, Column], weights: Array, tree: Tree | None, keep: bool
-) -> tuple[dict[str, Design], tuple[Recipe, Array]]:
-    """Give each formula's design, and the recipe and matrix that the rule sees."""
+) -> tuple[dict[str, ModelMatrix], tuple[Recipe, Array]]:
+    """Give each formula's matrix, and the recipe and matrix that the rule sees."""
     groups = dict.fromkeys(plan.terms.values())
     drafts = {group: Draft(group, columns, plan.scope, len(weights), keep) for group in groups}
     rule_terms = plan.terms.get(RULE, plan.terms[COVARIATES])
     if tree is not None:
         check_searchable(tree, drafts[rule_terms].whole_width)
-    built = {group: make_design(*draft.build(), weights) for group, draft in drafts.items()}
-    designs = {key: built[group] for key, group in plan.terms.items()}
+    built = {group: make_matrix(*draft.build(), weights) for group, draft in drafts.items()}
+    matrices = {key: built[group] for key, group in plan.terms.items()}
     if tree is not None:
-        return designs, drafts[rule_terms].build(whole_factors=True)
-    return designs, (built[rule_terms].recipe, built[rule_terms].values)
+        return matrices, drafts[rule_terms].build(whole_factors=True)
+    return matrices, (built[rule_terms].recipe, built[rule_terms].values)
 
 
 def _costs(column: Column) -> Array:

@@ -11,7 +11,7 @@ import pandas as pd
 from ivotr.core.arrays import Array
 from ivotr.core.instruments import Instruments
 from ivotr.core.strata import large_strata
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Table
@@ -25,8 +25,8 @@ from ivotr.nuisance.censoring import Times
 class Study:
     """The user's data, checked and coded. Arrays hold the rows of `table` where `kept` is true.
 
-    `designs` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
-    matrix that a rule sees. `modelled` names the designs that some model is fitted on.
+    `matrices` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
+    matrix that a rule sees. `modelled` names the matrices that some model is fitted on.
     `y` means nothing where it is not `seen`. `found` is what was noticed in reading. With
     richer `instruments`, `s` is their index.
     """
@@ -48,7 +48,7 @@ class Study:
     weighted: bool
     clusters: Array | None
     strata: Array | None
-    designs: dict[str, Design]
+    matrices: dict[str, ModelMatrix]
     rule_inputs: tuple[Recipe, Array]
     known: dict[str, Array]
     costs: Array | None
@@ -77,17 +77,17 @@ class Study:
         return self.table.frame(self.kept)
 
     @property
-    def covariates(self) -> Design:
-        return self.designs[COVARIATES]
+    def covariates(self) -> ModelMatrix:
+        return self.matrices[COVARIATES]
 
     @property
-    def rule_design(self) -> Design:
-        return self.designs.get(RULE, self.covariates)
+    def rule_matrix(self) -> ModelMatrix:
+        return self.matrices.get(RULE, self.covariates)
 
     @property
     def adjusted_columns(self) -> set[str]:
         """The columns that the models use. Those written out need not use the formula's."""
-        return {name for key in self.modelled for name in self.designs[key].recipe.inputs}
+        return {name for key in self.modelled for name in self.matrices[key].recipe.inputs}
 
     @property
     def censored(self) -> int:

@@ -95,7 +95,7 @@ def check_horizon(study: Study) -> None:
 def uncensored(study: Study, sample: Sample, event_basis: Array) -> tuple[Study, Sample]:
     """Give the study and sample with censored outcomes completed, and what takes them to Y*."""
     assert study.times is not None
-    leaving = study.designs["observed"].basis if "observed" in study.designs else event_basis
+    leaving = study.matrices["observed"].basis if "observed" in study.matrices else event_basis
     cells = [list(each.values()) for each in _cells(study) if each]
     index = [] if study.instruments is None else [study.role("instrument")[1]]
     first, second = (np.vstack([x[:, 1:].T, *index]).T for x in (event_basis, leaving))

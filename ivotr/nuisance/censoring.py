@@ -50,9 +50,9 @@ class Uncensored:
 
 
 def uncensor(
-    times: Times, designs: tuple[Array, Array], cells: list[list[Array]], weights: Array
+    times: Times, matrices: tuple[Array, Array], cells: list[list[Array]], weights: Array
 ) -> Uncensored:
-    """`designs` are the terms of the event's model and the censoring's.
+    """`matrices` are the terms of the event's model and the censoring's.
 
     `cells` lists, for each treatment, the rows of each arm. Each cell has its own baselines, and
     each treatment its own slopes if it has events enough.
@@ -66,7 +66,7 @@ def uncensor(
         np.unique(2 * rank + ~p.ended, return_inverse=True) for p, (_, rank) in zip(parts, ranked)
     ]
     hazards = []
-    for x, event in zip(designs, (times.ended, times.censored)):
+    for x, event in zip(matrices, (times.ended, times.censored)):
         sets = [
             RiskSet(take_rows(x, rows), place, event[rows], weights[rows])
             for rows, (_, place) in zip(groups, places)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from ivotr.core.arrays import TALL, Array, take_rows
 from ivotr.core.parallel import Runner
-from ivotr.core.repeats import Repeats, distinct
+from ivotr.core.patterns import Patterns, distinct
 from ivotr.core.sample import Rows, Sample
 from ivotr.core.tracked import Tracked, by_rows
-from ivotr.nuisance.crossfitting import LEARNED_CHANCE_LIMIT
 from ivotr.nuisance.equations import Root, fitted_values, link_slope, rough_start, solve
 from ivotr.nuisance.g_estimation import fit_delta, fit_gamma
 from ivotr.nuisance.model import Key, Model, Spec, mean_and_slope, take_specs
+from ivotr.nuisance.out_of_fold import LEARNED_CHANCE_LIMIT
 from ivotr.nuisance.regressions import fit_regression, steady_regression
 from ivotr.nuisance.strata import fit_strata
 from ivotr.scores.values import Scores
@@ -33,7 +33,7 @@ class Nuisance:
     """The models of one sample. With `track`, they keep what the sandwich needs.
 
     `starts` are coefficients to start from, used only where the root is unique. `index` labels
-    the rows for statsmodels. With `repeats`, equations are solved on one row of each kind.
+    the rows for statsmodels. With `patterns`, equations are solved on one row of each kind.
     `thrifty` models get no more work than is honest. `held_out` says that a fold is left out.
     """
 
@@ -49,7 +49,7 @@ class Nuisance:
     starts: dict[Key, Array] = field(default_factory=dict)
     models: dict[Key, Model] = field(default_factory=dict)
     steadied: dict[Key, Model] = field(default_factory=dict)
-    repeats: Repeats | None = None
+    patterns: Patterns | None = None
     thrifty: bool = False
     held_out: bool = False
     _memory: dict[str, Any] = field(default_factory=dict, init=False)
@@ -57,7 +57,7 @@ class Nuisance:
     @property
     def tolerance(self) -> float:
         """The Newton step that is taken as the last. It leaves an error of about its square."""
-        if self.thrifty and len(self.sample.y) > MANY_ROWS and self.repeats is None:
+        if self.thrifty and len(self.sample.y) > MANY_ROWS and self.patterns is None:
             return 1e-6 if self.track else 1e-2
         return 1e-8 if self.track else 1e-4
 
@@ -105,14 +105,14 @@ class Nuisance:
             if model.root and model.link != "identity" and not model.root.separated
             if key.role != "gamma"
         }
-        specs = {role: replace(spec, design=None) for role, spec in self.specs.items()}
+        specs = {role: replace(spec, matrix=None) for role, spec in self.specs.items()}
         unfitted = replace(self, specs=specs, starts=starts, models={}, steadied={})
         return replace(unfitted, runner=Runner(), index=None, track=False)
 
     def take(self, positions: Array) -> Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
         return replace(
-            self, sample=sample, specs=specs, models={}, steadied={}, repeats=None, held_out=True
+            self, sample=sample, specs=specs, models={}, steadied={}, patterns=None, held_out=True
         )
 
     def with_outcome(self, y: Array) -> Nuisance:
@@ -142,7 +142,7 @@ class Nuisance:
         return self.steadied[key]
 
     def distinct(self, x: Array, *values: Array) -> tuple[Array, Rows, list[Array]]:
-        return distinct(self.repeats, self.sample.rows, x, *values)
+        return distinct(self.patterns, self.sample.rows, x, *values)
 
     def predict(self, key: Key, x: Array, coef: Array, link: str, family: Any = None) -> Tracked:
         """Give a model's means in these rows, with their slopes if they are tracked."""
@@ -150,10 +150,10 @@ class Nuisance:
             mean, slope = mean_and_slope(x, coef, link, family)
             return Tracked(mean, {key: slope} if self.track else None)
         means = partial(fitted_values, coef=coef, link=link)
-        if self.repeats is None:
+        if self.patterns is None:
             values = by_rows(means, x)
         else:
-            values = by_rows(means(take_rows(x, self.repeats.first)).take, self.repeats.pattern)
+            values = by_rows(means(take_rows(x, self.patterns.first)).take, self.patterns.pattern)
         if len(x) <= MOST_HELD:
             values.held()
         return values.with_slopes({key: link_slope(link, values)}) if self.track else values

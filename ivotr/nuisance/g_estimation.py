@@ -10,9 +10,9 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.crossfitting import cross_fit
 from ivotr.nuisance.equations import Root
 from ivotr.nuisance.model import Fallback, Key, Model, stack_equations
+from ivotr.nuisance.out_of_fold import cross_fit
 from ivotr.nuisance.shrinking import Moment, shrunk_root
 from ivotr.scores.values import Scores
 

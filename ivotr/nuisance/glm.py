@@ -9,7 +9,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array, gram
 from ivotr.errors import DataError, IvotrError, count
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, informed_span
 
 AGREEMENT = 1e-6
@@ -63,7 +63,7 @@ def check_family(family: Any, y: Array, outcome: str) -> None:
 
 def fit_in_units(
     regression: Regression,
-    design: Design,
+    matrix: ModelMatrix,
     start: Array,
     index: pd.Index,
     clusters: Array | None,
@@ -75,13 +75,13 @@ def fit_in_units(
     would run on under separation, and report that it had converged.
     """
     width, used = len(start), np.flatnonzero(regression.weights > 0)
-    values = np.column_stack([np.ones(len(used)), design.values[used, : width - 1]])
-    x = pd.DataFrame(values, index[used], ["Intercept", *design.names][:width])
+    values = np.column_stack([np.ones(len(used)), matrix.values[used, : width - 1]])
+    x = pd.DataFrame(values, index[used], ["Intercept", *matrix.names][:width])
     y = pd.Series(regression.y[used], x.index, name=regression.name)
     errors: dict[str, Any] = {"cov_type": "HC0"}
     if clusters is not None and np.ptp(clusters[used]) > 0 and len(used) > width:
         errors = {"cov_type": "cluster", "cov_kwds": {"groups": clusters[used]}}
-    coef = design.to_units[:width, :width] @ start
+    coef = matrix.to_units[:width, :width] @ start
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Separation is in the notes, and weights are meant.
         model = _model(regression, y, x, used)
@@ -91,12 +91,12 @@ def fit_in_units(
             return model.fit(coef, maxiter=1)
 
 
-def adopt(results: Any, design: Design, root: Root) -> Root:
+def adopt(results: Any, matrix: ModelMatrix, root: Root) -> Root:
     """Take statsmodels' coefficients, unless extreme units have cost them digits."""
     width = len(root.coef)
     params = results.params.to_numpy()
-    slopes = np.linalg.solve(design.rotation[: width - 1, : width - 1], params[1:])
-    coef = np.append(params[0] + design.centre[: width - 1] @ params[1:], slopes)
+    slopes = np.linalg.solve(matrix.rotation[: width - 1, : width - 1], params[1:])
+    coef = np.append(params[0] + matrix.centre[: width - 1] @ params[1:], slopes)
     agrees = np.linalg.norm(coef - root.coef) <= AGREEMENT * np.linalg.norm(root.coef)
     return replace(root, coef=coef) if agrees else root
 

@@ -17,7 +17,7 @@ UNEVEN = 4  # Times the mean weight. A heavier row would be drawn by nearly ever
 
 
 @dataclass(frozen=True, eq=False)
-class Learned:
+class FoldLearner:
     """One fold's model: a fitted estimator, or a plain mean where there was nothing to learn."""
 
     estimator: Any
@@ -37,28 +37,28 @@ class Learned:
 
 def learn(
     estimator: Any, x: Array, y: Array, weights: Array, probability: bool, seed: int
-) -> Learned:
+) -> FoldLearner:
     """Fit `estimator`, or the preset it names, to rows that all have positive weight."""
     mean = float(np.average(y, weights=weights))
     if np.ptp(y) == 0 or x.shape[1] == 0:
-        return Learned(None, float(y[0]) if np.ptp(y) == 0 else mean, probability)
+        return FoldLearner(None, float(y[0]) if np.ptp(y) == 0 else mean, probability)
     if len(y) < FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 5):
-        return Learned(None, mean, probability, Fallback.PLAIN_MEAN)
+        return FoldLearner(None, mean, probability, Fallback.PLAIN_MEAN)
     if isinstance(estimator, str):
         estimator = _preset(estimator, x.shape, probability)
     if np.ptp(weights) <= 1e-12 * weights.max():
-        return Learned(fit_copy(estimator, x, y, None, seed), mean, probability)
+        return FoldLearner(fit_copy(estimator, x, y, None, seed), mean, probability)
     if takes_weights(estimator):
-        return Learned(fit_copy(estimator, x, y, weights, seed), mean, probability)
+        return FoldLearner(fit_copy(estimator, x, y, weights, seed), mean, probability)
     steps = (np.arange(len(y)) + 0.5) / len(y)
     drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)
     fitted = fit_copy(estimator, x[drawn], y[drawn], None, seed)
-    return Learned(fitted, mean, probability, Fallback.RESAMPLED)
+    return FoldLearner(fitted, mean, probability, Fallback.RESAMPLED)
 
 
 def learn_out_of_bag(
     x: Array, y: Array, weights: Array, probability: bool, seed: int, trees: int
-) -> tuple[Learned, Array] | None:
+) -> tuple[FoldLearner, Array] | None:
     """Grow one preset forest, and predict each row by the trees that did not draw it.
 
     Give None where it cannot serve: with too few rows, or very uneven weights.

@@ -10,7 +10,7 @@ import numpy as np
 from ivotr.core.arrays import Array, block_of, gram, take_rows
 from ivotr.core.strata import Blocking
 from ivotr.core.tracked import CONTRAST, Tracked, sweeps
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
 
@@ -53,7 +53,7 @@ class Fallback(Enum):
 class Spec:
     """A parametric model on the basis `x`, an `estimator` on the columns `x`, or `known` values.
 
-    A model with `terms` adapts to the data. `family` is a statsmodels family. `design` is kept
+    A model with `terms` adapts to the data. `family` is a statsmodels family. `matrix` is kept
     only for the full sample. The scores are `divided_by` one model's chances.
     """
 
@@ -62,7 +62,7 @@ class Spec:
     known: Array | None = None
     terms: Terms | None = None
     family: Any = None
-    design: Design | None = None
+    matrix: ModelMatrix | None = None
     divided_by: bool = False
 
 
@@ -79,7 +79,7 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
             spec,
             x=taken[id(spec.x)],
             known=None if spec.known is None else spec.known[positions],
-            design=None,
+            matrix=None,
         )
         for role, spec in specs.items()
     }

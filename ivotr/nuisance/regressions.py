@@ -11,9 +11,9 @@ from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError
 from ivotr.nuisance import glm
-from ivotr.nuisance.crossfitting import cross_fit
 from ivotr.nuisance.equations import Root, level_root, shifted, solve_level
 from ivotr.nuisance.model import Fallback, Key, Model, Spec, mean_and_slope, stack_equations
+from ivotr.nuisance.out_of_fold import cross_fit
 from ivotr.nuisance.shrinking import Moment, shrunk_root
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def steady_regression(nuisance: Nuisance, key: Key) -> Model:
 def statsmodels_results(nuisance: Nuisance, key: Key, model: Model) -> Any:
     """Fit a regression with statsmodels, starting from `model`."""
     spec, root = nuisance.spec(key), model.root
-    assert spec.design is not None and root is not None and nuisance.index is not None
+    assert spec.matrix is not None and root is not None and nuisance.index is not None
     y, chosen = _rows(nuisance, key)
     family = spec.family or glm.default_family(model.link)
     regression = glm.Regression(key.role, y, chosen * nuisance.sample.rows.weights, family)
@@ -76,7 +76,7 @@ def statsmodels_results(nuisance: Nuisance, key: Key, model: Model) -> Any:
         regression, start = replace(regression, offset=spec.x @ pooled), (start - pooled)[:1]
     unique = root.converged and not root.separated and not root.uninformed
     clusters = nuisance.sample.rows.clusters
-    return glm.fit_in_units(regression, spec.design, start, nuisance.index, clusters, unique)
+    return glm.fit_in_units(regression, spec.matrix, start, nuisance.index, clusters, unique)
 
 
 def _rows(nuisance: Nuisance, key: Key) -> tuple[Array, Array]:
@@ -144,10 +144,10 @@ def _fit_glm(nuisance: Nuisance, key: Key, simpler: Fallback | None = None) -> M
     fallbacks = (*([simpler] if simpler else []), *_troubles(root))
     model = Model("glm", Tracked(y), fallbacks, link, root, family=spec.family)
     if nuisance.track and len(y) <= min(STATSMODELS_ROWS, STATSMODELS_WORK / x.shape[1] ** 2):
-        assert spec.design is not None
+        assert spec.matrix is not None
         results = statsmodels_results(nuisance, key, model)
         if pooled is None:
-            root = glm.adopt(results, spec.design, root)
+            root = glm.adopt(results, spec.matrix, root)
         model = replace(model, root=root, results=results)
     values = nuisance.predict(key, x, root.coef, link, spec.family)
     if not nuisance.track:

@@ -19,7 +19,7 @@ from ivotr.inference.interval import shared_format
 from ivotr.intake.findings import Finding
 from ivotr.report import cells, notes
 from ivotr.report.document import Document, Table
-from ivotr.report.findings import sentence
+from ivotr.report.sentences import sentence
 from ivotr.report.tables import tidy_estimates, tidy_frame
 
 Answer = tuple[pd.DataFrame, Document]

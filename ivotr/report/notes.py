@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
-from ivotr.analysis.predictions import design_of
+from ivotr.analysis.predictions import matrix_of
 from ivotr.core.numbers import number_format, write
 from ivotr.errors import count, joined, listing
 from ivotr.identification.base import Assumption, Figure
 from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.model import Key
-from ivotr.report.findings import subjects
+from ivotr.report.sentences import subjects
 
 MOST_NAMED = 6
 ASSUMPTIONS = {
@@ -124,7 +124,7 @@ def names(analysis: Analysis) -> tuple[str, ...]:
     found = [study.outcome_name, "Assumption 7", "Assumption 8"]
     for coding in filter(None, (study.outcome, study.treatment, study.instrument)):
         found += [coding.name, coding.says(0), coding.says(1)]
-    for recipe in (study.rule_inputs[0], *(design.recipe for design in study.designs.values())):
+    for recipe in (study.rule_inputs[0], *(matrix.recipe for matrix in study.matrices.values())):
         found += recipe.wording
     return tuple(name for name in dict.fromkeys(found) if " " in name or "+" in name)
 
@@ -158,7 +158,7 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
             else ""
         )
         yield f"Rows were dropped for missing values of {joined(costs)}.{advice}"
-    if flagged := [name for design in study.designs.values() for name in design.recipe.flagged]:
+    if flagged := [name for matrix in study.matrices.values() for name in matrix.recipe.flagged]:
         yield (
             f"Missing values of {listing(dict.fromkeys(flagged), MOST_NAMED)} are filled with the "
             "median or commonest level, and flagged. This assumes that what was not recorded is "
@@ -200,7 +200,7 @@ def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
         and not (analysis.target.compliers or bounds)
         and strata.max() > 0
     ):
-        modelled = any(design_of(analysis, Key(role)).added for role in ("delta", "gamma"))
+        modelled = any(matrix_of(analysis, Key(role)).added for role in ("delta", "gamma"))
         large = len(study.large_strata)
         if large and not modelled:
             which = "The strata are not in the models of compliance and the effect"
@@ -216,7 +216,7 @@ def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
 
 
 def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
-    study, design = analysis.study, design_of(analysis, Key("pooled"))
+    study, matrix = analysis.study, matrix_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
     if study.instruments is not None:
@@ -231,10 +231,10 @@ def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"
         yield f"The {models} also adjust for {listing(added)}, which the rule uses."
-    if design.bends:
-        bent = joined(design.recipe.names[bend.column] for bend in design.bends)
+    if matrix.bends:
+        bent = joined(matrix.recipe.names[bend.column] for bend in matrix.bends)
         yield f"The default models bend in {bent}, where straight lines clearly do not fit."
-    if aliased := dict.fromkeys(name for each in study.designs.values() for name in each.aliased):
+    if aliased := dict.fromkeys(name for each in study.matrices.values() for name in each.aliased):
         yield f"Dropped as constant or collinear: {listing(aliased, 20)}."
     if study.known:
         known = subjects(study, [Key(role) for role in study.known])

@@ -50,10 +50,10 @@ class _Axis:
 
 def _axis(study: Study, name: str, levelled: bool = False, trim: float = 0.0) -> _Axis:
     column = study.table.column(name).take(study.kept)
-    for design in study.designs.values():
-        if name in design.recipe.flagged:
-            column = filled(column, design.recipe.flagged[name])
-    kinds = {design.recipe.inputs.get(name) for design in study.designs.values()}
+    for matrix in study.matrices.values():
+        if name in matrix.recipe.flagged:
+            column = filled(column, matrix.recipe.flagged[name])
+    kinds = {matrix.recipe.inputs.get(name) for matrix in study.matrices.values()}
     labelled = levelled or column.declared is not None or "text" in kinds
     if labelled or column.values.nunique() <= FEW_VALUES:
         distinct = {plain_label(value): value for value in column.values.unique()}

@@ -14,7 +14,7 @@ from ivotr.inference.interval import shared_format
 from ivotr.report import cells, notes, tables
 from ivotr.report.answers import heterogeneity_line, tipping_line
 from ivotr.report.document import Document, Table
-from ivotr.report.findings import sentence
+from ivotr.report.sentences import sentence
 from ivotr.report.wording import rule_lines
 from ivotr.scores.learning import UNCONFOUNDED
 
@@ -31,19 +31,19 @@ _FACTS = ("Measure", "Method", "Rule", "Share treated", "Rows", "First-stage F")
 
 
 def summary(overview: Overview, level: float) -> Document:
-    analysis, design, lines = overview.analysis, overview.analysis.study.covariates, []
+    analysis, matrix, lines = overview.analysis, overview.analysis.study.covariates, []
     parts = list(cells.value_tables(analysis, overview.headline, level))
     if overview.bounding:
         parts.insert(0, cells.bounds_table(overview.bounding, level))
     if is_weak(analysis):
         parts.append(cells.robust_table(analysis, overview.headline, level))
-    if analysis.has(Figure.DIFFERENCES) and design.recipe.names:
+    if analysis.has(Figure.DIFFERENCES) and matrix.recipe.names:
         parts.append(
-            cells.modifier_table(tables.modifiers(design, overview.modifiers), design.values)
+            cells.modifier_table(tables.modifiers(matrix, overview.modifiers), matrix.values)
         )
-        if len(design.recipe.names) > cells.MOST_MODIFIERS:
+        if len(matrix.recipe.names) > cells.MOST_MODIFIERS:
             lines.append(
-                f"The modifiers shown have the largest z of {len(design.recipe.names):,}, so their "
+                f"The modifiers shown have the largest z of {len(matrix.recipe.names):,}, so their "
                 "p-values flatter them. effect_modifiers() has all."
             )
     rule = rule_lines(overview.learned.record) if overview.learned else []

@@ -9,11 +9,11 @@ from ivotr.analysis.headline import LEARNED
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
 from ivotr.core.arrays import Array
-from ivotr.formulas.design import Design
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, normal_quantile, two_sided_p, z_statistic
 from ivotr.inference.sandwich import linear_errors
-from ivotr.report.findings import give_warnings
+from ivotr.report.sentences import give_warnings
 
 SHARES = np.linspace(0, 1, 21).tolist()
 
@@ -43,10 +43,12 @@ def tidy_estimates(estimates: Mapping[str, Estimate], level: float = 0.95) -> pd
     return tidy_frame(estimates, values[:, 0], values[:, 1], level)
 
 
-def modifiers(design: Design, fitted: tuple[Array, Array], level: float = 0.95) -> pd.DataFrame:
+def modifiers(
+    matrix: ModelMatrix, fitted: tuple[Array, Array], level: float = 0.95
+) -> pd.DataFrame:
     coef, covariance = fitted
-    errors = linear_errors(design.to_units, covariance)
-    return tidy_frame(["Intercept", *design.recipe.names], design.to_units @ coef, errors, level)
+    errors = linear_errors(matrix.to_units, covariance)
+    return tidy_frame(["Intercept", *matrix.recipe.names], matrix.to_units @ coef, errors, level)
 
 
 def gain_curve(learned: Learned, shares: list[float], level: float = 0.95) -> pd.DataFrame:

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from ivotr.analysis.bounding import PAIRS, Bounding
-from ivotr.core.options import check_choice
+from ivotr.core.checks import check_choice
 from ivotr.frames.table import Frame, Table
 from ivotr.inference.interval import Interval
-from ivotr.report.findings import inequality_name
 from ivotr.report.plotting import plot_bounds
+from ivotr.report.sentences import inequality_name
 from ivotr.report.summaries import bounds_summary
 from ivotr.report.tables import tidy_estimates
 from ivotr.results.regimes import Regime, decisions_of

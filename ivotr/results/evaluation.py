@@ -11,7 +11,7 @@ import pandas as pd
 from ivotr.analysis import diagnostics
 from ivotr.analysis.headline import share_treated
 from ivotr.analysis.predictions import predict_effect
-from ivotr.core.options import check_choice, check_level
+from ivotr.core.checks import check_choice, check_level
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, Table
 from ivotr.identification.base import Figure
@@ -19,8 +19,8 @@ from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
 from ivotr.intake.findings import Finding
 from ivotr.report import plotting, summaries, tables
-from ivotr.report.findings import give_warnings
 from ivotr.report.notes import row_label
+from ivotr.report.sentences import give_warnings
 from ivotr.results.models import NuisanceModel
 from ivotr.results.questions import Grouping, Questions
 from ivotr.results.regimes import Regime

@@ -12,12 +12,12 @@ import pandas as pd
 from ivotr.analysis.hindsight import note_use
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
+from ivotr.core.checks import check_number
 from ivotr.core.numbers import percent
-from ivotr.core.options import check_number
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame
-from ivotr.inference.crossfit import Decisions
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.fold_variance import Decisions
 from ivotr.report import plotting, tables
 from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Estimator, Evaluation

@@ -6,10 +6,10 @@ from typing import Any
 import pandas as pd
 
 from ivotr.analysis.engine import Analysis
-from ivotr.analysis.predictions import design_of
+from ivotr.analysis.predictions import matrix_of
 from ivotr.nuisance.model import Key
 from ivotr.nuisance.regressions import statsmodels_results
-from ivotr.report.findings import FALLBACKS
+from ivotr.report.sentences import FALLBACKS
 
 
 class NuisanceModel:
@@ -48,9 +48,9 @@ class NuisanceModel:
         """A parametric model's coefficients on the link's scale, in the covariates' units."""
         if self._model.root is None:
             return None
-        design, coef = design_of(self._analysis, self._key), self._model.root.coef
-        names = ["Intercept", *design.names][: len(coef)]
-        return pd.Series(design.to_units[: len(coef), : len(coef)] @ coef, names, name=self._name)
+        matrix, coef = matrix_of(self._analysis, self._key), self._model.root.coef
+        names = ["Intercept", *matrix.names][: len(coef)]
+        return pd.Series(matrix.to_units[: len(coef), : len(coef)] @ coef, names, name=self._name)
 
     @property
     def estimators(self) -> list[Any]:

@@ -8,26 +8,26 @@ from typing import TypeAlias, overload
 import pandas as pd
 
 from ivotr.analysis import averages, subgroups
+from ivotr.analysis.decisions import columns_in, side_matrix
 from ivotr.analysis.diagnostics import first_stage_findings
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.overview import Overview
-from ivotr.analysis.regimes import columns_in, side_design
 from ivotr.analysis.sensitivity import Sensitivity, sensitivity
 from ivotr.core.arrays import Array
-from ivotr.core.options import check_level, check_number
+from ivotr.core.checks import check_level, check_number
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.frames.table import Values
 from ivotr.identification.base import Figure
-from ivotr.inference.crossfit import Decisions, opposite
 from ivotr.inference.equality import equality_p
 from ivotr.inference.estimate import Estimate
+from ivotr.inference.fold_variance import Decisions, opposite
 from ivotr.inference.interval import Interval
 from ivotr.intake.findings import Finding
 from ivotr.report import answers, tables
-from ivotr.report.findings import give_warnings, sentence
+from ivotr.report.sentences import give_warnings, sentence
 from ivotr.results.regimes import CrossFitted, Regime, decisions_of, regime_name
+from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.rule import Rule
-from ivotr.results.table import ResultTable, result_table
 
 Condition: TypeAlias = "str | Values | Callable[[pd.DataFrame], Values] | Rule | CrossFitted"
 Grouping: TypeAlias = "Condition | Mapping[str, Condition]"
@@ -154,12 +154,12 @@ class Questions:
         check_level(level)
         analysis, found = self._analysis, list[Finding]()
         if formula is None:
-            design, fitted = analysis.study.covariates, self._overview.modifiers
+            matrix, fitted = analysis.study.covariates, self._overview.modifiers
         else:
-            design = side_design(formula, analysis.study, found)
-            fitted = analysis.effect_projection(design.basis)
+            matrix = side_matrix(formula, analysis.study, found)
+            fitted = analysis.effect_projection(matrix.basis)
         give_warnings(found, analysis)
-        table = tables.modifiers(design, fitted, level)
+        table = tables.modifiers(matrix, fitted, level)
         return result_table(answers.modifiers(analysis, table, level))
 
     def compliers(self, formula: str | None = None, level: float = 0.95) -> ResultTable:
@@ -185,14 +185,14 @@ class Questions:
         """
         self._require("A description of the compliers", Figure.FIRST_STAGE, Figure.ASSIGNMENT)
         analysis, found = self._analysis, self._stage_findings()
-        design = (
+        matrix = (
             analysis.study.covariates
             if formula is None
-            else side_design(formula, analysis.study, [])
+            else side_matrix(formula, analysis.study, [])
         )
-        kinds = averages.kinds_of_people(analysis, design)
+        kinds = averages.kinds_of_people(analysis, matrix)
         return result_table(
-            answers.compliers(analysis, kinds, list(design.recipe.names), found, level)
+            answers.compliers(analysis, kinds, list(matrix.recipe.names), found, level)
         )
 
     @overload

@@ -8,14 +8,19 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis import regimes
+from ivotr.analysis.decisions import (
+    check_probabilities,
+    plain_decisions,
+    probabilities,
+    saved_decisions,
+)
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.learned import Learned
 from ivotr.frames.table import Values
-from ivotr.inference.crossfit import Decisions
+from ivotr.inference.fold_variance import Decisions
 from ivotr.intake.findings import Finding
-from ivotr.report.findings import give_warnings
+from ivotr.report.sentences import give_warnings
 from ivotr.results.rule import Rule
 
 Chances: TypeAlias = "float | Values | Callable[[pd.DataFrame], Values]"
@@ -40,7 +45,7 @@ class Randomized:
 
     def __post_init__(self) -> None:
         if isinstance(self.p, Real):
-            regimes.check_probabilities(np.array([float(self.p)]), "Randomized(p)")
+            check_probabilities(np.array([float(self.p)]), "Randomized(p)")
 
 
 class CrossFitted:
@@ -60,11 +65,11 @@ def decisions_of(regime: Regime, analysis: Analysis, learned: Learned | None = N
     if isinstance(regime, CrossFitted):
         decisions = regime._learned.decisions_on(study, found)
     elif isinstance(regime, Rule):
-        decisions = Decisions(regimes.saved_decisions(regime._record, study, found))
+        decisions = Decisions(saved_decisions(regime._record, study, found))
     elif isinstance(regime, Randomized):
-        decisions = Decisions(regimes.probabilities(regime.p, study, "Randomized(p)"))
+        decisions = Decisions(probabilities(regime.p, study, "Randomized(p)"))
     else:
-        decisions = Decisions(regimes.plain_decisions(regime, study, found))
+        decisions = Decisions(plain_decisions(regime, study, found))
     if not isinstance(regime, str | Rule | CrossFitted):
         found += hindsight(decisions.treat, analysis, learned.score if learned else None)
     give_warnings(found, analysis)

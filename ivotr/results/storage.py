@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.analysis.overlap import Training
+from ivotr.analysis.own_rows import Training
 from ivotr.analysis.record import RuleRecord
 from ivotr.errors import DataError, FormulaError, IvotrError, listing
 from ivotr.formulas.expressions import Expression

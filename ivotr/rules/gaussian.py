@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
 from ivotr.core.arrays import Array, blocks, moments, standardise
-from ivotr.core.options import check_choice, check_positive
+from ivotr.core.checks import check_choice, check_positive
 from ivotr.core.parallel import Runner
 from ivotr.rules.pilot import Detail
 from ivotr.rules.piloted import GaussianFromPilot

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array, moments, standardise
-from ivotr.core.options import check_choice, check_number, check_positive
+from ivotr.core.checks import check_choice, check_number, check_positive
 from ivotr.core.parallel import Runner
 from ivotr.rules.pilot import Detail
 from ivotr.rules.piloted import LinearFromPilot

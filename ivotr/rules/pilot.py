@@ -28,7 +28,7 @@ class Detail(Enum):
 class Covariates:
     """A rule's covariates as smooth `features`.
 
-    The design's own features are ``(x - centre) @ loadings``, for its model columns x. `uses` marks
+    The formula's own features are ``(x - centre) @ loadings``, for its model columns x. `uses` marks
     the terms that each column of the problem has a part in.
     """
 
@@ -43,7 +43,7 @@ class Pilot:
     """The scores' fitted mean in each row (`values`), as `coef` on `features`.
 
     `error` is the standard error of the scores' average, and `evidence` a chi-square for the fitted
-    mean against a constant. `matters` is the chance that each of the design's terms does.
+    mean against a constant. `matters` is the chance that each of the formula's terms does.
     """
 
     covariates: Covariates
@@ -57,7 +57,7 @@ class Pilot:
 
     @property
     def used(self) -> Array:
-        """Mark the design's terms that the fitted mean depends on."""
+        """Mark the formula's terms that the fitted mean depends on."""
         features = self.features
         return relevance(features, np.bincount(features.owner, self.coef[1:] != 0)) > 0
 
@@ -77,7 +77,7 @@ class Pilot:
 
 
 def exactly(covariates: Covariates, values: Array) -> Array | None:
-    """Write `values` in the design's own features, if they are a linear function of them."""
+    """Write `values` in the formula's own features, if they are a linear function of them."""
     x = covariates.features.x.columns(np.arange(1 + covariates.features.lines))
     coef = np.linalg.lstsq(x, values, rcond=None)[0]
     tolerance = 1e-8 * np.abs(values).max()

@@ -23,7 +23,7 @@ NAMED: dict[str, type[Linear | Gaussian | Tree]] = {
 }
 BISECTIONS = 14
 LEAST_GAIN = 0.06  # In standard errors of the scores' average.
-Learned = tuple[Decider, Array]  # A rule, and its decision values on the training rows.
+Candidate = tuple[Decider, Array]  # A rule, and its decision values on the training rows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,7 @@ def learn_rule(learner: Learner, problem: Problem, runner: Runner) -> LearnedRul
     return LearnedRule(decider, trainer.settings, share, trainer.converged)
 
 
-def _alike_unless_it_pays(problem: Problem, pilot: Pilot, rule: Learned) -> Learned:
+def _alike_unless_it_pays(problem: Problem, pilot: Pilot, rule: Candidate) -> Candidate:
     """Treat everyone alike where the rule would add next to nothing, beside the noise."""
     average = problem.rows.mean(problem.score)
     gain = problem.rows.mean(problem.score * (rule[1] > 0)) - max(average, 0.0)
@@ -74,7 +74,7 @@ def _alike_unless_it_pays(problem: Problem, pilot: Pilot, rule: Learned) -> Lear
     return constant, problem.decided(constant)
 
 
-def _within_budget(trainer: Trainer, problem: Problem, unpriced: Learned) -> Learned:
+def _within_budget(trainer: Trainer, problem: Problem, unpriced: Candidate) -> Candidate:
     """Raise the price of treatment until the rule fits, and keep the best affordable rule met.
 
     Relearning at each price lets the boundary turn, which cutting one ranking short cannot.
@@ -82,7 +82,7 @@ def _within_budget(trainer: Trainer, problem: Problem, unpriced: Learned) -> Lea
     """
     assert problem.budget is not None
     rows, score = problem.rows, problem.score
-    best: list[Learned] = []
+    best: list[Candidate] = []
     low, high, price, steps = 0.0, np.inf, 0.0, 0
     while steps < BISECTIONS:
         decider, values = trainer(score - price) if price else unpriced

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.options import check_integer
+from ivotr.core.checks import check_integer
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError
 from ivotr.rules.problem import Decider, Problem

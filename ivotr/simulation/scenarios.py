@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import expit
-from ivotr.core.options import check_integer, check_number
+from ivotr.core.checks import check_integer, check_number
 from ivotr.errors import IvotrError
 
 BRIDGE = 0.5

@@ -55,11 +55,11 @@ class Kernel:
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """The columns `x`: an intercept, the design's own terms, and then each of the `kernels`.
+    """The columns `x`: an intercept, the formula's own terms, and then each of the `kernels`.
 
     `owner` numbers the term of each column after the first. Each term has a `family`, its log
-    `odds` of mattering, and the design's terms that it is a function of (`inputs`). `scale` is the
-    spread of the bulk of each of the design's columns.
+    `odds` of mattering, and the formula's terms that it is a function of (`inputs`). `scale` is the
+    spread of the bulk of each of the formula's columns.
     """
 
     x: Matrix
@@ -72,7 +72,7 @@ class Features:
 
     @property
     def lines(self) -> int:
-        """The number of columns that are the design's own."""
+        """The number of columns that are the formula's own."""
         return len(self.scale)
 
     def take(self, positions: Array) -> Features:
@@ -83,7 +83,7 @@ class Features:
 
 
 def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) -> Features:
-    """Give the design's terms, and a curve in each that is one continuous column.
+    """Give the formula's terms, and a curve in each that is one continuous column.
 
     A `coarse` curve has only its smoothest tier.
     """

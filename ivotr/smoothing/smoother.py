@@ -81,7 +81,7 @@ class Smoother:
         return total
 
     def pair_evidence(self, target: Array, fitted: Smooth) -> Array:
-        """Give each pair of the design's terms a log Bayes factor for their product, roughly."""
+        """Give each pair of the formula's terms a log Bayes factor for their product, roughly."""
         features = self.features
         residual = self.weights * (target - features.x.times(fitted.coef))
         counts = np.broadcast_to(1.0, len(target)) if self.rows.counts is None else self.rows.counts
@@ -119,7 +119,7 @@ def _with_hint(evidence: Evidence, prior: Prior, hint: Smooth) -> tuple[Array, A
 
 
 def relevance(features: Features, chance: Array) -> Array:
-    """Give the chance that each of the design's terms matters, in a line, curve or surface."""
+    """Give the chance that each of the formula's terms matters, in a line, curve or surface."""
     result = np.zeros(features.owner[features.lines - 1] + 1)
     for uses, own in zip(features.inputs, chance):
         result[list(uses)] = np.maximum(result[list(uses)], own)

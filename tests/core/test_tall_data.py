@@ -11,8 +11,8 @@ from pytest import approx
 
 import ivotr
 from ivotr.analysis import task
-from ivotr.core import arrays, repeats, tracked
-from ivotr.formulas import design
+from ivotr.core import arrays, patterns, tracked
+from ivotr.formulas import model_matrix
 from ivotr.nuisance import bending, fitting
 from ivotr.smoothing import matrix
 
@@ -24,8 +24,8 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     data = designs.trial(rng, 12_000, lambda f: 2 * f["x1"], covariates=2)
     data = data.assign(y=1 * (data["y"] > 1), x1=data["x1"].round(1), x2=data["x2"].round())
     counted = ivotr.fit(FORMULA, data, **options)
-    assert counted._analysis.nuisance.repeats is not None
-    monkeypatch.setattr(repeats, "FEWEST_ROWS", 10**9)
+    assert counted._analysis.nuisance.patterns is not None
+    monkeypatch.setattr(patterns, "FEWEST_ROWS", 10**9)
     plain = ivotr.fit(FORMULA, data, **options)
     assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
     assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=1e-3)
@@ -58,7 +58,7 @@ def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
     formula = "y ~ x1 + x2 + C(g) | a | z"
     sparse = ivotr.fit(formula, data, folds=2)
     assert sparse._analysis.study.covariates.basis.factors is not None
-    monkeypatch.setattr(design, "WIDE", 10**9)
+    monkeypatch.setattr(model_matrix, "WIDE", 10**9)
     dense = ivotr.fit(formula, data, folds=2)
     for table in ("tidy", "effect_modifiers", "effect"):
         assert_frame_equal(getattr(sparse, table)(), getattr(dense, table)(), atol=1e-4)

@@ -187,7 +187,7 @@ def test_no_adjustment_is_lost(people):
 
 
 def test_a_tree_on_too_many_covariates_is_refused_before_any_model(rng, monkeypatch):
-    monkeypatch.delattr("ivotr.intake.reading.make_design")
+    monkeypatch.delattr("ivotr.intake.reading.make_matrix")
     data = trial(rng, 400, lambda frame: 0.0, covariates=210)
     with pytest.raises(ivotr.IvotrError, match="211 are over the limit of 200"):
         ivotr.fit("y ~ . | a | z", data, rule="tree")

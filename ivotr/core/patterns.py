@@ -15,7 +15,7 @@ LEAST_SAVING = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Repeats:
+class Patterns:
     """Each row's `pattern`, and for each pattern its `first` row in the shuffle and its count."""
 
     pattern: Array
@@ -31,22 +31,22 @@ class Repeats:
 
 
 def distinct(
-    repeats: Repeats | None, rows: Rows, x: Array, *values: Array
+    patterns: Patterns | None, rows: Rows, x: Array, *values: Array
 ) -> tuple[Array, Rows, list[Array]]:
     """Keep one of each set of identical rows, with the weight of them all."""
-    if repeats is None:
+    if patterns is None:
         return x, rows, list(values)
-    first = repeats.first
-    return take_rows(x, first), counted(repeats, rows), [each[first] for each in values]
+    first = patterns.first
+    return take_rows(x, first), counted(patterns, rows), [each[first] for each in values]
 
 
-def counted(repeats: Repeats, rows: Rows) -> Rows:
-    first, counts = repeats.first, repeats.counts
+def counted(patterns: Patterns, rows: Rows) -> Rows:
+    first, counts = patterns.first, patterns.counts
     rank = np.arange(len(first), dtype=rows.rank.dtype)  # They are in the shuffle's order.
     return Rows(rows.weights[first] * counts, None, rank, rank, counts)
 
 
-def find_repeats(columns: Sequence[Array], rank: Array) -> Repeats | None:
+def find_patterns(columns: Sequence[Array], rank: Array) -> Patterns | None:
     """Give None if counting would save too little."""
     most = min(MOST_PATTERNS, len(rank) // LEAST_SAVING)
     # The first rows usually settle it.
@@ -60,7 +60,7 @@ def find_repeats(columns: Sequence[Array], rank: Array) -> Repeats | None:
     shuffled = pd.factorize(pattern[order])[0]
     first = np.empty(shuffled.max() + 1, dtype=np.intp)
     first[shuffled[::-1]] = order[::-1]
-    return Repeats(shuffled[rank], first, np.bincount(shuffled))
+    return Patterns(shuffled[rank], first, np.bincount(shuffled))
 
 
 def _patterns(columns: Sequence[Array], most: int) -> Array | None:

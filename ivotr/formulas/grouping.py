@@ -1,4 +1,4 @@
-"""Group a design's columns into terms that share a prior, in a form free of their coding."""
+"""Group a matrix's columns into terms that share a prior, in a form free of their coding."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ SPANNED = 1e-6
 def group_terms(coordinates: Array, sources: Sequence[frozenset[str]]) -> Terms:
     """Make one term of all the model columns that come from the same columns of the data.
 
-    `coordinates` writes each standardised model column on the design's orthonormal slopes. An
+    `coordinates` writes each standardised model column on the matrix's orthonormal slopes. An
     interaction keeps only what its main effects do not span, so that no reference level or origin
     matters. Aliased columns take part too, since which one is dropped depends on the order.
     """

@@ -15,8 +15,8 @@ import pandas as pd
 from ivotr.analysis.record import RuleRecord
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
-from ivotr.formulas.design import Design, make_design
 from ivotr.formulas.expressions import Expression
+from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
 from ivotr.formulas.recipe import Draft
 from ivotr.formulas.syntax import expand_terms, expression, one_sided
 from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
@@ -117,7 +117,7 @@ def computed(text: str, study: Study) -> Column:
     return replace(tidy(values, text), declared=column.declared)
 
 
-def side_design(formula: str, study: Study, found: list[Finding]) -> Design:
+def side_matrix(formula: str, study: Study, found: list[Finding]) -> ModelMatrix:
     """Make the model columns of a one-sided formula, on the rows used."""
     text, table = one_sided(formula, "formula"), study.table
     terms = expand_terms(text, table, list(study.covariates.recipe.inputs))
@@ -127,7 +127,7 @@ def side_design(formula: str, study: Study, found: list[Finding]) -> Design:
     columns = {name: column.take(study.kept) for name, column in table.columns(names).items()}
     if not (keep := study.selection.keeps):
         _refuse_gaps(f"The formula {formula!r}", gaps(variables, columns, scope))
-    return make_design(*Draft(terms, columns, scope, len(study.y), keep).build(), study.weights)
+    return make_matrix(*Draft(terms, columns, scope, len(study.y), keep).build(), study.weights)
 
 
 def _refuse_gaps(subject: str, lacking: dict[str, Array]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.learners import FULL_FOREST, TREES, Learned, learn, learn_out_of_bag
+from ivotr.nuisance.learners import FULL_FOREST, TREES, FoldLearner, learn, learn_out_of_bag
 from ivotr.nuisance.model import Fallback, Key, Model, Spec
 from ivotr.scores.values import Scores
 
@@ -91,7 +91,7 @@ def _in_folds(
 
 def _learn_fold(
     spec: Spec, probability: bool, seed: int, job: tuple[Array, Array, Array, Array | slice]
-) -> tuple[Learned, Array]:
+) -> tuple[FoldLearner, Array]:
     train, y, weights, wanted = job
     model = learn(spec.estimator, spec.x[train], y[train], weights[train], probability, seed)
     return model, model.predict(spec.x[wanted])

@@ -14,8 +14,8 @@ from scipy.linalg import block_diag, solve_triangular
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
 from ivotr.core.factored import factored, factors_of
 from ivotr.formulas.bends import Bend
+from ivotr.formulas.grouping import group_terms, with_curves, with_term
 from ivotr.formulas.recipe import Recipe, keep_columns
-from ivotr.formulas.terms import group_terms, with_curves, with_term
 from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
@@ -23,7 +23,7 @@ WIDE = 60  # Columns, from which sparse products are the faster.
 
 
 @dataclass(frozen=True, eq=False)
-class Design:
+class ModelMatrix:
     """A model matrix without intercept (`values`), and a `basis` that spans it and a constant.
 
     The spline terms of any `bends` follow the recipe's `own` columns, and then any `added` ones,
@@ -79,22 +79,22 @@ class Design:
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
 
 
-def _sparsely(design: Design) -> Array:
+def _sparsely(matrix: ModelMatrix) -> Array:
     """Give the basis with its sparse factors, if most columns are the dummies of a factor."""
-    values = design.values
+    values = matrix.values
     rare = np.count_nonzero(values, axis=0) < len(values) / 4
     if np.count_nonzero(values[:, rare]) / len(values) + (~rare).sum() > values.shape[1] / 8:
-        return design.basis
+        return matrix.basis
     # Centring would fill the dummies in. Other columns need it, to keep their digits.
-    dense = np.column_stack([np.ones(len(values)), values[:, ~rare] - design.centre[~rare]])
+    dense = np.column_stack([np.ones(len(values)), values[:, ~rare] - matrix.centre[~rare]])
     columns = sparse.hstack([sparse.csr_array(dense), sparse.csr_array(values[:, rare])])
     rotation = np.eye(len(rare) + 1)
-    rotation[0, 1:] = -design.centre[rare] @ design.rotation[rare]
-    rotation[1:, 1:] = np.vstack([design.rotation[~rare], design.rotation[rare]])
-    return factored(design.basis, sparse.csr_array(columns), rotation)
+    rotation[0, 1:] = -matrix.centre[rare] @ matrix.rotation[rare]
+    rotation[1:, 1:] = np.vstack([matrix.rotation[~rare], matrix.rotation[rare]])
+    return factored(matrix.basis, sparse.csr_array(columns), rotation)
 
 
-def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
+def make_matrix(recipe: Recipe, values: Array, weights: Array) -> ModelMatrix:
     centre, spread = moments(values, weights)
     basis = standardise(values, centre, spread)
     kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
@@ -105,36 +105,36 @@ def make_design(recipe: Recipe, values: Array, weights: Array) -> Design:
         basis = np.asfortranarray(basis[:, [0, *(number + 1 for number in kept)]])
     whitening = _whiten(basis[:, 1:], coordinates[:, kept])
     rotation = whitening / spread[kept, None]
-    return Design(recipe, values, basis, centre[kept], rotation, aliased, terms)
+    return ModelMatrix(recipe, values, basis, centre[kept], rotation, aliased, terms)
 
 
-def bent_design(design: Design, bends: Sequence[Bend], weights: Array) -> Design:
-    """Add spline terms to a design. A bend that other columns already span is left out."""
+def bent_matrix(matrix: ModelMatrix, bends: Sequence[Bend], weights: Array) -> ModelMatrix:
+    """Add spline terms to a matrix. A bend that other columns already span is left out."""
     if not bends:
-        return design
+        return matrix
     owners = [bend for bend in bends for _ in range(bend.width)]
-    basis = _with_room(design.basis, len(owners))
+    basis = _with_room(matrix.basis, len(owners))
     for rows in blocks(*basis.shape):
-        terms = [bend.terms(design.own[rows]).T for bend in bends]
+        terms = [bend.terms(matrix.own[rows]).T for bend in bends]
         basis[rows, -len(owners) :] = np.vstack(terms).T
-    kept, coordinates, grown = _grown(design, basis, weights)
+    kept, coordinates, grown = _grown(matrix, basis, weights)
     if spanned := {bend for number, bend in enumerate(owners) if number not in kept}:
-        return bent_design(design, [bend for bend in bends if bend not in spanned], weights)
-    sources = [design.recipe.sources[bend.column] for bend in owners]
-    curved = with_curves(design.terms, coordinates, sources)
-    return replace(design, **grown, terms=curved, bends=tuple(bends))
+        return bent_matrix(matrix, [bend for bend in bends if bend not in spanned], weights)
+    sources = [matrix.recipe.sources[bend.column] for bend in owners]
+    curved = with_curves(matrix.terms, coordinates, sources)
+    return replace(matrix, **grown, terms=curved, bends=tuple(bends))
 
 
-def extended_design(design: Design, added: Mapping[str, Array], weights: Array) -> Design:
+def extended_matrix(matrix: ModelMatrix, added: Mapping[str, Array], weights: Array) -> ModelMatrix:
     """Add columns as one term. Those that earlier columns span are left out."""
-    named, basis = list(added.items()), _with_room(design.basis, len(added))
-    for place, (_, column) in enumerate(named, design.basis.shape[1]):
+    named, basis = list(added.items()), _with_room(matrix.basis, len(added))
+    for place, (_, column) in enumerate(named, matrix.basis.shape[1]):
         basis[:, place] = column
-    kept, coordinates, grown = _grown(design, basis, weights)
+    kept, coordinates, grown = _grown(matrix, basis, weights)
     if not kept:
-        return design
-    terms, new = with_term(design.terms, coordinates), (named[number] for number in kept)
-    return replace(design, **grown, terms=terms, added=(*design.added, *new))
+        return matrix
+    terms, new = with_term(matrix.terms, coordinates), (named[number] for number in kept)
+    return replace(matrix, **grown, terms=terms, added=(*matrix.added, *new))
 
 
 def _with_room(basis: Array, columns: int) -> Array:
@@ -143,12 +143,14 @@ def _with_room(basis: Array, columns: int) -> Array:
     return wider
 
 
-def _grown(design: Design, basis: Array, weights: Array) -> tuple[list[int], Array, dict[str, Any]]:
-    """Make orthonormal, in place, the columns of `basis` that follow the design's own basis.
+def _grown(
+    matrix: ModelMatrix, basis: Array, weights: Array
+) -> tuple[list[int], Array, dict[str, Any]]:
+    """Make orthonormal, in place, the columns of `basis` that follow the matrix's own basis.
 
-    Gives those that are kept, the coordinates of them all, and the wider design's fields.
+    Gives those that are kept, the coordinates of them all, and the wider matrix's fields.
     """
-    width, shares = design.basis.shape[1], weights / weights.sum()
+    width, shares = matrix.basis.shape[1], weights / weights.sum()
     old, new = basis[:, 1:width], basis[:, width:]
     centre, spread = moments(new, weights)
     new -= centre
@@ -160,13 +162,13 @@ def _grown(design: Design, basis: Array, weights: Array) -> tuple[list[int], Arr
     if len(kept) < len(centre):
         basis = np.asfortranarray(basis[:, [*range(width), *(width + k for k in kept)]])
     whitening = _whiten(basis[:, width:], beyond[:, kept])
-    rotation = block_diag(design.rotation, whitening / spread[kept, None])
-    rotation[: width - 1, width - 1 :] = -design.rotation @ spanned[:, kept] @ whitening
-    if factors_of(design.basis) is None:  # The numbers are the same, so one copy serves both.
-        object.__setattr__(design, "basis", basis[:, :width])
+    rotation = block_diag(matrix.rotation, whitening / spread[kept, None])
+    rotation[: width - 1, width - 1 :] = -matrix.rotation @ spanned[:, kept] @ whitening
+    if factors_of(matrix.basis) is None:  # The numbers are the same, so one copy serves both.
+        object.__setattr__(matrix, "basis", basis[:, :width])
     fields = {
         "basis": basis,
-        "centre": np.append(design.centre, centre[kept]),
+        "centre": np.append(matrix.centre, centre[kept]),
         "rotation": rotation,
     }
     return kept, np.vstack([spanned, beyond]), fields
