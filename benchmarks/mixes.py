@@ -121,7 +121,7 @@ def assign(rng, mix, layout, x):
         return {"z": z}, z
     if kind == "several":
         z, z2 = drawn(), drawn()
-        return {"z": z, "z2": z2}, (z + z2) / 2
+        return {"z": z, "z2": z2}, 0.7 * z + 0.3 * z2
     if kind == "continuous":
         push = rng.beta(0.5, 0.5, units)
         return {"z": push + 0.3 * x + place}, push
@@ -176,7 +176,7 @@ def simulate(rng, mix, rows=None):
 
 def outcomes(rng, kind, untreated, effect, a):
     """Draw the outcome, and give each row's means without and with treatment."""
-    shift, scale = {"continuous": (0, 1), "count": (11, 2)}.get(kind, (0.42, 0.075))
+    shift, scale = {"continuous": (0, 1), "count": (11, 2)}.get(kind, (0.42, 0.07))
     means = shift + scale * untreated, shift + scale * (untreated + effect)
     mean = np.where(a, means[1], means[0])
     if kind == "continuous":

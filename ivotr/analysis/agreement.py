@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
-from ivotr.core.arrays import blocks, gram
-from ivotr.core.strata import stratum_means
-from ivotr.inference.sandwich import blocking_of, moment_covariance
+from ivotr.core.arrays import Array, blocks, gram
+from ivotr.core.tracked import Tracked
+from ivotr.design.instruments import Columns
+from ivotr.inference.sandwich import moment_covariance
 
 DISAGREEMENT_P = 0.01
 
@@ -24,13 +25,27 @@ class Agreement:
 
 
 def agreement(analysis: Analysis) -> Agreement | None:
-    """Give None if there is only one instrument, or too few clusters for the test."""
+    """Give None if there is only one instrument, or too few units for the test."""
     from scipy.special import chdtrc
 
-    instruments, rows, scores = analysis.study.instruments, analysis.rows, analysis.scores
-    if instruments is None or not 1 < instruments.count < rows.units / 2:
+    index, rows, scores = analysis.design.index, analysis.rows, analysis.scores
+    if index is None or index.count == 1:
         return None
-    contrasts, residual = instruments.contrasts(), scores.residual(1) - scores.residual(0)
+    by_columns = isinstance(index.instruments, Columns)
+    if (by_columns or index.left_out is not None) and index.count >= rows.units / 2:
+        return None
+    residual = scores.residual(1) - scores.residual(0)
+    if isinstance(index.instruments, Columns):
+        contrasts = index.instruments.contrasts(index.treatment)[: len(rows)]
+        statistic = _score_test(analysis, contrasts, residual)
+    else:  # A factor's levels may be too many for a covariance, so their squares are added.
+        values = index.within(analysis.design.assignment.padded(residual.value))
+        statistic = index.count * index.excess(values)
+    return Agreement(statistic, index.count - 1, float(chdtrc(index.count - 1, statistic)))
+
+
+def _score_test(analysis: Analysis, contrasts: Array, residual: Tracked) -> float:
+    design, rows, scores = analysis.design, analysis.rows, analysis.scores
     # Shrinking leaves some of the effect's slopes in the residual, so the contrasts are made blind
     # to those slopes, by what an unshrunk step on the index would take off.
     x, weights = analysis.study.covariates.basis, rows.weights
@@ -39,12 +54,11 @@ def agreement(analysis: Analysis) -> Agreement | None:
     for part in blocks(*contrasts.shape):
         contrasts[part] -= scores.r.value[part, None] * (x[part] @ step)
     values = residual.value
-    means = (rows.weights * values) @ contrasts / len(rows)
-    if (blocking := blocking_of(analysis.nuisance.models)) is not None:
-        within = values - stratum_means(blocking.strata, values, rows.weights)
-        residual = residual + (within * blocking.inflation - values)
-    inverse = np.linalg.pinv(
-        moment_covariance(contrasts, residual, analysis.nuisance.models, rows), 1e-10, True
-    )
-    statistic, df = float(means @ inverse @ means), instruments.count - 1
-    return Agreement(statistic, df, float(chdtrc(df, statistic)))
+    if design.contrast is not None:
+        within = design.unexplained(x[:, :1])
+        values = within(values)
+        inflation = design.for_regression(within, design.contrast)[0][: len(rows)]
+        residual = residual + (values * inflation - residual.value)
+    means = (weights * values) @ contrasts / len(rows)
+    variance = moment_covariance(contrasts, residual, analysis.nuisance.models, design)
+    return float(means @ np.linalg.pinv(variance, 1e-10, True) @ means)

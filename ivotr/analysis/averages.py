@@ -7,12 +7,10 @@ import numpy as np
 
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
-from ivotr.core.strata import centring_inflation, residual_maker
 from ivotr.core.tracked import Tracked
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, inflated
-from ivotr.inference.sandwich import blocking_of
 
 COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
 FEWEST_PEOPLE = 20
@@ -39,7 +37,9 @@ def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
         several = analysis.study.instruments
         yield (
             Average.TWO_STAGE,
-            least_squares(analysis, scores.s if several is None else several.plain),
+            least_squares(
+                analysis, scores.s if several is None else several.plain[: len(scores.t)]
+            ),
         )
     if has(Figure.DIFFERENCES):
         if has(Figure.INSTRUMENT):
@@ -53,15 +53,11 @@ def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
     With the treatment as its own instrument, that is ordinary least squares.
     """
     study, scores = analysis.study, analysis.scores
-    unexplained = residual_maker(study.covariates.basis, study.weights, study.strata)
+    unexplained = analysis.design.unexplained(study.covariates.basis)
     contrast, y = unexplained(instrument), scores.y
     top = (y - (y.value - unexplained(y.value))) * contrast
     estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))
-    if study.strata is None:
-        return estimate
-    if (blocking := blocking_of(analysis.nuisance.models)) is not None:
-        return inflated(estimate, blocking.inflation)
-    return inflated(estimate, centring_inflation(study.strata))
+    return inflated(estimate, *analysis.design.for_regression(unexplained, contrast))
 
 
 def kinds_of_people(analysis: Analysis, matrix: ModelMatrix) -> dict[str, list[Estimate]]:

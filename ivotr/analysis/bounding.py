@@ -83,7 +83,8 @@ class Bounding:
         total = analysis.mean(bound.score)
         excess = analysis.mean((bound.score - 1.0).replaced(~above, 0.0))
         z = z_statistic(round(total.estimate - 1, 9), total.se)
-        p = two_sided_p(z) / 2 if z > 0 else 1 - two_sided_p(z) / 2
+        tail = two_sided_p(z, analysis.design.leverage.df) / 2
+        p = tail if z > 0 else 1 - tail
         violated = z > VIOLATION_Z or excess.estimate > VIOLATION_Z * excess.se + 1e-9
         return total.estimate, total.se, p, analysis.rows.mean(above), violated
 

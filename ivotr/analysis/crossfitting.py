@@ -13,9 +13,8 @@ import numpy as np
 from ivotr.analysis.task import Task, with_features
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
-from ivotr.core.sample import Rows
+from ivotr.design.design import Design
 from ivotr.inference.fold_variance import Decisions, added_variance, fold_spread
-from ivotr.inference.sandwich import covariance
 from ivotr.intake.findings import Note
 from ivotr.intake.study import Study
 
@@ -83,7 +82,9 @@ def cross_fit(
         notes |= dict.fromkeys(note for _, found in results for note in found)
         fold_of = [task.fold_of(split) for split in range(len(decided))]
         decisions = replace(_held_out(decided, fold_of), reported=own)
-        if len(decided) < most and _is_steady(decisions, fold_of, effect, rows):
+        if len(decided) < most and _is_steady(
+            decisions, fold_of, effect, task.nuisance.sample.design
+        ):
             break
     task = replace(task, features=None, covariates=None)  # They are large, and quick to remake.
     return CrossFit(task, runner, decisions, list(notes))
@@ -96,7 +97,8 @@ def _most_repeats(task: Task) -> int:
     return max(1, round(MOST_REPEATS * min(SMALL_STUDY / len(task.x), 1.0) ** 3))
 
 
-def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, rows: Rows) -> bool:
+def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design: Design) -> bool:
+    rows = design.rows
     each_row = np.arange(len(rows))
     decided = decisions.by_fold.values()
     gains = [rows.mean(effect * d[own, each_row]) for d, own in zip(decided, fold_of)]
@@ -104,7 +106,9 @@ def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, rows: 
     variances = []
     for uniform in (0.0, 1.0):
         parts = effect * (decisions.treat - uniform)
-        variances.append(float(covariance(rows.weights * (parts - rows.mean(parts)), rows)) + added)
+        variances.append(
+            float(design.covariance(rows.weights * (parts - rows.mean(parts)))) + added
+        )
     if min(variances) <= (1e-9 * rows.mean(np.abs(effect))) ** 2:
         # Every rule so far treats everyone alike, but one split in several may not.
         return len(gains) >= 4 * BATCH

@@ -9,7 +9,6 @@ import pandas as pd
 from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
-from ivotr.core.strata import clumps
 from ivotr.errors import joined
 from ivotr.frames.binary import Coding
 from ivotr.identification.base import Figure
@@ -23,7 +22,7 @@ WEAK_F = 10
 EXTREME_CHANCE = 0.01
 IMBALANCE = 0.1
 DOMINANT_ROWS = 5
-FEW_CLUSTERS = 30
+FEW_UNITS = 30
 MANY_LEVELS, SMALL_LEVEL = 10, 15
 
 
@@ -33,7 +32,11 @@ def assigned(analysis: Analysis) -> tuple[Coding, Array, Array]:
     return *analysis.study.role(role), analysis.nuisance.model(Key(role)).values.value
 
 
-def _inverse_chance(values: Array, chance: Array) -> Array:
+def _inverse_chance(analysis: Analysis) -> Array:
+    """Give each row's weight in its own arm."""
+    (_, values, chance), contrast = assigned(analysis), analysis.design.contrast
+    if contrast is not None:
+        return contrast * (2 * values - 1)
     return 1 / np.maximum(np.where(values == 1, chance, 1 - chance), ZERO)
 
 
@@ -43,7 +46,7 @@ def _extreme(chance: Array) -> Array:
 
 def overlap_table(analysis: Analysis) -> pd.DataFrame:
     coding, values, chance = assigned(analysis)
-    weights = analysis.rows.weights * _inverse_chance(values, chance)
+    weights = analysis.rows.weights * _inverse_chance(analysis)
     rows = []
     for level in (0, 1):
         own, mass = chance[values == level], weights[values == level]
@@ -81,7 +84,7 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
     if (several := analysis.study.instruments) is not None:
         # Twice a correlation is about the standardised difference between two equal arms.
         for name, index in (
-            ("difference", several.plain),
+            ("difference", several.plain[: len(values)]),
             ("weighted_difference", values - chance),
         ):
             index = index - analysis.rows.mean(index)
@@ -90,7 +93,7 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
         return pd.DataFrame(table)
     for name, mass in (
         ("difference", weights),
-        ("weighted_difference", weights * _inverse_chance(values, chance)),
+        ("weighted_difference", weights * _inverse_chance(analysis)),
     ):
         on, off = mass * values, mass * (1 - values)
         table[name] = (on / on.sum() - off / off.sum()) @ matrix.values / spread
@@ -101,7 +104,7 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
     """List the rows that add most to each value's variance."""
     rows = []
     for name, value in values.items():
-        squares = value.influence**2
+        squares = value.influence[: len(analysis.rows)] ** 2
         top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
         total = (
             squares.sum() if squares.sum() > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
@@ -119,7 +122,7 @@ def range_table(values: Mapping[str, Estimate]) -> pd.DataFrame:
 
 
 def design_findings(analysis: Analysis) -> Iterator[Finding]:
-    """Find trouble with overlap, balance, known probabilities and the number of clusters."""
+    """Find trouble with overlap, balance, known probabilities and the number of units."""
     (_, values, chance), rows = assigned(analysis), analysis.rows
     if analysis.study.treated_labels.arbitrary:
         yield Finding.of(Issue.GUESSED_ORDER)
@@ -129,14 +132,12 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     yield from analysis.study.found
     seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
     study = analysis.study
-    if study.seen is not None and clumps(
-        study.strata, study.large_strata, study.s, 1.0 * study.seen - seen
-    ):
-        yield Finding.of(Issue.LOSS_BY_STRATUM, lost="missing the outcome")
+    if study.seen is not None and study.assignment.clumps(1.0 * study.seen - seen, values):
+        yield Finding.of(Issue.LOSS_BY_GROUP, lost="missing the outcome")
     if seldom := int(np.sum(seen < SELDOM_SEEN)):
         yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)
-    if rows.clusters is not None and rows.units < FEW_CLUSTERS:
-        yield Finding.of(Issue.FEW_CLUSTERS, clusters=rows.units)
+    if not rows.separate and rows.units < FEW_UNITS:
+        yield Finding.of(Issue.FEW_UNITS, units=rows.units, df=analysis.design.leverage.df)
     if analysis.has(Figure.TWO_ARMS):
         yield from _weighting_findings(analysis)
 
@@ -150,7 +151,7 @@ def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
         if abs(gap.estimate) > 5 * gap.se:
             yield Finding.of(Issue.KNOWN_CHANCE, known=rows.mean(chance), seen=rows.mean(values))
     gaps = balance_table(analysis).set_index("term")["weighted_difference"].abs()
-    mass = rows.by_unit(rows.weights * _inverse_chance(values, chance))
+    mass = rows.by_unit(rows.weights * _inverse_chance(analysis))
     noise = 2 * np.linalg.norm(mass) / mass.sum()  # A difference's standard error, roughly.
     if len(gaps) and gaps.max() > max(IMBALANCE, 3 * noise):
         yield Finding.of(Issue.IMBALANCE, term=gaps.idxmax(), gap=gaps.max())
@@ -176,8 +177,7 @@ def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding
         if (unseen := rows.mean(folds_with[level] == 1)) > 0.1:
             yield Finding.of(Issue.FACTOR_UNSEEN, term=term, share=unseen)
             continue
-        unit = np.arange(len(rows)) if rows.clusters is None else rows.clusters
-        parts = pd.Series(rows.weights * unexplained).groupby([level, unit]).sum()
+        parts = pd.Series(rows.weights * unexplained).groupby([level, rows.unit_of]).sum()
         chi_square = (parts.groupby(level=0).sum() ** 2 / (parts**2).groupby(level=0).sum()).sum()
         if chi_square > levels + 3.5 * np.sqrt(2 * levels):
             yield Finding.of(Issue.FACTOR_MISSED, term=term)

@@ -8,8 +8,9 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.checks import check_choice
-from ivotr.core.sample import Rows
 from ivotr.core.tracked import OUTCOME, Tracked, blend
+from ivotr.design.design import Design
+from ivotr.design.rows import Rows
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
 from ivotr.inference.estimate import (
@@ -25,7 +26,7 @@ from ivotr.inference.noise import Noise, Origin
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
 from ivotr.intake.study import Study
-from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.cache import Nuisance
 from ivotr.scores.values import Arms, Scores
 
 
@@ -61,6 +62,10 @@ class Analysis:
     )
 
     @property
+    def design(self) -> Design:
+        return self.nuisance.sample.design
+
+    @property
     def rows(self) -> Rows:
         return self.nuisance.sample.rows
 
@@ -91,7 +96,12 @@ class Analysis:
 
         study = self.study
         assigned = study.role(self.target.weighted_by)[1]
-        design = checksum(study.weights.astype(np.float32), study.clusters, assigned == assigned[0])
+        design = checksum(
+            study.weights.astype(np.float32),
+            None if self.rows.separate else self.rows.unit_of,
+            assigned == assigned[0],
+            np.array([len(study.assignment)]),
+        )
         marks = [study.y, *study.covariates.values.T[:3]]
         if self.has(Figure.FIRST_STAGE):
             marks.append(self.scores.t == self.scores.t[0])
@@ -116,12 +126,12 @@ class Analysis:
             scale = self._scale(base)
             estimate /= scale
             centred = (score - base * estimate) / scale
-        influence = mean_influence(centred, self.nuisance.models, self.rows)
+        influence = mean_influence(centred, self.nuisance.models, self.design)
         reach: Array | float = 0.0
         if (moves := centred.partial(OUTCOME)) is not None:
             size = self.nuisance.sample.event_size / len(self.rows)
             reach = moves * self.rows.weights * size
-        noise = Noise(influence, self.rows, self.origin, {}, reach)
+        noise = Noise(influence, self.design, self.origin, self.design.leverage.df, {}, reach)
         return Estimate(estimate, (noise.allowing_for_events(),))
 
     def regime_mean(
@@ -190,21 +200,14 @@ class Analysis:
         base = self.scores.compliance()
         untreated, treated = self.arms(self.target.for_target(compliers=True))
         arms = untreated, treated - base * self.charge
-        top, score = self.regime_mean(decisions, arms), blend(decisions.treat, *arms).value
+        top = self.regime_mean(decisions, arms)
         if versus is not None:
-            top, score = (
-                top - self.regime_mean(versus, arms),
-                score - blend(versus.treat, *arms).value,
-            )
+            top = top - self.regime_mean(versus, arms)
             if top.se == 0 and top.estimate == 0:  # Identical regimes differ by 0, however weak.
                 return ConfidenceSet(((0.0, 0.0),), level)
         outcome = self.nuisance.specs["outcome"]
         parameters = 2 * (outcome.x.shape[1] if outcome.estimator is None else 1)
-        several = self.study.instruments
-        added = (
-            np.zeros((2, 2)) if several is None else several.paired_covariance([score, base.value])
-        )
-        return fieller_set(top, self.mean(base), added, parameters, level)
+        return fieller_set(top, self.mean(base), parameters, level)
 
     def effect_projection(self, basis: Array) -> tuple[Array, Array]:
         """Project the effect on `basis`, and give the coefficients with their covariance."""
@@ -213,4 +216,4 @@ class Analysis:
         effect = treated - untreated
         if np.abs(effect.value).max() <= 1e3 * ROUNDING * np.abs(self.study.y).max():
             return np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
-        return projection(basis, effect, base, self.nuisance.models, self.rows)
+        return projection(basis, effect, base, self.nuisance.models, self.design)

@@ -5,7 +5,6 @@ function of L. That divides by no delta, and needs no learned rule. Each varianc
 hypothesis imposed, which keeps the test's size under heavy tails and rare levels.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,9 @@ import numpy as np
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.predictions import matrix_of
 from ivotr.core.arrays import Array, blocks, take_rows
-from ivotr.core.sample import Rows
-from ivotr.core.strata import stratum_means
-from ivotr.inference.sandwich import blocking_of, joint_covariance
+from ivotr.design.groups import Within
+from ivotr.design.rows import Rows
+from ivotr.inference.sandwich import joint_covariance
 from ivotr.nuisance.model import Key
 
 
@@ -65,17 +64,12 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     rows, scores, matrix = analysis.rows, analysis.scores, analysis.study.covariates
     instrument, exposure = analysis.target.contrast(scores)
     controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
-    blocking = blocking_of(analysis.nuisance.models)
-
-    def unexplained(values: Array) -> Array:
-        return values - controls @ (controls.T @ (weights * values)) / len(rows)
-
-    y, t = unexplained(scores.y.value), unexplained(exposure)
-    if blocking is not None:
-        y, t = (each - stratum_means(blocking.strata, each, weights) for each in (y, t))
+    design = analysis.design
+    within = design.unexplained(controls)
+    y, t = within(scores.y.value), within(exposure)
     effect = rows.mean(instrument * y) / rows.mean(instrument * t)
-    precision = _precision(np.abs(y - effect * t), unexplained, controls.shape[1], rows)
-    parts = list(blocks(*matrix.basis.shape)) if blocking is None else [slice(None)]
+    precision = _precision(np.abs(y - effect * t), within, controls.shape[1], rows)
+    parts = [slice(None)] if design.reshapes_influence else list(blocks(*matrix.basis.shape))
 
     def features(part: slice) -> Array:
         lines = matrix.terms.directions.T @ matrix.basis[part, 1:].T
@@ -93,20 +87,25 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
         return np.zeros(len(moved) - 1), np.zeros((len(moved) - 1,) * 2)
 
     def influence(part: slice) -> Array:
-        if blocking is None:
-            x = (features(part) * instrument[part] - explained @ controls[part].T) * residual[part]
-        else:
-            x = blocking.departure(features(part) * residual)
-        return (x[1:] - np.outer(moved[1:] / moved[0], x[0])) * weights[part]
+        b = features(part) * residual[part]
+        x = b * instrument[part]
+        if design.contrast is None:  # Otherwise the design takes the covariates out.
+            x -= (explained @ controls[part].T) * residual[part]
+        x, b = (each[1:] - np.outer(moved[1:] / moved[0], each[0]) for each in (x, b))
+        return (
+            design.influence(x * weights[part], b)
+            if design.reshapes_influence
+            else x * weights[part]
+        )
 
     spare = max(len(rows) - controls.shape[1] - 1, 1)
-    variance = joint_covariance(map(influence, parts), rows) * len(rows) ** 3 / spare
+    variance = joint_covariance(map(influence, parts), design) * len(rows) ** 3 / spare
     return (reached - reached[0] / moved[0] * moved)[1:], variance
 
 
-def _precision(size: Array, unexplained: Callable[[Array], Array], terms: int, rows: Rows) -> Array:
+def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:
     """Weigh down the rows whose residuals are predictably large, as far as that is clear."""
-    usual, missed = rows.mean(size), unexplained(size)
+    usual, missed = rows.mean(size), size - within.explained(size)
     by_chance = terms * rows.mean(rows.weights * missed**2) / rows.units
     pattern = size - missed - usual
     if rows.mean(pattern**2) <= 3 * by_chance:

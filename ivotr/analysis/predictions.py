@@ -1,5 +1,7 @@
 """The fitted models' predictions for a table, or with None for the rows used."""
 
+from typing import Any
+
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
@@ -8,7 +10,9 @@ from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.frames.table import Table
 from ivotr.inference.sandwich import coefficient_covariance, linear_errors
 from ivotr.intake.findings import Finding, Issue
-from ivotr.nuisance.model import Key, mean_and_slope
+from ivotr.nuisance.model import Key, Model, mean_and_slope
+
+LEVEL_BINS = 40
 
 
 def matrix_of(analysis: Analysis, key: Key) -> ModelMatrix:
@@ -28,8 +32,22 @@ def _new_rows(analysis: Analysis, key: Key, table: Table | None) -> tuple[Array,
 def predict_steady(analysis: Analysis, table: Table | None, key: Key) -> Array:
     basis, values, complete = _new_rows(analysis, key, table)
     result = np.full(len(complete), np.nan)
-    result[complete] = analysis.nuisance.steady_model(key).predict(basis, values)
+    model = analysis.nuisance.steady_model(key)
+    levels = _levels(analysis, model, table)
+    result[complete] = sum(share * model.predict(basis, values, level) for level, share in levels)
     return result
+
+
+def _levels(analysis: Analysis, model: Model, table: Table | None) -> list[tuple[Any, float]]:
+    """List the design's levels to average over, with their shares. New rows could have any."""
+    if table is None or model.offset is None:
+        return [(model.offset, 1.0)]
+    weights = analysis.rows.weights / len(analysis.rows)
+    shares, sums = (
+        np.histogram(model.offset, LEVEL_BINS, weights=w)[0]
+        for w in (weights, weights * model.offset)
+    )
+    return [(total / share, share) for total, share in zip(sums, shares) if share > 1e-12]
 
 
 def predict_effect(
@@ -39,15 +57,18 @@ def predict_effect(
     signs = analysis.target.effect_models
     basis, values, complete = _new_rows(analysis, next(iter(signs)), table)
     estimates, errors = np.full((2, len(complete)), np.nan)
-    estimates[complete], gradients = 0.0, {}
+    estimates[complete] = 0.0
+    gradients: dict[Key, Array] = {}
     for key, sign in signs.items():
         model = analysis.nuisance.model(key)
-        estimates[complete] += sign * model.predict(basis, values)
-        if model.root is not None:
-            slope = mean_and_slope(basis, model.root.coef, model.link, model.family)[1]
-            gradients[key] = sign * basis[:, : len(model.root.coef)] * slope[:, None]
+        for level, share in _levels(analysis, model, table):
+            estimates[complete] += sign * share * model.predict(basis, values, level)
+            if (root := model.root) is not None:
+                slope = mean_and_slope(basis, root.coef, model.link, model.family, level)[1]
+                part = basis[:, : len(root.coef)] * (sign * share * slope[:, None])
+                gradients[key] = gradients.get(key, 0.0) + part
     if gradients:
-        covariance = coefficient_covariance([*gradients], analysis.nuisance.models, analysis.rows)
+        covariance = coefficient_covariance([*gradients], analysis.nuisance.models, analysis.design)
         errors[complete] = linear_errors(np.hstack(list(gradients.values())), covariance)
     if analysis.study.binary and (certain := errors < 1e-3 / len(analysis.rows)).any():
         errors[certain] = np.nan

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.analysis.specification import specify
-from ivotr.core.patterns import Patterns, find_patterns
-from ivotr.core.sample import Rows, Sample, shuffle_rows
+from ivotr.analysis.specification import adapting_roles, bent, specify
+from ivotr.design.patterns import Patterns, find_patterns
+from ivotr.design.rows import Rows
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
@@ -19,9 +19,10 @@ from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
 from ivotr.intake.reading import build_study
 from ivotr.intake.study import Study
 from ivotr.intake.survival import check_horizon, uncensored
-from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES, Key
+from ivotr.scores.sample import Sample
 from ivotr.scores.values import CERTAIN, ZERO
 
 
@@ -35,11 +36,6 @@ def read_study(
         study.plan.roles, study.instruments is not None, known, options.target == "compliers"
     )
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
-        if role == "instrument" and study.strata is not None:
-            raise IvotrError(
-                "strata= gives the instrument's chances exactly, so nuisance['instrument'] has no "
-                "use. Leave one out."
-            )
         if (
             role == "observed"
             and options.missing != "keep"
@@ -127,53 +123,31 @@ def _require_known_level(coding: Coding) -> None:
 
 
 def check_folds(study: Study, folds: int) -> None:
-    units = len(study.y) if study.clusters is None else int(study.clusters.max()) + 1
-    if units < folds:
-        held = count(units, "row" if study.clusters is None else "cluster")
+    if study.assignment.count < folds:
+        held = count(study.assignment.count, study.assignment.unit_name)
         raise DataError(f"folds={folds} is more than the {held}. Use fewer folds.")
 
 
 def _with_models(study: Study, target: Identification, options: Options) -> tuple[Study, Nuisance]:
-    roles = [
-        part.astype(float, copy=False)
-        for part in (study.y, study.t, study.s, study.seen)
-        if part is not None
-    ]
-    bases = (matrix.basis for matrix in dict.fromkeys(study.matrices.values()))
-    rows = shuffle_rows(
-        [*roles, *study.known.values()],
-        bases,
-        study.weights,
-        study.clusters,
-        study.strata,
-        options.seed,
-    )
-    sample = Sample(
-        study.y,
-        study.t,
-        study.s,
-        study.binary,
-        rows,
-        study.strata,
-        study.seen,
-        None,
-        study.instruments,
-    )
+    rows, assigned = study.shuffled(options.seed), target.weighted_by
     patterns = _patterns(study, rows) if options.adaptive and not options.models[1] else None
-    specs = specify(study, sample, patterns, target, options)
+    roles = [role for role in (assigned, "outcome") if role in adapting_roles(study, options)]
+    default, of_loss = bent(study, rows, patterns, roles), study.covariates
+    if options.adaptive and not study.complete.all():
+        of_loss = bent(study, rows, patterns, [assigned, "outcome", "observed"])
+    design = study.design(rows, assigned, study.matrices.get(assigned, default))
+    sample = Sample(study.y, study.t, study.s, study.binary, design, study.seen)
     if study.censored:
-        model = specs["outcome"].matrix
-        assert model is not None
-        study, sample = uncensored(study, sample, model.basis)
+        study, sample = uncensored(study, sample, of_loss)
     nuisance = Nuisance(
-        sample,
-        target.formulas,
-        specs,
-        options.delta_floor,
-        options.folds,
-        options.seed,
-        options.runner,
-        study.index,
+        sample=sample,
+        formulas=target.formulas,
+        specs=specify(study, sample, default, of_loss, target, options),
+        delta_floor=options.delta_floor,
+        folds=options.folds,
+        seed=options.seed,
+        runner=options.runner,
+        labels=study.index,
         patterns=patterns,
         thrifty=options.adaptive,
     )
@@ -187,9 +161,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
 
 def _patterns(study: Study, rows: Rows) -> Patterns | None:
     """Find the identical rows, in a study where nothing else sets them apart."""
-    if any(
-        part is not None for part in (study.clusters, study.strata, study.instruments, study.times)
-    ):
+    if study.assignment.ties_rows or study.instruments is not None or study.times is not None:
         return None
     parts = [study.y, study.t, study.s, study.seen, study.weights, *study.known.values()]
     parts += [
@@ -205,7 +177,7 @@ def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:
     certain = np.where(observed == 1, chance, 1 - chance) >= edge
     minority = observed == (np.mean(observed) < 0.5)
     if (
-        model.kind not in ("known", "strata")
+        model.kind not in ("known", "design")
         and certain.mean() > 0.9
         and certain[minority].mean() > 0.9
     ):

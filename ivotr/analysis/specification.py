@@ -1,131 +1,158 @@
 """Say what each nuisance model is fitted on: the user's choice, or the adapted covariates."""
 
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ivotr.core.arrays import Array, take_rows
-from ivotr.core.patterns import Patterns, counted
-from ivotr.core.sample import Sample
-from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix, extended_matrix
+from ivotr.design.patterns import Patterns, counted
+from ivotr.design.rows import Rows
+from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix
 from ivotr.identification.base import Figure, Identification
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES
 from ivotr.intake.study import Study
 from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends, telling_rows
+from ivotr.nuisance.glm import link_name
 from ivotr.nuisance.learners import FULL_FOREST
-from ivotr.nuisance.model import ROLES, Spec
-from ivotr.nuisance.regressions import ROWS_PER_SLOPE
+from ivotr.nuisance.loss import LINKS, fewest_events, total_level, with_history
+from ivotr.nuisance.model import ROLES, Fallback, Spec
+from ivotr.scores.sample import Sample
+
+
+def adapting_roles(study: Study, options: Options) -> list[str]:
+    given = {*study.matrices, *options.models[1], *study.known}
+    return [role for role in ROLES if options.adaptive and role not in given]
+
+
+def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) -> ModelMatrix:
+    """Bend the covariates where the regression of any of `roles` demands it."""
+    matrix, tests = study.covariates, []
+    if not matrix.recipe.names or not roles:
+        return matrix
+    few = telling_rows(rows, matrix.recipe.sources, matrix.own)
+    if patterns is None:
+        chosen, rows = few, rows.take(few)
+    else:
+        chosen, rows = patterns.first, counted(patterns, rows)
+    basis = take_rows(matrix.basis, chosen)
+    history = [values[chosen] for values in study.history.values()]
+    history += [history[0] * history[1]] if len(history) == 2 else []
+    for role in roles:
+        seen = study.seen[chosen] if role == "outcome" and study.seen is not None else True
+        if role in ("outcome", "observed"):
+            response, cells = study.y if role == "outcome" else 1.0 * study.complete, history
+        else:
+            response, cells = study.role(role)[1], []
+        centred = study.assignment.centring(chosen, seen)
+        tests.append(Curvature(basis, response[chosen], cells, rows, seen, centred))
+    candidates = possible_bends(matrix.recipe.sources, take_rows(matrix.own, few))
+    bends = choose_bends(candidates, take_rows(matrix.own, chosen), tests, rows.size)
+    return bent_matrix(matrix, bends, study.weights)
 
 
 def specify(
     study: Study,
     sample: Sample,
-    patterns: Patterns | None,
+    default: ModelMatrix,
+    of_loss: ModelMatrix,
     target: Identification,
     options: Options,
 ) -> dict[str, Spec]:
+    """`default` has the terms of the models that adapt, and `of_loss` the model of loss's."""
     estimators, assigned = dict(options.models[1]), target.weighted_by
-    if options.adaptive:
-        forests = [
-            k for k, each in estimators.items() if isinstance(each, str) and each == "forest"
-        ]
-        estimators |= dict.fromkeys(forests, FULL_FOREST)
-    given = {*study.matrices, *estimators, *study.known}
-    given |= set() if study.strata is None else {"instrument"}
-    adapting = [role for role in ROLES if options.adaptive and role not in given]
-    bent = _bent(
-        study, sample, patterns, [role for role in (assigned, "outcome") if role in adapting]
-    )
-    defaults = {"delta": study.covariates, assigned: bent, "outcome": bent, "gamma": bent}
-    if adapting and study.strata is not None and len(large := study.large_strata):
-        shared = dict.fromkeys(defaults.values())
-        blocked = {each: _with_strata(each, study.strata, large, study.weights) for each in shared}
-        defaults = {role: blocked[matrix] for role, matrix in defaults.items()}
-    pooled = defaults["outcome"]
-    specs = {COVARIATES: Spec(study.covariates.basis), "pooled": Spec(pooled.basis, matrix=pooled)}
+    for role, estimator in estimators.items():
+        if options.adaptive and isinstance(estimator, str) and estimator == "forest":
+            estimators[role] = FULL_FOREST
+    adapting = adapting_roles(study, options)
+    levels = _outcome_levels(study, default, options)
+    specs = {COVARIATES: Spec(study.covariates.basis), "pooled": _spec(default, None, levels)}
     for role in ROLES:
         matrix = study.matrices.get(role, study.covariates)
-        if role in adapting:
-            matrix = defaults.get(role, matrix)
-        specs[role] = Spec(
-            matrix.values if role in estimators else matrix.basis,
-            estimators.get(role),
-            study.known.get(role),
-            matrix.terms if role in adapting else None,
-            options.family if role == "outcome" else None,
-            matrix,
+        if role in adapting and role in (assigned, "outcome", "gamma"):
+            matrix = default
+        # Means are biased by any level that gamma lacks. With no treatment, gamma is the effect.
+        own_terms = role in study.matrices or not options.adaptive
+        levelled = {"outcome": not own_terms, "gamma": study.t is not None}.get(role)
+        offsets = levels if levelled else {}
+        specs[role] = replace(
+            _spec(matrix, estimators.get(role), offsets),
+            known=study.known.get(role),
+            terms=matrix.terms if role in adapting else None,
+            family=options.family if role == "outcome" else None,
             divided_by=role == assigned and target.has(Figure.TWO_ARMS),
         )
+    if sample.design.crowded:
+        histories = {"outcome": study.history, "treatment": dict(list(study.history.items())[1:])}
+        for role in set(histories) & set(adapting):
+            specs[f"common_{role}"] = _across_cells(specs[role], histories[role], study.weights)
+            specs[role] = replace(specs[role], crowded=Fallback.COMMON_SLOPES)
+        if "outcome" in adapting and specs[assigned].divided_by:  # The outcome's slopes back it up.
+            specs[assigned] = replace(specs[assigned], crowded=Fallback.SHRUNK)
     if study.seen is not None:
-        specs |= _unseen_specs(study, specs["outcome"], pooled, estimators.get("observed"))
+        specs |= _unseen_specs(study, of_loss, estimators, options)
     return specs
 
 
+def _spec(matrix: ModelMatrix, learner: Any, offsets: Mapping[str, Array]) -> Spec:
+    if learner is None:
+        return Spec(matrix.basis, matrix=matrix, offsets=offsets)
+    level = dict(list(offsets.items())[:1])
+    x = np.column_stack([matrix.values, *level.values()]) if level else matrix.values
+    return Spec(x, learner, matrix=matrix, offsets=level)
+
+
+def _links(study: Study, options: Options) -> list[str]:
+    """List the links of the outcome's models, on whose scales the design's levels are needed."""
+    links = ["logit" if study.binary else "identity"]
+    links += [] if options.family is None else [link_name(options.family)]
+    return [link for link in dict.fromkeys(links) if link in LINKS]
+
+
+def _outcome_levels(study: Study, matrix: ModelMatrix, options: Options) -> dict[str, Array]:
+    """The regression has each treatment's slopes, so that a level holds none of the effect."""
+    if not study.assignment.has_levels:
+        return {}
+    x = with_history(matrix, study.history, len(study.y), study.weights).basis
+    weights = study.weights if study.seen is None else study.weights * study.seen
+    links = _links(study, options)
+    return {link: study.assignment.outcome_level(x, study.y, weights, link) for link in links}
+
+
+def _across_cells(spec: Spec, history: Mapping[str, Array], weights: Array) -> Spec:
+    """Specify one regression for all the cells, which have their own intercepts."""
+    assert spec.matrix is not None
+    wider, to_units = with_history(spec.matrix, history, 0, weights), spec.matrix.to_units
+    to_cell = np.linalg.solve(to_units, wider.to_units[: len(to_units)])
+    return Spec(
+        wider.basis, family=spec.family, matrix=wider, offsets=spec.offsets, to_cell=to_cell
+    )
+
+
 def _unseen_specs(
-    study: Study, outcome: Spec, default: ModelMatrix, learner: Any
+    study: Study, matrix: ModelMatrix, estimators: Mapping[str, Any], options: Options
 ) -> dict[str, Spec]:
     """Specify the chance that the outcome is seen, and its mean, given treatment and instrument."""
-    assert study.seen is not None and outcome.matrix is not None
-    arms = study.role("instrument" if study.t is None else "treatment")[1].astype(int)
-    unseen, seen = np.bincount(2 * arms + study.seen, minlength=4).reshape(2, 2).min(axis=0)
-    events = (
-        min(seen, study.y[study.seen].sum(), (1 - study.y[study.seen]).sum())
-        if study.binary
-        else seen
+    seen, history, weights = study.seen, study.history, study.weights
+    assert seen is not None
+
+    def specified(
+        matrix: ModelMatrix, learner: Any, events: float, y: Array, used: Array, links: list[str]
+    ) -> Spec:
+        wider = with_history(matrix, history, events if learner is None else 0, weights)
+        splits, fit = list(history.values()), study.assignment.loss_levels
+        levels = {link: total_level(fit(wider.basis, y, used, link, splits)) for link in links}
+        return _spec(wider, learner, {k: level for k, level in levels.items() if level is not None})
+
+    lost, events = fewest_events(next(iter(history.values())), seen)
+    terms = study.matrices.get("observed", matrix)
+    chance = specified(
+        terms, estimators.get("observed"), min(lost, events), 1.0 * seen, weights, ["logit"]
     )
-    chance = _with_history(
-        study,
-        study.matrices.get("observed", default),
-        0 if learner is not None else min(seen, unseen),
-    )
-    mean = _with_history(study, outcome.matrix, 0 if outcome.estimator is not None else events)
-    return {
-        "observed": Spec(
-            chance.basis if learner is None else chance.values, learner, matrix=chance
-        ),
-        "completed": Spec(
-            mean.basis if outcome.estimator is None else mean.values,
-            outcome.estimator,
-            family=outcome.family,
-            matrix=mean,
-        ),
-    }
-
-
-def _with_history(study: Study, matrix: ModelMatrix, events: float) -> ModelMatrix:
-    """Add the treatment and instrument; and, with enough `events`, the former's own slopes."""
-    given = {"treatment": study.t, "instrument": study.s}
-    added = {study.name_of(role): values for role, values in given.items() if values is not None}
-    (name, first), *others = added.items()
-    added |= {f"{name}:{other}": first * values for other, values in others}
-    if events >= ROWS_PER_SLOPE * matrix.basis.shape[1]:
-        centred = (matrix.values - matrix.centre).T
-        added |= {f"{name}:{term}": first * values for term, values in zip(matrix.names, centred)}
-    return extended_matrix(matrix, added, study.weights)
-
-
-def _with_strata(matrix: ModelMatrix, strata: Array, large: Array, weights: Array) -> ModelMatrix:
-    return extended_matrix(matrix, {f"stratum[{k + 1}]": strata == k for k in large}, weights)
-
-
-def _bent(study: Study, sample: Sample, patterns: Patterns | None, roles: list[str]) -> ModelMatrix:
-    """Bend the covariates where the regression of any of `roles` demands it."""
-    matrix, tests = study.covariates, []
-    if not matrix.recipe.names or not roles:
-        return matrix
-    few = telling_rows(sample.rows, matrix.recipe.sources, matrix.own)
-    if patterns is None:
-        chosen, rows = few, sample.rows.take(few)
-    else:
-        chosen, rows = patterns.first, counted(patterns, sample.rows)
-    basis = take_rows(matrix.basis, chosen)
-    for role in roles:
-        response = sample.y if role == "outcome" else study.role(role)[1]
-        cells = [p[chosen] for p in (sample.t, sample.s) if p is not None and role == "outcome"]
-        both = [cells[0] * cells[1]] if len(cells) == 2 else []
-        seen = True if sample.seen is None or role != "outcome" else sample.seen[chosen]
-        tests.append(Curvature(basis, response[chosen], cells + both, rows, seen))
-    candidates = possible_bends(matrix.recipe.sources, take_rows(matrix.own, few))
-    bends = choose_bends(candidates, take_rows(matrix.own, chosen), tests, rows.size)
-    return bent_matrix(matrix, bends, study.weights)
+    if study.binary:
+        events = min(events, study.y[seen].sum(), (1 - study.y[seen]).sum())
+    links = _links(study, options)
+    mean = specified(matrix, estimators.get("outcome"), events, study.y, weights * seen, links)
+    return {"observed": chance, "completed": replace(mean, family=options.family)}

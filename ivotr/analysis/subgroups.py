@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from ivotr.analysis.decisions import computed, per_row
-from ivotr.analysis.diagnostics import WEAK_F
+from ivotr.analysis.diagnostics import FEW_UNITS, WEAK_F
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.frames.columns import Column, as_covariate, tidy
 from ivotr.identification.base import Figure
-from ivotr.inference.estimate import Estimate, with_spread, z_statistic
+from ivotr.inference.estimate import Estimate, inflated, with_spread, z_statistic
 from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 
 MOST_GROUPS = 60
 MOST_NUMBERS = 10  # A number with more values than this is cut into quarters.
-FEW_UNITS, TESTABLE_UNITS = 30, 10
+TESTABLE_UNITS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +61,24 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
         base = np.ones(len(group)) if share is None else share.value
         each = (treated.value - untreated.value - effect.estimate * base) / rows.mean(group * base)
         effect = with_spread(effect, fold_spread(members, each, rows))
-    stage = None
+    correction = analysis.design.for_group(group, analysis.target.contrast(scores)[0])
+    effect, stage = inflated(effect, *correction), None
     if analysis.has(Figure.FIRST_STAGE):
-        stage = analysis.mean(scores.compliance_within(group), Tracked(group))
+        stage = inflated(
+            analysis.mean(scores.compliance_within(group), Tracked(group)), *correction
+        )
     result = Subgroup(name, empty.rows, empty.share, stage, effect, units >= TESTABLE_UNITS)
     if stage is not None and (result.f_statistic < WEAK_F or stage.estimate < 0):
         issue = Issue.GROUP_WEAK if result.f_statistic < WEAK_F else Issue.GROUP_OPPOSED
         found.append(Finding.of(issue, group=name, f=np.floor(10 * result.f_statistic) / 10))
     if units < FEW_UNITS:
-        noun = "row" if rows.clusters is None else "cluster"
-        found.append(Finding.of(Issue.GROUP_SMALL, group=name, size=count(units, noun)))
+        found.append(
+            Finding.of(
+                Issue.GROUP_SMALL,
+                group=name,
+                size=count(units, analysis.study.assignment.unit_name),
+            )
+        )
     return result
 
 

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
-from ivotr.core.arrays import TALL, Array, take_rows
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, take_rows
 from ivotr.core.parallel import Runner
-from ivotr.core.patterns import Patterns
-from ivotr.core.strata import one_armed
+from ivotr.design.patterns import Patterns
 from ivotr.errors import NotIdentifiedError
 from ivotr.identification.base import Identification
 from ivotr.intake.findings import Note, model_notes
 from ivotr.intake.plan import COVARIATES
 from ivotr.intake.study import Study
-from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.model import Fallback, Key
 from ivotr.rules.linear import Linear
 from ivotr.rules.path import rules_for_shares
@@ -33,7 +33,6 @@ from ivotr.smoothing.smoother import Smoother
 RULE = Key("rule")
 PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # Rows in a piece, and units for each further piece.
 ROWS_PER_COLUMN, UNITS_PER_COLUMN = 500, 20  # In a fold that is to fit its own models.
-MOST_ONE_ARMED = 0.02  # The share of rows whose stratum may lose an arm in their fold.
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,8 +123,9 @@ class Task:
 
     def counted(self, positions: Array, counts: Array) -> Task:
         task = self.take(positions)
-        sample = replace(task.nuisance.sample, rows=task.nuisance.sample.rows.counted(counts))
-        return replace(task, nuisance=replace(task.nuisance, sample=sample, index=None))
+        sample = task.nuisance.sample
+        sample = replace(sample, design=replace(sample.design, rows=sample.rows.counted(counts)))
+        return replace(task, nuisance=replace(task.nuisance, sample=sample, labels=None))
 
     def fold_of(self, split: int = 0) -> Array:
         return self.nuisance.sample.rows.folds(self.nuisance.folds, split)
@@ -153,13 +153,13 @@ class Task:
         if (
             self.covariates is None
             or self.patterns is not None
-            or len(self.x) <= max(TALL, self._ample(ROWS_PER_COLUMN))
+            or len(self.x) <= max(sizes.TALL, self._ample(ROWS_PER_COLUMN))
             or nuisance.sample.rows.units < self._ample(UNITS_PER_COLUMN)
-            or nuisance.sample.instruments is not None
+            or not nuisance.sample.design.divisible
             or any(spec.estimator is not None for spec in nuisance.specs.values())
         ):
             return self
-        made = {k: shared for k in splits if (shared := self._shared(k, runner)) is not None}
+        made = {split: self._shared(split, runner) for split in splits}
         return replace(self, shared={**self.shared, **made})
 
     def _ample(self, per_column: int, least: int = 0) -> int:
@@ -167,14 +167,12 @@ class Task:
         widest = max(spec.x.shape[1] for spec in self.nuisance.specs.values())
         return self.nuisance.folds * max(least, per_column * widest)
 
-    def _shared(self, split: int, runner: Runner) -> Shared | None:
+    def _shared(self, split: int, runner: Runner) -> Shared:
         sample, count = self.nuisance.sample, self.nuisance.folds
         rows, most = sample.rows, len(self.x) // self._ample(ROWS_PER_COLUMN, PIECE_ROWS)
         # A very tall fold is scored in pieces, which keeps the time linear and the memory low.
         pieces = max(min(most, rows.units // PIECE_UNITS), 1)
         fold_of = rows.folds(count * pieces, split)
-        if sample.s is not None and one_armed(fold_of, sample.strata, sample.s) > MOST_ONE_ARMED:
-            return None
         folds = [np.flatnonzero(fold_of == fold) for fold in range(count * pieces)]
         parts, notes = zip(*runner.map(self._scored, folds, "Scoring the folds"))
 
@@ -255,7 +253,7 @@ def with_features(task: Task, study: Study) -> Task:
         return task
     models, matrix, rows = study.covariates, study.rule_matrix, task.nuisance.sample.rows
     # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
-    coarse = isinstance(task.learner, Linear) and len(rows) > TALL
+    coarse = isinstance(task.learner, Linear) and len(rows) > sizes.TALL
     features = own = make_features(models.basis, models.terms, rows, coarse)
     if not matrix.recipe.names:
         return replace(task, features=features)

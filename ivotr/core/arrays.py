@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from ivotr.core.factored import factored, factors_of
 
 Array = NDArray[Any]
-TALL = 75_000  # With more rows than this, work is arranged to save passes and memory.
 
 
 def blocks(rows: int, columns: int) -> Iterator[slice]:

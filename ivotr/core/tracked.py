@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.core import arrays
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
 
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
@@ -64,8 +64,14 @@ class Tracked:
 
     @property
     def models(self) -> list[Any]:
-        """The keys of the derivatives in models, which are not plain text."""
-        return [key for key in self.keys if not isinstance(key, str)]
+        """The keys of the derivatives in models, which are tuples."""
+        return [key for key in self.keys if isinstance(key, tuple)]
+
+    def levers(self) -> dict[Any, Array]:
+        """Give the derivatives in what the design made, such as r."""
+        wanted = [key for key in self.keys if not isinstance(key, tuple) and key != OUTCOME]
+        parts = [sweep.partials(self) for sweep in sweeps(self.size)] if wanted else []
+        return {key: np.concatenate([part[key] for part in parts]) for key in wanted}
 
     def partial(self, key: Any) -> Array | None:
         """Give one derivative in all rows, if there is such a one."""
@@ -119,7 +125,7 @@ def _derived(step: Callable[..., Array], *inputs: Operand) -> Tracked:
     keys = {key: None for each in sources for key in each.keys}
     result = Tracked(np.empty(0))
     result.size = sources[0].size
-    if result.size > arrays.TALL:
+    if result.size > sizes.TALL:
         result._stored = None
     else:
         result._stored = step(*(x.value if isinstance(x, Tracked) else x for x in inputs))
@@ -172,7 +178,7 @@ class Sweep:
 
 
 def sweeps(rows: int) -> Iterator[Sweep]:
-    size = BLOCK if rows > arrays.TALL else max(rows, 1)
+    size = BLOCK if rows > sizes.TALL else max(rows, 1)
     return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
 
 

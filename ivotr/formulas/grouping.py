@@ -46,14 +46,6 @@ def with_curves(terms: Terms, coordinates: Array, sources: Sequence[frozenset[st
     return Terms(np.hstack(parts), np.array(owner), (*terms.sources, *curved))
 
 
-def with_term(terms: Terms, coordinates: Array) -> Terms:
-    """Add one term that is made from no covariate, on a basis that has grown for it."""
-    old, new = terms.directions, _orthonormal(coordinates)
-    directions = np.hstack([np.pad(old, ((0, len(new) - len(old)), (0, 0))), new])
-    owner = np.append(terms.owner, [len(terms.sources)] * new.shape[1]).astype(int)
-    return Terms(directions, owner, (*terms.sources, frozenset()))
-
-
 def _orthonormal(columns: Array) -> Array:
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, sizes > SPANNED]

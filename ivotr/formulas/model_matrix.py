@@ -11,15 +11,15 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, gram, moments, standardise
 from ivotr.core.factored import factored, factors_of
 from ivotr.formulas.bends import Bend
-from ivotr.formulas.grouping import group_terms, with_curves, with_term
+from ivotr.formulas.grouping import group_terms, with_curves
 from ivotr.formulas.recipe import Recipe, keep_columns
 from ivotr.smoothing.terms import Terms
 
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
-WIDE = 60  # Columns, from which sparse products are the faster.
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +41,7 @@ class ModelMatrix:
     added: tuple[tuple[str, Array], ...] = ()
 
     def __post_init__(self) -> None:
-        if len(self.centre) >= WIDE and factors_of(self.basis) is None:
+        if len(self.centre) >= sizes.WIDE and factors_of(self.basis) is None:
             object.__setattr__(self, "basis", _sparsely(self))
 
     @property
@@ -73,9 +73,8 @@ class ModelMatrix:
         return np.where(np.abs(loadings * spread[:, None]) < 1e-8, 0.0, loadings)
 
     def basis_of(self, values: Array) -> Array:
-        """Put the recipe's new rows on the basis. Added columns are held at their means."""
-        usual = np.tile(self.centre[len(self.centre) - len(self.added) :], (len(values), 1))
-        values = np.hstack([values, *(bend.terms(values) for bend in self.bends), usual])
+        """Put the recipe's new rows on the basis, which must have no added columns."""
+        values = np.hstack([values, *(bend.terms(values) for bend in self.bends)])
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
 
 
@@ -126,15 +125,14 @@ def bent_matrix(matrix: ModelMatrix, bends: Sequence[Bend], weights: Array) -> M
 
 
 def extended_matrix(matrix: ModelMatrix, added: Mapping[str, Array], weights: Array) -> ModelMatrix:
-    """Add columns as one term. Those that earlier columns span are left out."""
+    """Add columns, which belong to no term. Those that earlier columns span are left out."""
     named, basis = list(added.items()), _with_room(matrix.basis, len(added))
     for place, (_, column) in enumerate(named, matrix.basis.shape[1]):
         basis[:, place] = column
-    kept, coordinates, grown = _grown(matrix, basis, weights)
+    kept, _, grown = _grown(matrix, basis, weights)
     if not kept:
         return matrix
-    terms, new = with_term(matrix.terms, coordinates), (named[number] for number in kept)
-    return replace(matrix, **grown, terms=terms, added=(*matrix.added, *new))
+    return replace(matrix, **grown, added=(*matrix.added, *(named[number] for number in kept)))
 
 
 def _with_room(basis: Array, columns: int) -> Array:

@@ -26,15 +26,15 @@ class Population(Instrumented):
 
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
         if method == "iw":
-            return LearningScore(scores.intention_to_treat("iw").value / scores.delta.value)
+            return LearningScore((scores.weight * scores.y).value)
         return learning.population_effect(scores, refiner)
 
     def group_effect(self, scores: Scores, group: Array) -> list[tuple[Tracked, Tracked]]:
         """The modelled effect, and the shift that undoes its shrinkage toward other groups'."""
         modelled = scores.fitted("gamma", 1) - scores.fitted("gamma", 0)
-        residual = (scores.residual(1) - scores.residual(0)) / scores.delta
         top, bottom = (
-            scores.contrast_within(group, x) for x in (residual, scores.uptake / scores.delta)
+            scores.contrast_within(group, scores.evened(x / scores.delta))
+            for x in (scores.residual(1) - scores.residual(0), scores.uptake)
         )
         return [(modelled * group, Tracked(group)), (top, bottom)]
 

@@ -20,9 +20,14 @@ from ivotr.inference.noise import Noise
 ROUNDING = 1e-12
 
 
-def normal_quantile(level: float) -> float:
+def critical_value(level: float, df: float) -> float:
+    """Give Student's two-sided quantile, which is the normal's at infinite `df`."""
     check_level(level)
-    return NormalDist().inv_cdf(0.5 + level / 2)
+    if df == math.inf:
+        return NormalDist().inv_cdf(0.5 + level / 2)
+    from scipy.special import stdtrit
+
+    return float(stdtrit(df, 0.5 + level / 2))
 
 
 def z_statistic(estimate: float, se: float) -> float:
@@ -31,8 +36,21 @@ def z_statistic(estimate: float, se: float) -> float:
     return estimate / se
 
 
-def two_sided_p(z: float) -> float:
-    return math.erfc(abs(z) / math.sqrt(2))
+def two_sided_p(z: float, df: float) -> float:
+    if df == math.inf:
+        return math.erfc(abs(z) / math.sqrt(2))
+    from scipy.special import stdtr
+
+    return float(2 * stdtr(df, -abs(z)))
+
+
+def degrees_of_freedom(estimate: Estimate) -> float:
+    """Give Student's; for independent samples, by Welch and Satterthwaite's rule."""
+    parts = estimate._noise
+    if len(parts) == 1:
+        return parts[0].df
+    doubt = sum((part.variance() / estimate.se**2) ** 2 / part.df for part in parts if estimate.se)
+    return 1 / doubt if doubt else math.inf
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,12 +85,15 @@ class Estimate:
     def influence(self) -> Array:
         """Each row's weighted influence, with independent samples end to end.
 
-        Without clusters or a learned rule, the standard error is ``sqrt(sum(influence**2)) / n``.
+        Any drop-outs follow the rows used. With independent rows and no learned rule, the standard
+        error is ``sqrt(sum(influence**2)) / n``.
         """
         if len(self._noise) == 1:
             return self._noise[0].influence.copy()
-        total = sum(len(part.rows) for part in self._noise)
-        return np.concatenate([part.influence * total / len(part.rows) for part in self._noise])
+        total = sum(len(part.design.rows) for part in self._noise)
+        return np.concatenate(
+            [part.influence * total / len(part.design.rows) for part in self._noise]
+        )
 
     @cached_property
     def se(self) -> float:
@@ -94,13 +115,15 @@ class Estimate:
     def pvalue(self) -> float:
         """The two-sided p-value against zero, or for a ratio against 1."""
         if self._ratio is None:
-            return two_sided_p(z_statistic(self.estimate - self._null, self.se))
+            return two_sided_p(
+                z_statistic(self.estimate - self._null, self.se), degrees_of_freedom(self)
+            )
         ratio, error = self._on_log_scale(*self._ratio)
-        return two_sided_p(z_statistic(math.log(ratio), error))
+        return two_sided_p(z_statistic(math.log(ratio), error), degrees_of_freedom(self))
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Give the confidence interval at `level`."""
-        quantile = normal_quantile(level)
+        quantile = critical_value(level, degrees_of_freedom(self))
         if self._ratio is None:
             return self.estimate - quantile * self.se, self.estimate + quantile * self.se
         (shift, scale), (ratio, error) = self._ratio, self._on_log_scale(*self._ratio)
@@ -193,10 +216,8 @@ class Estimate:
 
     def _rescaled(self, shift: float, scale: float) -> Estimate:
         ratio = self._ratio and (shift + scale * self._ratio[0], scale * self._ratio[1])
-        noise, positive = (
-            tuple(part.times(scale) for part in self._noise),
-            self._positive and scale > 0 <= shift,
-        )
+        noise = tuple(part.times(scale) for part in self._noise)
+        positive = self._positive and scale > 0 and shift >= 0
         null = shift + scale * self._null if self._null else 0.0
         return Estimate(
             shift + scale * self.estimate, noise, positive, ratio if scale else None, null
@@ -231,10 +252,10 @@ def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
     return replace(estimate, _noise=(replace(estimate._noise[0], spread=spread),))
 
 
-def inflated(estimate: Estimate, factors: Array) -> Estimate:
+def inflated(estimate: Estimate, factors: Array, df: float) -> Estimate:
     """Scale each row's influence, for the degrees of freedom that its residual has lost."""
     noise = estimate._noise[0]
-    return replace(estimate, _noise=(replace(noise, influence=noise.influence * factors),))
+    return replace(estimate, _noise=(replace(noise, influence=noise.influence * factors, df=df),))
 
 
 def as_first_stage(estimate: Estimate, joint_f: float | None) -> FirstStage:

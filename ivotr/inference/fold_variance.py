@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ivotr.core.arrays import Array
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 
 # The folds' rules share training rows, which the influence function alone does not see.
 ADDED_VARIANCE_FACTOR = 1.5
@@ -49,7 +49,7 @@ def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
 
 
 def _by_unit(deviations: Array, positions: Array, rows: Rows) -> sparse.csc_array:
-    units, rules = positions if rows.clusters is None else rows.clusters[positions], len(deviations)
+    units, rules = rows.unit_of[positions], len(deviations)
     places = np.tile(units, rules), np.repeat(np.arange(rules), len(units))
     return sparse.csc_array((deviations.ravel(), places), (rows.units, rules))
 

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.sample import Rows
+from ivotr.design.design import Design
 from ivotr.inference.fold_variance import Spread, added_variance
-from ivotr.inference.sandwich import covariance
 
 
 @dataclass(frozen=True)
@@ -30,21 +29,23 @@ class Origin:
 class Noise:
     """One sample's part in an estimate's error.
 
-    `spread` comes from the folds' rules. `reach` is how far an event in each row would move the
-    estimate. `unseen` holds the errors of any parts that saw no events, which must outlast their
-    being added to parts that did. An `independent` sample may be combined with others.
+    `df` is Student's degrees of freedom, and `spread` comes from the folds' rules. `reach` is how
+    far an event in each row would move the estimate. `unseen` holds the errors of any parts that
+    saw no events, which must outlast their being added to parts that did. An `independent` sample
+    may be combined with others.
     """
 
     influence: Array
-    rows: Rows
+    design: Design
     origin: Origin
+    df: float
     spread: Spread = field(default_factory=dict)
     reach: Array | float = 0.0
     unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
 
     def variance(self) -> float:
-        seen = float(covariance(self.influence, self.rows)) + added_variance(self.spread)
+        seen = float(self.design.covariance(self.influence)) + added_variance(self.spread)
         if np.max(np.abs(self.reach)) == 0:
             return seen
         return seen + max(self._missed(seen) ** 2, sum(part**2 for part in self.unseen.values()))
@@ -52,7 +53,7 @@ class Noise:
     def allowing_for_events(self) -> Noise:
         if np.isscalar(self.reach):
             return self
-        missed = self._missed(float(covariance(self.influence, self.rows)))
+        missed = self._missed(float(self.design.covariance(self.influence)))
         key = zlib.crc32(np.float32(self.reach).tobytes())
         return replace(self, unseen={key: missed}) if missed else self
 
@@ -77,6 +78,7 @@ class Noise:
         return replace(
             self,
             influence=self.influence + other.influence,
+            df=min(self.df, other.df),
             spread=_summed(self.spread, other.spread),
             reach=self.reach + other.reach,
             unseen=_summed(self.unseen, other.unseen),

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array
-from ivotr.core.checks import check_level
 from ivotr.core.numbers import number_format, write
-from ivotr.inference.estimate import Estimate
-from ivotr.inference.sandwich import covariance
+from ivotr.inference.estimate import Estimate, critical_value
 
 
 @dataclass(frozen=True, repr=False)
@@ -59,24 +56,19 @@ class ConfidenceSet:
         return f"ConfidenceSet({100 * self.level:g}%: {self})"
 
 
-def fieller_set(
-    top: Estimate, bottom: Estimate, added: Array, parameters: int, level: float
-) -> ConfidenceSet:
-    """Invert the test that ``top - v * bottom`` has mean zero. `added` joins their covariance.
+def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) -> ConfidenceSet:
+    """Invert the test that ``top - v * bottom`` has mean zero (Fieller 1954).
 
     Fitted models shrink the residuals, so the variance is scaled by n / (n - parameters), and the
     critical value is Student's.
     """
-    from scipy.special import stdtrit
-
-    check_level(level)
-    rows = top._noise[0].rows
-    spare = max(len(rows) - parameters, 1)
-    critical = stdtrit(min(spare, rows.units - 1), 0.5 + level / 2) ** 2 * len(rows) / spare
-    shared = covariance(np.column_stack([top.influence, bottom.influence]), rows)[0, 1]
-    a = bottom.estimate**2 - critical * (bottom.se**2 + added[1, 1])
-    b = top.estimate * bottom.estimate - critical * (shared + added[0, 1])
-    c = top.estimate**2 - critical * (top.se**2 + added[0, 0])
+    design = top._noise[0].design
+    spare = max(len(design.rows) - parameters, 1)
+    critical = critical_value(level, min(spare, design.leverage.df)) ** 2 * len(design.rows) / spare
+    shared = design.covariance(np.array([top.influence, bottom.influence]))[0, 1]
+    a = bottom.estimate**2 - critical * bottom.se**2
+    b = top.estimate * bottom.estimate - critical * shared
+    c = top.estimate**2 - critical * top.se**2
     return ConfidenceSet(_where_not_positive(a, b, c), level)
 
 

@@ -9,9 +9,8 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, gram
-from ivotr.core.sample import Rows
-from ivotr.core.strata import Blocking
 from ivotr.core.tracked import CONTRAST, Sweep, Tracked
+from ivotr.design.design import Design
 from ivotr.nuisance.model import Equations, Key, Model, derivatives
 
 
@@ -20,9 +19,9 @@ def _influence(
     residual: Tracked | None,
     gradients: Mapping[Key, Array],
     models: Mapping[Key, Model],
-    rows: Rows,
+    design: Design,
 ) -> Iterator[Array]:
-    """Yield the weighted influence on some statistics, block by block, one row for each statistic.
+    """Give the weighted influence on some statistics, block by block, one row for each statistic.
 
     With the models held fixed, it is each column of `x`, or 1, times `residual`. `gradients` holds
     the derivatives of the statistics' weighted sums in each model's coefficients.
@@ -37,8 +36,10 @@ def _influence(
                 pending[parent] = pending.get(parent, 0.0) + derivative.T @ gradient
     count = max((solved.shape[1] for _, solved in terms), default=1 if x is None else x.shape[1])
 
+    weights = design.rows.weights
+
     def total(part: slice, direct: Array | None, factors: list[Array | None]) -> Array:
-        block = np.zeros((count, len(rows.weights[part])))
+        block = np.zeros((count, len(weights[part])))
         if direct is not None:
             block += direct if x is None else x[part].T * direct
         for (equations, solved), factor in zip(terms, factors):
@@ -46,67 +47,68 @@ def _influence(
                 block += (solved.T @ equations.x[part].T) * factor
         return block
 
-    correction = None
-    if (blocking := blocking_of(models)) is not None:
-        lever = None if residual is None else residual.partial(CONTRAST)
-        correction = blocking.correction(total(slice(None), lever, [e.lever for e, _ in terms]))
-    for sweep in map(Sweep, blocks(len(rows), max((len(s) for _, s in terms), default=1))):
-        direct = None if residual is None else sweep.value(residual)
-        block = total(sweep.part, direct, [sweep.value(each.residual) for each, _ in terms])
-        if correction is not None:
-            block += correction[:, sweep.part]
-        block *= rows.weights[sweep.part]
-        yield block
+    def pieces() -> Iterator[Array]:
+        for sweep in map(Sweep, blocks(len(weights), max((len(s) for _, s in terms), default=1))):
+            direct = None if residual is None else sweep.value(residual)
+            block = total(sweep.part, direct, [sweep.value(each.residual) for each, _ in terms])
+            block *= weights[sweep.part]
+            yield block
+
+    if not design.reshapes_influence:
+        return pieces()
+    own = {} if residual is None else residual.levers()
+    levers = {
+        key: total(slice(None), own.get(key), [each.levers.get(key) for each, _ in terms])
+        for key in dict.fromkeys([*own, *(key for each, _ in terms for key in each.levers)])
+    }
+    whole, b = np.hstack(list(pieces())), levers.pop(CONTRAST, None)
+    for source, lever in levers.items():
+        whole += source.correction(lever)
+    return iter([design.influence(whole, b)])
 
 
-def blocking_of(models: Mapping[Key, Model]) -> Blocking | None:
-    model = models.get(Key("instrument"))
-    return None if model is None else model.blocking
-
-
-def mean_influence(score: Tracked, models: Mapping[Key, Model], rows: Rows) -> Array:
+def mean_influence(score: Tracked, models: Mapping[Key, Model], design: Design) -> Array:
     """Give the influence on the weighted mean of a score, which must be centred already."""
-    pieces = _influence(None, score, derivatives(None, score, rows.weights, models), models, rows)
+    pieces = _influence(
+        None, score, derivatives(None, score, design.rows.weights, models), models, design
+    )
     return np.concatenate([block[0] for block in pieces])
 
 
 def moment_covariance(
-    x: Array, residual: Tracked, models: Mapping[Key, Model], rows: Rows
+    x: Array, residual: Tracked, models: Mapping[Key, Model], design: Design
 ) -> Array:
     """Give the covariance of the weighted means of ``x residual``, taken to have mean 0."""
-    gradients = derivatives(x, residual, rows.weights, models)
-    return joint_covariance(_influence(x, residual, gradients, models, rows), rows)
+    gradients = derivatives(x, residual, design.rows.weights, models)
+    return joint_covariance(_influence(x, residual, gradients, models, design), design)
 
 
 def projection(
-    x: Array, a: Tracked, b: Tracked | None, models: Mapping[Key, Model], rows: Rows
+    x: Array, a: Tracked, b: Tracked | None, models: Mapping[Key, Model], design: Design
 ) -> tuple[Array, Array]:
     """Solve ``sum w x (a - b x'beta) = 0``, and give beta with its covariance. None is b = 1."""
-    inverse = np.linalg.pinv(gram(x, rows.weights * (1.0 if b is None else b.value)), 1e-9, True)
-    coef = inverse @ (x.T @ (rows.weights * a.value))
+    inverse = np.linalg.pinv(
+        gram(x, design.rows.weights * (1.0 if b is None else b.value)), 1e-9, True
+    )
+    coef = inverse @ (x.T @ (design.rows.weights * a.value))
     residual = a - (x @ coef if b is None else b * (x @ coef))
-    return coef, inverse @ moment_covariance(x, residual, models, rows) @ inverse * len(rows) ** 2
+    return coef, inverse @ moment_covariance(x, residual, models, design) @ inverse * len(
+        design.rows
+    ) ** 2
 
 
-def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], rows: Rows) -> Array:
+def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], design: Design) -> Array:
     """Give the joint covariance of some models' coefficients, in the order named."""
     widths = [_equations(models, key).x.shape[1] for key in keys]
-    picks = np.split(np.eye(sum(widths)) * len(rows), np.cumsum(widths)[:-1])
-    pieces = _influence(None, None, dict(zip(keys, picks)), models, rows)
-    return joint_covariance(pieces, rows)
+    picks = np.split(np.eye(sum(widths)) * len(design.rows), np.cumsum(widths)[:-1])
+    pieces = _influence(None, None, dict(zip(keys, picks)), models, design)
+    return joint_covariance(pieces, design)
 
 
-def joint_covariance(pieces: Iterator[Array], rows: Rows) -> Array:
-    if rows.clusters is None:
-        return np.asarray(sum(block @ block.T for block in pieces)) / len(rows) ** 2
-    return covariance(np.hstack(list(pieces)).T, rows)
-
-
-def covariance(influence: Array, rows: Rows) -> Array:
-    """Turn influence, a vector or one column for each statistic, into a (co)variance."""
-    sums = rows.by_unit(influence)
-    correction = 1.0 if rows.clusters is None else rows.units / (rows.units - 1)
-    return sums.T @ sums * (correction / len(rows) ** 2)
+def joint_covariance(pieces: Iterator[Array], design: Design) -> Array:
+    if design.ties_rows:
+        return design.covariance(np.hstack(list(pieces)))
+    return np.asarray(sum(block @ block.T for block in pieces)) / len(design.rows) ** 2
 
 
 def _equations(models: Mapping[Key, Model], key: Key) -> Equations:

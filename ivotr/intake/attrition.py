@@ -1,17 +1,22 @@
 """Weigh the rows that stayed to stand for drop-outs, and find loss that differs between arms."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 from statistics import NormalDist
 
 import numpy as np
 import pandas as pd
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.sample import Rows
-from ivotr.core.strata import centring_inflation, clumps, large_strata, stratum_means, stratum_sums
-from ivotr.errors import NotIdentifiedError
-from ivotr.formulas.model_matrix import bent_matrix, make_matrix
+from ivotr.design.assignment import Assignment
+from ivotr.design.groups import means, ramp
+from ivotr.design.levels import fit_levels
+from ivotr.design.rows import Rows
+from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix, extended_matrix, make_matrix
 from ivotr.formulas.recipe import Draft
+from ivotr.formulas.syntax import Term
 from ivotr.formulas.variables import gaps
 from ivotr.frames.columns import Column
 from ivotr.frames.labels import plain_label
@@ -19,65 +24,83 @@ from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, Plan
 from ivotr.intake.selection import Selection, instrument_labels
 from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends
-from ivotr.nuisance.equations import fitted_values, solve
+from ivotr.nuisance.loss import fewest_events, total_level, with_history
 from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
 
-EVENTS_PER_TERM = 10
 UNEVEN_P = 0.01
 MOST_ARMS = 10
 
 
-def stayers_weights(
+def assigned_matrices(
     plan: Plan,
     columns: Mapping[str, Column],
-    extras: Mapping[str, Column],
-    selection: Selection,
+    order: Array,
+    assignment: Assignment,
+    instrument: Array | None,
     adaptive: bool,
-    found: list[Finding],
-) -> tuple[Array, Array | None]:
+) -> tuple[ModelMatrix, ModelMatrix]:
+    """Give the terms of the instrument's model and of the loss's, for everyone assigned.
+
+    `order` puts the rows of the `columns` as the assignment has them.
+    """
+    weights, everyone = assignment.sampled / assignment.sampled.mean(), np.arange(len(order))
+    responses = [1.0 * (everyone < assignment.kept)]
+    responses += (
+        []
+        if instrument is None or instrument.dtype != float
+        else list(np.atleast_2d(instrument.T)[:1])
+    )
+
+    @cache
+    def matrix_of(terms: tuple[Term, ...], bends: bool) -> ModelMatrix:
+        recipe, values = Draft(terms, columns, plan.scope, len(order), keep=True).build()
+        matrix = make_matrix(recipe, np.asfortranarray(values[order]), weights)
+        if not bends:
+            return matrix
+        rows = Rows(weights, assignment.clusters, everyone, everyone)
+        centred = assignment.centring(everyone)
+        tests = [Curvature(matrix.basis, y, [], rows, True, centred) for y in responses]
+        candidates = possible_bends(matrix.recipe.sources, matrix.own)
+        return bent_matrix(matrix, choose_bends(candidates, matrix.own, tests, len(order)), weights)
+
+    first, second = (
+        matrix_of(plan.terms.get(role, plan.terms[COVARIATES]), adaptive and role not in plan.terms)
+        for role in ("instrument", "observed")
+    )
+    return first, second
+
+
+def with_stayers_weighted(
+    assignment: Assignment, matrix: ModelMatrix, instrument: Array | None, found: list[Finding]
+) -> Assignment:
     """Divide the kept rows' weights by their chance of staying, given covariates and instrument.
 
-    In small strata, shares taken among those who stayed would bias the figures. So this also gives
-    the shares as assigned: each kept row's chance of the instrument's level in the first kept row.
+    The `instrument` is binary, columns of numbers, or a factor's codes.
     """
-    rows = selection.kept | selection.dropouts
-    stayed, used = selection.kept[rows], {name: c.take(rows) for name, c in columns.items()}
-    weights = (
-        extras["weights"].take(rows).numbers() if "weights" in extras else np.ones(len(stayed))
+    stayed, weights = np.arange(len(assignment)) < assignment.kept, assignment.sampled
+    arms = levels = np.zeros(len(stayed), dtype=int)
+    if instrument is not None and instrument.ndim == 2:
+        matrix = extended_matrix(matrix, {str(k): z for k, z in enumerate(instrument.T)}, weights)
+    elif instrument is not None and instrument.dtype == float:
+        arms, events = instrument, fewest_events(instrument, stayed).min()
+        matrix = with_history(matrix, {"instrument": instrument}, events, weights)
+    elif instrument is not None:
+        levels = instrument
+    fits = assignment.loss_levels(
+        matrix.basis, 1.0 * stayed, weights, "logit", [arms] if arms.any() else []
     )
-    weights = weights / weights.mean()
-    instrument = plan.instrument
-    terms = (*plan.terms.get("observed", plan.terms[COVARIATES]), *instrument)
-    draft = Draft(tuple(dict.fromkeys(terms)), used, plan.scope, len(stayed), keep=True)
-    matrix, order = make_matrix(*draft.build(), weights), np.arange(len(stayed))
-    test = Curvature(matrix.basis, 1.0 * stayed, [], Rows(weights, None, order, order), True)
-    bends = possible_bends(matrix.recipe.sources, matrix.own) if adaptive else []
-    x = bent_matrix(matrix, choose_bends(bends, matrix.own, [test], len(stayed)), weights).basis
-    arms = np.zeros(len(x), dtype=int)
-    if instrument:
-        arms = _arms(instrument_labels(plan, columns, rows)[0])[0]
-    events = np.bincount(2 * arms + stayed, minlength=2 * arms.max() + 2).min()
-    apart = arms if events >= EVENTS_PER_TERM * x.shape[1] else 0 * arms
-    chance = np.empty(len(x))
-    for own in (apart == arm for arm in np.unique(apart)):
-        root = solve(x, weights * own * stayed, weights * own, "logit")
-        chance[own] = fitted_values(x, root.coef, "logit")[own]
+    if levels.any() or not fits:
+        trust, offset = ramp(np.bincount(levels), sizes.OWN_LEVEL) * levels.any(), total_level(fits)
+        offset = np.zeros(len(stayed)) if offset is None else offset
+        fits.append(fit_levels(matrix.basis, 1.0 * stayed, weights, "logit", levels, trust, offset))
+    chance = fits[-1].mean
     if seldom := int((chance < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_STAYS, rows=seldom))
-    result = weights * stayed / np.maximum(chance, LEAST_SEEN)
-    if "strata" not in extras:
-        return result[stayed], None
-    strata = pd.factorize(extras["strata"].take(rows).values)[0]
-    if not selection.as_assigned:  # Each keeps the size that it had, however many left it.
-        return (result * stratum_sums(strata, weights) / stratum_sums(strata, result))[stayed], None
-    if len(instrument) > 1 or instrument_labels(plan, columns, rows)[0].values.nunique() > 2:
-        raise NotIdentifiedError(
-            "Drop-outs in small strata can be weighted for only with one binary instrument. Make "
-            "one, or use missing='drop'."
-        )
-    if clumps(strata, large_strata(strata), arms, stayed - chance):
-        found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="a drop-out"))
-    return result[stayed], stratum_means(strata, 1.0 * (arms == arms[stayed][0]), weights)[stayed]
+    if assignment.clumps(stayed - chance, arms):
+        found.append(Finding.of(Issue.LOSS_BY_GROUP, lost="a drop-out"))
+    raised = weights * stayed / np.maximum(chance, LEAST_SEEN)
+    scale = assignment.kept / raised.sum()
+    return replace(assignment, weights=raised * scale, sampled=weights * scale, staying=fits)
 
 
 def _arms(instrument: Column) -> tuple[Array, list[str]]:
@@ -109,9 +132,10 @@ def uneven_loss(
     lost, strata = 1.0 * lost[rows], codes.get("strata", np.zeros(int(rows.sum()), dtype=int))
 
     def centred(values: Array) -> Array:
-        return values - stratum_means(strata, values, np.ones(len(values)))
+        return values - means(strata, values, np.ones(len(values)))
 
-    inflation, tests = centring_inflation(strata), []
+    members = np.bincount(strata)[strata]
+    inflation, tests = np.sqrt(members / np.maximum(members - 1, 1)), []
     residual, units = centred(lost), codes.get("cluster", np.arange(len(lost)))
     for column in instrument_labels(plan, columns, rows):
         arms, names = _arms(column)

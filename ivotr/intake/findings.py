@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.model import Fallback, Key
 
 Note = tuple[Key, Fallback]  # A model, and a fallback that it took.
@@ -19,14 +19,14 @@ class Issue(Enum):
     SMALL_LEVELS = auto()
     UNEVEN_LOSS = auto()
     UNEVEN_LOSS_KEPT = auto()
-    LOSS_BY_STRATUM = auto()
+    LOSS_BY_GROUP = auto()
     NOTHING_UNSEEN = auto()
     LEARNER_UNUSED = auto()
     SELDOM_SEEN = auto()
     SELDOM_STAYS = auto()
     SELDOM_FOLLOWED = auto()
     DISAGREEMENT = auto()
-    FEW_CLUSTERS = auto()
+    FEW_UNITS = auto()
     UNLIKELY_TREATMENT = auto()
     DISCOURAGES = auto()
     WEAK_INSTRUMENT = auto()

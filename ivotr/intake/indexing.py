@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import replace
 
+import pandas as pd
+
 from ivotr.core.arrays import Array
-from ivotr.core.instruments import make_instruments
-from ivotr.core.strata import residual_maker
+from ivotr.design.index import make_index
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.formulas.recipe import Draft
 from ivotr.formulas.variables import single_variable
@@ -18,7 +19,7 @@ from ivotr.intake.study import Study
 
 
 def instrument_columns(plan: Plan, columns: Mapping[str, Column], options: Options) -> Array | None:
-    """Give the instruments' model columns, or None for one binary instrument or none."""
+    """Give the instruments' model columns, or one factor's codes; or None if it is binary."""
     variables = plan.roles.get("instrument", [])
     several = len(variables) > 1 or any(v.width(columns, plan.scope) for v in variables)
     if not several and all(is_binary(single_variable(v, columns, plan.scope)) for v in variables):
@@ -36,18 +37,25 @@ def instrument_columns(plan: Plan, columns: Mapping[str, Column], options: Optio
     unusable += [f"a known nuisance[{key!r}]" for key in options.models[2]]
     if unusable:
         raise IvotrError(f"{subject}, so {unusable[0]} has no meaning. Leave it out.")
+    if not several:
+        column = single_variable(variables[0], columns, plan.scope)
+        if column.kind == "text" or column.declared is not None:
+            return pd.factorize(column.values)[0]
     rows = len(next(iter(columns.values())).values)
     return Draft(plan.instrument, columns, plan.scope, rows).build()[1]
 
 
 def with_index(study: Study, columns: Array) -> Study:
     name, t = study.plan.instrument_text, study.role("treatment")[1]
-    unexplained = residual_maker(study.covariates.basis, study.weights, study.strata)
-    found = make_instruments(columns, t, unexplained, study.weights, study.clusters, study.strata)
-    if found is None or found.f_statistic < 1e-12:
+    basis = study.covariates.basis if study.assigned is None else study.assigned[1]
+    found = make_index(columns, study.assignment.padded(t), basis, study.assignment)
+    if found is None:
         raise NotIdentifiedError(
             f"Given the covariates, the instrument {name!r} moves nobody, so nothing is "
             "identified. Check it, and remove any covariates that define it."
         )
-    coding = IndexCoding(name, (0, 1))
-    return replace(study, s=found.index()[0], instrument=coding, instruments=found)
+    (index, assignment), coding = found, IndexCoding(name, (0, 1))
+    s, assigned = index.values[: len(t)], study.assigned and (index.values, basis)
+    return replace(
+        study, s=s, instrument=coding, instruments=index, assignment=assignment, assigned=assigned
+    )

@@ -1,21 +1,23 @@
 """Read the user's table into a `Study`: its rows chosen, its roles coded, its matrices built."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.errors import DataError, FormulaError, count, listing
+from ivotr.design.assignment import Assignment
+from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
 from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.variables import single_variable
 from ivotr.frames.binary import Coding, code_binary, code_outcome
-from ivotr.frames.columns import Column, refuse_unclear_labels, tidy
-from ivotr.frames.labels import as_written
+from ivotr.frames.columns import Column, refuse_unclear_labels
+from ivotr.frames.labels import as_written, plain_label
 from ivotr.frames.table import Frame, Table
-from ivotr.intake.attrition import stayers_weights, uneven_loss
+from ivotr.intake.attrition import assigned_matrices, uneven_loss, with_stayers_weighted
 from ivotr.intake.indexing import instrument_columns, with_index
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
@@ -34,13 +36,13 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep")
     kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
-    weights = extras["weights"].take(kept).numbers() if "weights" in extras else np.ones(kept.sum())
-    shares = None
-    if selection.dropouts.any():
-        weights, shares = stayers_weights(plan, whole, extras, selection, options.adaptive, found)
-    weights = weights / weights.max()
-    weights /= weights.mean()
+    everyone = kept | selection.dropouts
+    order = np.argsort(~kept[everyone], kind="stable") if selection.dropouts.any() else slice(None)
+    assignment = _assignment(extras, everyone, order, int(kept.sum()))
     columns = {name: column.take(kept) for name, column in whole.items()}
+    assigned_columns = columns
+    if selection.dropouts.any():
+        assigned_columns = {name: column.take(everyone) for name, column in whole.items()}
     extras = {key: column.take(kept) for key, column in extras.items()}
 
     def two_levels(role: str, chosen: Any) -> tuple[Array | None, Coding | None]:
@@ -55,7 +57,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     seen = ~selection.unseen[kept]
     y, outcome, times = _outcome(plan, columns, seen, options)
     t, treatment = two_levels("treatment", options.treated)
-    richer = instrument_columns(plan, columns, options)
+    richer = instrument_columns(plan, assigned_columns, options)
     s, instrument = two_levels("instrument", options.encouraged) if richer is None else (None, None)
     if instrument is not None and plan.uses["cluster"] == [instrument.name]:
         raise FormulaError(
@@ -63,8 +65,23 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             "from one of them."
         )
     known = {key: _known_values(key, extras[key]) for key in options.models[2]}
-    if shares is not None and s is not None:
-        known["instrument"] = shares if s[0] else 1 - shares
+    if assignment.strata is not None and ("instrument" in known or _own_learner(options)):
+        raise IvotrError(
+            "Under strata=, nuisance['instrument'] can only be a formula: the terms that the "
+            "instrument depends on within strata. Write one, or leave it out."
+        )
+    given = s if richer is None else richer[order]
+    if instrument is not None and selection.dropouts.any():
+        labels = single_variable(plan.roles["instrument"][0], assigned_columns, plan.scope)
+        given = code_binary(labels, "instrument", instrument.labels[1])[0][order]
+    assignment, assigned = assignment if given is None else assignment.assigned_by(given), None
+    if isinstance(order, np.ndarray):
+        random_given, of_loss = assigned_matrices(
+            plan, assigned_columns, order, assignment, given, options.adaptive
+        )
+        assignment = with_stayers_weighted(assignment, of_loss, given, found)
+        assigned = np.zeros(len(order)) if given is None else given, random_given.basis
+    weights = assignment.weights[: assignment.kept]
     matrices, rule_inputs = _matrices(plan, columns, weights, needs.tree, selection.keeps)
     study = Study(
         formula=" ".join(formula.split()),
@@ -80,17 +97,42 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         treatment=treatment,
         s=s,
         instrument=instrument,
-        weights=weights,
+        assignment=assignment,
+        assigned=assigned,
         weighted="weights" in extras,
-        clusters=_cluster_codes(extras["cluster"]) if "cluster" in extras else None,
-        strata=pd.factorize(extras["strata"].values)[0] if "strata" in extras else None,
         matrices=matrices,
         rule_inputs=rule_inputs,
         known=known,
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )
-    return study if richer is None else with_index(study, richer)
+    return study if richer is None else with_index(study, richer[order])
+
+
+def _own_learner(options: Options) -> bool:
+    return not isinstance(options.nuisance, str) and "instrument" in options.models[1]
+
+
+def _assignment(
+    extras: Mapping[str, Column], rows: Array, order: Array | slice, kept: int
+) -> Assignment:
+    """Read the weights and groups of some rows, in an `order` that has the `kept` first."""
+    weights = np.ones(rows.sum())
+    if "weights" in extras:
+        weights = extras["weights"].take(rows).numbers()[order]
+        weights = weights / weights.max()
+        weights /= weights.mean()
+    assignment = Assignment(kept, weights, weights)
+    if "cluster" in extras:
+        clusters = pd.factorize(extras["cluster"].take(rows).values.iloc[order])[0]
+        assignment = replace(assignment, clusters=clusters)
+        if assignment.count < 2:
+            name = extras["cluster"].name
+            raise DataError(f"{name!r} has one cluster, and standard errors need many more.")
+    if "strata" in extras:
+        strata, labels = pd.factorize(extras["strata"].take(rows).values.iloc[order])
+        assignment = replace(assignment, strata=strata, labels=list(map(plain_label, labels)))
+    return assignment
 
 
 def _outcome(
@@ -139,12 +181,14 @@ def _clear(groups: Column) -> Column:
 
 
 def _crossed(columns: list[Column]) -> Column:
-    """Number the combinations of some columns. A row that misses any has none."""
+    """Label the combinations of some columns. A row that misses any has none."""
     if len(columns) == 1:
         return columns[0]
     frame = pd.DataFrame({k: column.values for k, column in enumerate(columns)})
-    numbers = frame.groupby(list(frame), observed=True, sort=False).ngroup()
-    return tidy(numbers.where(numbers >= 0), ":".join(column.name for column in columns))
+    groups = frame.groupby(list(frame), observed=True, sort=False)
+    labels = [repr(tuple(map(plain_label, key))) for key in groups.size().index]
+    values = pd.Categorical.from_codes(groups.ngroup().fillna(-1).astype(int), pd.Index(labels))
+    return Column(":".join(column.name for column in columns), pd.Series(values), "text")
 
 
 def _matrices(
@@ -171,13 +215,6 @@ def _costs(column: Column) -> Array:
 
 def _known_column(table: Table, value: Any, what: str) -> Column:
     return table.beside(np.full(len(table), value) if np.isscalar(value) else value, what)
-
-
-def _cluster_codes(column: Column) -> Array:
-    codes, labels = pd.factorize(column.values)
-    if len(labels) < 2:
-        raise DataError(f"{column.name!r} has one cluster, and standard errors need many more.")
-    return codes
 
 
 def _refuse_lost_level(role: str, whole: Column, used: Column, selection: Selection) -> None:

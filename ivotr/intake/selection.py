@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.core.strata import are_small
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.formulas.variables import gaps, single_variable
 from ivotr.frames.columns import Column, check_finite
@@ -21,8 +20,7 @@ class Selection:
 
     Those last were in `lost_strata`. `lacking` marks the rows that each column or variable costs.
     A study that `keeps` missing values has kept rows whose outcome is `unseen`, and `dropouts`,
-    who lack the treatment and are stood for by weights. Small strata that have some are
-    taken `as_assigned`, with their drop-outs counted. All masks are of the whole table.
+    who lack the treatment and are stood for by weights. All masks are of the whole table.
     """
 
     kept: Array
@@ -34,7 +32,6 @@ class Selection:
     keeps: bool
     unseen: Array
     dropouts: Array
-    as_assigned: bool
 
 
 def select_rows(
@@ -54,15 +51,10 @@ def select_rows(
     lacking |= {column.name: column.missing for column in extras.values()}
     complete = _complete(lacking, rows)
     weighty = _with_weight(extras["weights"], complete) if "weights" in extras else complete
-    usable, lost_strata, as_assigned = weighty, 0, False
+    usable, lost_strata = weighty, 0
     _complete({**lacking, "the outcome": unseen, "the treatment": dropouts}, rows)
     if "strata" in extras:
-        strata = extras["strata"]
-        as_assigned = bool(dropouts.any()) and are_small(
-            pd.factorize(strata.take(weighty).values)[0]
-        )
-        ignored = np.zeros(rows, dtype=bool) if as_assigned else dropouts
-        usable, lost_strata = _with_both_arms(plan, columns, strata, weighty, ignored)
+        usable, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty)
     stages = [rows, *(int(each.sum()) for each in (complete, weighty, usable))]
     missing, weightless, one_armed = (before - after for before, after in pairwise(stages))
     kept = usable & ~dropouts
@@ -76,7 +68,6 @@ def select_rows(
         keeps=keep,
         unseen=unseen & kept,
         dropouts=dropouts & usable,
-        as_assigned=as_assigned,
     )
 
 
@@ -92,15 +83,15 @@ def instrument_labels(plan: Plan, columns: Mapping[str, Column], rows: Array) ->
 
 
 def _with_both_arms(
-    plan: Plan, columns: Mapping[str, Column], strata: Column, rows: Array, dropouts: Array
+    plan: Plan, columns: Mapping[str, Column], strata: Column, rows: Array
 ) -> tuple[Array, int]:
-    """Drop the strata in which the instrument does not vary, apart from drop-outs. Count them."""
-    codes, stayed = pd.factorize(strata.take(rows).values)[0], ~dropouts[rows]
+    """Drop the strata in which the instrument does not vary, and count them."""
+    codes = pd.factorize(strata.take(rows).values)[0]
     varies, member = np.zeros(codes.max() + 1, dtype=bool), np.zeros(codes.max() + 1, dtype=int)
-    member[codes[stayed]] = np.flatnonzero(stayed)
+    member[codes] = np.arange(len(codes))
     for column in instrument_labels(plan, columns, rows):
         levels = pd.factorize(column.values)[0]
-        varies[codes[stayed & (levels != levels[member][codes])]] = True
+        varies[codes[levels != levels[member][codes]]] = True
     if not varies.any():
         raise NotIdentifiedError(
             f"The instrument does not vary within any stratum of {strata.name!r}, so nothing is "

@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.core.instruments import Instruments
-from ivotr.core.strata import large_strata
+from ivotr.design.assignment import Assignment
+from ivotr.design.design import Design, make_design
+from ivotr.design.index import Index
+from ivotr.design.rows import Rows, shuffle_rows
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
@@ -28,7 +30,8 @@ class Study:
     `matrices` has the formula's covariates and each side formula. `rule_inputs` is the recipe and
     matrix that a rule sees. `modelled` names the matrices that some model is fitted on.
     `y` means nothing where it is not `seen`. `found` is what was noticed in reading. With
-    richer `instruments`, `s` is their index.
+    richer `instruments`, `s` is their index. If some dropped out, `assigned` has the instrument
+    and a basis of the covariates for everyone in the `assignment`.
     """
 
     formula: str
@@ -44,21 +47,24 @@ class Study:
     treatment: Coding | None
     s: Array | None
     instrument: Coding | None
-    weights: Array
+    assignment: Assignment
     weighted: bool
-    clusters: Array | None
-    strata: Array | None
     matrices: dict[str, ModelMatrix]
     rule_inputs: tuple[Recipe, Array]
     known: dict[str, Array]
     costs: Array | None
     found: list[Finding]
-    instruments: Instruments | None = None
+    assigned: tuple[Array, Array] | None = None
+    instruments: Index | None = None
     modelled: tuple[str, ...] = (COVARIATES,)
 
     @property
     def kept(self) -> Array:
         return self.selection.kept
+
+    @property
+    def weights(self) -> Array:
+        return self.assignment.weights[: len(self.y)]
 
     @property
     def role_columns(self) -> dict[str, str]:
@@ -94,13 +100,28 @@ class Study:
         """The number of rows whose time was censored before the horizon."""
         return 0 if self.times is None else int(self.times.censored.sum())
 
-    @cached_property
-    def large_strata(self) -> Array:
-        """The strata that the default models give terms of their own."""
-        if self.strata is None:
-            return np.zeros(0, dtype=int)
-        arms = self.s if self.instruments is None else None
-        return large_strata(self.strata, arms, self.clusters)
+    @property
+    def complete(self) -> Array:
+        """Mark the rows whose outcome is neither missing nor censored."""
+        seen = np.ones(len(self.y), dtype=bool) if self.seen is None else self.seen
+        return seen if self.times is None else seen & ~self.times.censored
+
+    @property
+    def history(self) -> dict[str, Array]:
+        """What had happened before the outcome, by name: the treatment, then the instrument."""
+        given = {"treatment": self.t, "instrument": self.s}
+        return {self.name_of(role): values for role, values in given.items() if values is not None}
+
+    def shuffled(self, seed: int) -> Rows:
+        parts = self.y, self.t, self.s, self.seen
+        roles = [part.astype(float, copy=False) for part in parts if part is not None]
+        bases = (matrix.basis for matrix in dict.fromkeys(self.matrices.values()))
+        return shuffle_rows([*roles, *self.known.values()], bases, self.assignment, seed)
+
+    def design(self, rows: Rows, role: str, given: ModelMatrix) -> Design:
+        """The `role` is as good as random `given` some terms, and any strata."""
+        assigned, basis = self.assigned or (self.role(role)[1], given.basis)
+        return make_design(self.assignment, rows, assigned, basis, self.instruments)
 
     @cached_property
     def binary(self) -> bool:
@@ -128,4 +149,7 @@ class Study:
         """Swap the instrument's levels, and the known values that refer to them."""
         coding, values = self.role("instrument")
         known = {key: 1 - v if key == "instrument" else -v for key, v in self.known.items()}
-        return replace(self, s=1 - values, instrument=coding.flipped(), known=known)
+        assigned = self.assigned and (1 - self.assigned[0], self.assigned[1])
+        return replace(
+            self, s=1 - values, instrument=coding.flipped(), known=known, assigned=assigned
+        )

@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.sample import Sample
-from ivotr.core.strata import clumps
 from ivotr.errors import DataError, NotIdentifiedError, count, listing
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.frames.columns import Column, check_finite
 from ivotr.frames.labels import KNOWN_PAIRS, as_written, label_key
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 from ivotr.nuisance.censoring import Times, uncensor
+from ivotr.nuisance.loss import total_level
+from ivotr.scores.sample import Sample
 from ivotr.scores.values import SELDOM_SEEN
 
 
@@ -92,19 +93,29 @@ def check_horizon(study: Study) -> None:
         )
 
 
-def uncensored(study: Study, sample: Sample, event_basis: Array) -> tuple[Study, Sample]:
+def uncensored(study: Study, sample: Sample, matrix: ModelMatrix) -> tuple[Study, Sample]:
     """Give the study and sample with censored outcomes completed, and what takes them to Y*."""
-    assert study.times is not None
-    leaving = study.matrices["observed"].basis if "observed" in study.matrices else event_basis
-    cells = [list(each.values()) for each in _cells(study) if each]
+    times, weights, history = study.times, study.weights, list(study.history.values())
+    assert times is not None
     index = [] if study.instruments is None else [study.role("instrument")[1]]
-    first, second = (np.vstack([x[:, 1:].T, *index]).T for x in (event_basis, leaving))
-    done = uncensor(study.times, (first, second), cells, study.weights)
+    # A group's level is that of a constant hazard, which needs no risk sets.
+    followed = np.log(np.maximum(times.time / times.horizon, 1e-9))
+    used, models = weights if study.seen is None else weights * study.seen, []
+    for terms, event in (
+        (matrix, times.ended),
+        (study.matrices.get("observed", matrix), times.censored),
+    ):
+        x = np.vstack([terms.basis.T, *history]).T
+        level = total_level(
+            study.assignment.loss_levels(x, 1.0 * event, used, "log", history, followed)
+        )
+        slopes = np.vstack([terms.basis[:, 1:].T, *index]).T
+        models.append((slopes, np.zeros(len(x)) if level is None else level))
+    done = uncensor(times, models, [list(each.values()) for each in _cells(study) if each], weights)
     found = list(study.found)
     if seldom := int((done.followed < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
-    surprise = study.times.censored + np.log(done.followed)
-    if clumps(study.strata, study.large_strata, study.s, surprise):
-        found.append(Finding.of(Issue.LOSS_BY_STRATUM, lost="censored"))
+    if study.assignment.clumps(times.censored + np.log(done.followed), history[-1]):
+        found.append(Finding.of(Issue.LOSS_BY_GROUP, lost="censored"))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
     return replace(study, y=done.completed, found=found), sample

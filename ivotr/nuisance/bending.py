@@ -2,12 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ivotr.core.arrays import TALL, Array, gram
-from ivotr.core.sample import Rows
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, gram
+from ivotr.design.rows import Rows
 from ivotr.formulas.bends import Bend, possible_bend
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
@@ -18,12 +19,23 @@ MINORITY = 0.25
 
 
 class Curvature:
-    """A robust score test of extra terms in one regression, which has a level for each cell."""
+    """A robust score test of extra terms in one regression, which has a level for each cell.
+
+    `centred` takes out the levels of any groups, and the regression is then linear.
+    """
 
     def __init__(
-        self, basis: Array, y: Array, cells: Sequence[Array], rows: Rows, seen: Array | bool
+        self,
+        basis: Array,
+        y: Array,
+        cells: Sequence[Array],
+        rows: Rows,
+        seen: Array | bool,
+        centred: Callable[[Array], Array] | None,
     ) -> None:
-        self.x = np.vstack([basis.T, *cells]).T if cells else basis
+        self.x, self.centred = np.vstack([basis.T, *cells]).T if cells else basis, centred
+        if centred is not None:
+            y, self.x = centred(y), np.vstack([self.x.T[:1], centred(self.x.T[1:])]).T
         link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
         weights = rows.weights * seen
         root = solve(self.x, weights * y, weights, link, tolerance=1e-5)
@@ -34,14 +46,15 @@ class Curvature:
             self.residual = np.zeros(len(y))
 
     def chi_square(self, terms: Array) -> float:
+        terms = terms if self.centred is None else self.centred(terms.T).T
         new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
         if np.abs(new).max() < 1e-6:
             return 0.0
         score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
         units = len(parts) if self.rows.counts is None else self.rows.size
-        # Centred, so that a few clusters can still give a large statistic.
         variance = parts.T @ parts - np.outer(score, score) / units
-        return float(score @ np.linalg.pinv(variance, 1e-10, True) @ score)
+        wald = score @ np.linalg.pinv(variance, 1e-10, True) @ score
+        return float(units * np.log1p(max(wald, 0.0) / units))  # As a likelihood ratio would be.
 
 
 def telling_rows(rows: Rows, sources: Sequence[frozenset[str]], values: Array) -> Array:
@@ -51,7 +64,7 @@ def telling_rows(rows: Rows, sources: Sequence[frozenset[str]], values: Array) -
     rows, so it is far below the standard error if they far outnumber the root of all rows.
     That fails for a minority in whom alone a covariate varies, so then all rows are used.
     """
-    few = rows.sample(max(TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
+    few = rows.sample(max(sizes.TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
     if len(few) < len(rows) and any(_varies_in_few(values[few, k]) for k in _alone(sources)):
         return np.arange(len(rows))
     return few

@@ -12,10 +12,10 @@ import numpy as np
 
 from ivotr.core.arrays import Array, take_rows
 from ivotr.nuisance.cox import RiskSet, fit_cox
+from ivotr.nuisance.loss import EVENTS_PER_SLOPE
 from ivotr.scores.values import LEAST_SEEN
 
 BINS = 24
-EVENTS_PER_SLOPE = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,9 +50,9 @@ class Uncensored:
 
 
 def uncensor(
-    times: Times, matrices: tuple[Array, Array], cells: list[list[Array]], weights: Array
+    times: Times, models: list[tuple[Array, Array]], cells: list[list[Array]], weights: Array
 ) -> Uncensored:
-    """`matrices` are the terms of the event's model and the censoring's.
+    """`models` has the terms and the offset of the event's model, and of the censoring's.
 
     `cells` lists, for each treatment, the rows of each arm. Each cell has its own baselines, and
     each treatment its own slopes if it has events enough.
@@ -66,9 +66,9 @@ def uncensor(
         np.unique(2 * rank + ~p.ended, return_inverse=True) for p, (_, rank) in zip(parts, ranked)
     ]
     hazards = []
-    for x, event in zip(matrices, (times.ended, times.censored)):
+    for (x, offset), event in zip(models, (times.ended, times.censored)):
         sets = [
-            RiskSet(take_rows(x, rows), place, event[rows], weights[rows])
+            RiskSet(take_rows(x, rows), place, event[rows], weights[rows], offset[rows])
             for rows, (_, place) in zip(groups, places)
         ]
         hazards.append(_hazards(sets, sizes))
@@ -87,8 +87,13 @@ def _hazards(sets: list[RiskSet], sizes: list[int]) -> list[tuple[Array, Array]]
     by_treatment = [sets[end - size : end] for size, end in zip(sizes, ends)]
     events = min(sum(int(cell.event.sum()) for cell in own) for own in by_treatment)
     shared = by_treatment if events >= EVENTS_PER_SLOPE * width else [sets]
-    # The ridge is a prior under which all terms together have variance 1.
-    return [cell.hazard(coef) for own in shared for coef in [fit_cox(own, width)] for cell in own]
+    hazards = []
+    for cells in shared:
+        coef = fit_cox(
+            cells, ridge=width
+        )  # A prior under which all terms together have variance 1.
+        hazards += [cell.hazard(coef) for cell in cells]
+    return hazards
 
 
 def _integrate(

@@ -15,12 +15,16 @@ MAX_STEPS = 30
 
 @dataclass(frozen=True, eq=False)
 class RiskSet:
-    """One cell's rows. `place` numbers each row's time, and `event` marks those that end there."""
+    """One cell's rows. `place` numbers each row's time, and `event` marks those that end there.
+
+    `offset` is a known part of each row's log risk.
+    """
 
     x: Array
     place: Array
     event: Array
     weights: Array
+    offset: Array | float = 0.0
 
     def remaining(self, values: Array) -> Array:
         """Sum `values`, by weight, over the rows still at risk at each time."""
@@ -32,7 +36,7 @@ class RiskSet:
 
     def likelihood(self, coef: Array) -> tuple[float, Array, Array]:
         """Give Breslow's partial log likelihood, its gradient and its information."""
-        predictor, ended = self.x @ coef, self.ended
+        predictor, ended = self.offset + self.x @ coef, self.ended
         risk = np.exp(predictor)
         total, times = self.remaining(risk), np.flatnonzero(ended)
         expected = self.weights * risk * (ended / total).cumsum()[self.place]
@@ -48,7 +52,7 @@ class RiskSet:
 
         That has one more entry, for the end. With no slopes it is Kaplan and Meier's.
         """
-        risk, at_risk = np.exp(self.x @ coef), self.remaining(np.ones(len(self.x)))
+        risk, at_risk = np.exp(self.offset + self.x @ coef), self.remaining(np.ones(len(self.x)))
         steps = -np.log1p(-np.minimum(self.ended / at_risk, 1 - 1e-12))
         return risk, np.append(0.0, (steps * at_risk / self.remaining(risk)).cumsum())
 

@@ -30,7 +30,9 @@ def link_slope(link: str, mean: Any) -> Any:
     return 1.0 - mean * mean if link == "tanh" else mean * (1.0 - mean)
 
 
-def fitted_values(x: Array, coef: Array, link: str) -> Array:
+def fitted_values(x: Array, coef: Array, link: str, offset: Array | None = None) -> Array:
+    if offset is not None:
+        return apply_link(link, offset + x @ coef)
     values = np.empty(len(x))
     for rows in blocks(*x.shape):
         values[rows] = apply_link(link, x[rows] @ coef)
@@ -85,14 +87,23 @@ class _System:
 
 
 def solve(
-    x: Array, a: Array, b: Array, link: str, start: Array | None = None, tolerance: float = 1e-8
+    x: Array,
+    a: Array,
+    b: Array,
+    link: str,
+    start: Array | None = None,
+    tolerance: float = 1e-8,
+    offset: Array | None = None,
 ) -> Root:
     """Solve the plain equations. `start` is used only where the root is plainly unique."""
+    if link == "identity" and offset is not None:
+        a, offset = a - b * offset, None
     target = x.T @ a
     if (used := b != 0).mean() < 0.8:
         active = np.flatnonzero(used)
         x, b = take_rows(x, active), b[active]
-    system = _System(x, b, link, target)
+        offset = None if offset is None else offset[active]
+    system = _System(x, b, link, target, offset)
     if link != "identity" and start is not None:
         gap, jacobian = system.at(start)
         if np.linalg.eigvalsh(jacobian)[0] > 1e-5 * jacobian[0, 0] > 0:
@@ -102,9 +113,9 @@ def solve(
     if link == "identity":
         inverse = span @ np.linalg.inv(span.T @ information @ span) @ span.T
         return Root(inverse @ target, inverse, x.shape[1] - span.shape[1])
-    mean = apply_link(link, np.zeros(1))
+    mean, zero = apply_link(link, np.zeros(1)), np.zeros(x.shape[1])
     at_zero = target - mean * information[0], link_slope(link, mean) * information
-    return _newton(system, span, np.zeros(x.shape[1]), at_zero, tolerance)
+    return _newton(system, span, zero, at_zero if offset is None else system.at(zero), tolerance)
 
 
 def rough_start(x: Array, a: Array, b: Array, link: str, few: Array) -> Array | None:
@@ -115,19 +126,23 @@ def rough_start(x: Array, a: Array, b: Array, link: str, few: Array) -> Array | 
     return root.coef if root.converged and not root.separated and not root.uninformed else None
 
 
-def solve_level(x: Array, a: Array, b: Array, link: str, centre: Array) -> Root:
+def solve_level(
+    x: Array, a: Array, b: Array, link: str, centre: Array, offset: Array | None
+) -> Root:
     """Solve for the intercept alone, with the slopes held at those of `centre`."""
-    level = level_alone(x, a, b, link, centre)
+    level = level_alone(x, a, b, link, centre, offset)
     coef = shifted(centre, level)
-    slope = link_slope(link, fitted_values(x, coef, link))
+    slope = link_slope(link, fitted_values(x, coef, link, offset))
     return level_root(level, coef, x.T @ (b * slope))
 
 
-def level_alone(x: Array, a: Array, b: Array, link: str, centre: Array) -> Root:
+def level_alone(
+    x: Array, a: Array, b: Array, link: str, centre: Array, offset: Array | None
+) -> Root:
     """Give the root in the shift of `centre`'s intercept."""
     target, start = np.array([a.sum()]), np.zeros(1)
-    if centre.any():
-        system = _System(x[:, :1], b, link, target, x @ centre)
+    if centre.any() or offset is not None:
+        system = _System(x[:, :1], b, link, target, fitted_values(x, centre, "identity", offset))
     else:  # All rows then have one mean, so two of opposite sign can stand for them.
         halves = (b.sum() + np.array([1, -1]) * np.abs(b).sum()) / 2
         system = _System(np.ones((2, 1)), halves, link, target)
@@ -147,10 +162,17 @@ def level_root(level: Root, coef: Array, first_row: Array) -> Root:
 
 
 def solve_shrunk(
-    x: Array, a: Array, b: Array, link: str, penalty: Array, start: Array, tolerance: float = 1e-8
+    x: Array,
+    a: Array,
+    b: Array,
+    link: str,
+    penalty: Array,
+    start: Array,
+    tolerance: float,
+    offset: Array | None,
 ) -> Root:
     """Solve ``sum x (a - b h(x'beta)) = penalty (beta - start)``."""
-    system = _System(x, b, link, x.T @ a, None, penalty, start)
+    system = _System(x, b, link, x.T @ a, offset, penalty, start)
     root = _newton(system, np.eye(len(start)), start, system.at(start), tolerance)
     return replace(root, pull=root.inverse @ penalty)
 

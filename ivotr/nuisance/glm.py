@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, gram
+from ivotr.design.rows import Rows
 from ivotr.errors import DataError, IvotrError, count
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, informed_span
@@ -38,6 +39,10 @@ def default_family(link: str) -> Any:
     return families.Binomial() if link == "logit" else families.Gaussian()
 
 
+def link_name(family: Any) -> str:
+    return type(family.link).__name__.lower()
+
+
 def check_family(family: Any, y: Array, outcome: str) -> None:
     """Refuse what is not a statsmodels family, and outcomes that the family cannot have."""
     from statsmodels.genmod import families
@@ -66,7 +71,7 @@ def fit_in_units(
     matrix: ModelMatrix,
     start: Array,
     index: pd.Index,
-    clusters: Array | None,
+    rows: Rows,
     iterate: bool = True,
 ) -> Any:
     """Give statsmodels' results on the covariates in their own units, with robust errors.
@@ -78,9 +83,7 @@ def fit_in_units(
     values = np.column_stack([np.ones(len(used)), matrix.values[used, : width - 1]])
     x = pd.DataFrame(values, index[used], ["Intercept", *matrix.names][:width])
     y = pd.Series(regression.y[used], x.index, name=regression.name)
-    errors: dict[str, Any] = {"cov_type": "HC0"}
-    if clusters is not None and np.ptp(clusters[used]) > 0 and len(used) > width:
-        errors = {"cov_type": "cluster", "cov_kwds": {"groups": clusters[used]}}
+    errors = rows.robust_errors(used, width)
     coef = matrix.to_units[:width, :width] @ start
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Separation is in the notes, and weights are meant.

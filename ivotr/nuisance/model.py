@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivotr.core.arrays import Array, block_of, gram, take_rows
-from ivotr.core.strata import Blocking
-from ivotr.core.tracked import CONTRAST, Tracked, sweeps
+from ivotr.core.tracked import Tracked, sweeps
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
@@ -42,6 +41,8 @@ class Fallback(Enum):
     SEPARATED = auto()
     UNINFORMED = auto()
     PLAIN_MEAN = auto()
+    COMMON_SLOPES = auto()
+    SHRUNK = auto()
     POOLED_SLOPES = auto()
     IDENTITY_LINK = auto()
     RESAMPLED = auto()
@@ -54,7 +55,10 @@ class Spec:
     """A parametric model on the basis `x`, an `estimator` on the columns `x`, or `known` values.
 
     A model with `terms` adapts to the data. `family` is a statsmodels family. `matrix` is kept
-    only for the full sample. The scores are `divided_by` one model's chances.
+    only for the full sample. The scores are `divided_by` one model's chances. `offsets` has the
+    design's level for each row, on each link's scale; a learner has it as its last column.
+    `to_cell` takes the coefficients of a model on all cells to those of one. `crowded` is what the
+    model does, if it has few units for its terms.
     """
 
     x: Array
@@ -64,6 +68,13 @@ class Spec:
     family: Any = None
     matrix: ModelMatrix | None = None
     divided_by: bool = False
+    offsets: Mapping[str, Array] = field(default_factory=dict)
+    to_cell: Array | None = None
+    crowded: Fallback | None = None
+
+    @property
+    def adapts(self) -> bool:
+        return self.terms is not None and self.x.shape[1] > 1
 
 
 def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
@@ -71,8 +82,7 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
     shared = {id(spec.x): spec.x for spec in specs.values()}
     taken: dict[int, Array] = {}
     for x in sorted(shared.values(), key=lambda x: -x.shape[1]):
-        # A basis that was grown is the first columns of the wider one.
-        wider = [key for key in taken if np.shares_memory(shared[key][:1, :1], x[:1, :1])]
+        wider = [key for key in taken if _was_grown_into(x, shared[key])]
         taken[id(x)] = taken[wider[0]][:, : x.shape[1]] if wider else take_rows(x, positions)
     return {
         role: replace(
@@ -80,9 +90,27 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
             x=taken[id(spec.x)],
             known=None if spec.known is None else spec.known[positions],
             matrix=None,
+            offsets={link: offset[positions] for link, offset in spec.offsets.items()},
         )
         for role, spec in specs.items()
     }
+
+
+def _was_grown_into(basis: Array, wider: Array) -> bool:
+    """A basis that has had columns added is kept as a view of the wider one's first columns."""
+    return bool(np.shares_memory(wider[:1, :1], basis[:1, :1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Anchor:
+    """The model `key`, whose coefficients `coef` another is drawn toward.
+
+    `to_cell` made `coef` from that model's own, unless they are the same.
+    """
+
+    key: Key
+    coef: Array
+    to_cell: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,20 +118,20 @@ class Equations:
     """A parametric model's part of the stacked sandwich.
 
     Its equations are ``sum w x residual = 0``, less any penalty. `parents` holds the derivatives
-    of its coefficients in those of the models that it was built from. `lever` is what multiplies r
-    in the residual, where strata need that.
+    of its coefficients in those of the models that it was built from. `levers` are the residual's
+    derivatives in what the design made.
     """
 
     x: Array
     residual: Tracked
     inverse: Array
     parents: dict[Key, Array]
-    lever: Array | None
+    levers: dict[Any, Array]
 
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """A fitted model. `kind` is "glm", "g-estimation", "learner", "known", "strata" or "constant".
+    """A fitted model, whose `kind` and `offset` are as users and its `Spec` have them.
 
     `results` is the statsmodels fit that gave its coefficients. `by_fold` has each fold's learner's
     predictions for all rows, where later learners need them.
@@ -119,24 +147,28 @@ class Model:
     results: Any = None
     learned: tuple[Any, ...] = ()
     by_fold: list[Array] = field(default_factory=list)
-    blocking: Blocking | None = None
+    offset: Array | None = None
 
-    def predict(self, basis: Array, columns: Array) -> Array:
-        """Predict new rows, from their basis or their plain columns as the model needs."""
+    def predict(self, basis: Array, columns: Array, offset: Array | float | None) -> Array:
+        """Predict rows from their basis or their plain columns, as the model needs."""
         if self.root is not None:
-            return mean_and_slope(basis, self.root.coef, self.link, self.family)[0]
-        if self.learned:
-            return np.mean([model.predict(columns) for model in self.learned], axis=0)
-        return np.full(len(basis), self.values.value[0])
+            return mean_and_slope(basis, self.root.coef, self.link, self.family, offset)[0]
+        if not self.learned:
+            return np.full(len(basis), self.values.value[0])
+        if offset is not None:
+            columns = np.column_stack([columns, np.broadcast_to(offset, len(columns))])
+        return np.mean([model.predict(columns) for model in self.learned], axis=0)
 
 
-def mean_and_slope(x: Array, coef: Array, link: str, family: Any = None) -> tuple[Array, Array]:
+def mean_and_slope(
+    x: Array, coef: Array, link: str, family: Any = None, offset: Any = None
+) -> tuple[Array, Array]:
     """Give a parametric model's means, and their derivatives in its linear predictor."""
     x = x[:, : len(coef)]
     if family is None:
-        mean = fitted_values(x, coef, link)
+        mean = fitted_values(x, coef, link, offset)
         return mean, link_slope(link, mean)
-    predictor = x @ coef
+    predictor = fitted_values(x, coef, "identity", offset)
     return family.link.inverse(predictor), family.link.inverse_deriv(predictor)
 
 
@@ -146,17 +178,15 @@ def stack_equations(
     root: Root,
     weights: Array,
     models: dict[Key, Model],
-    anchor: Key | None = None,
+    anchor: Anchor | None = None,
 ) -> Equations:
-    """Record a solved model's equations. `unexplained` tracks its parents, not the model itself.
-
-    `anchor` is the model whose coefficients this one was shrunk toward.
-    """
+    """Record a solved model's equations. `unexplained` tracks its parents, not itself."""
     found = derivatives(x, unexplained, weights, models)
     parents = {key: root.inverse @ each.T for key, each in found.items()}
-    if anchor is not None and root.pull is not None and models[anchor].equations is not None:
-        parents[anchor] = parents.get(anchor, 0.0) + root.pull
-    return Equations(x, unexplained, root.inverse, parents, unexplained.partial(CONTRAST))
+    if anchor is not None and root.pull is not None and models[anchor.key].equations is not None:
+        pull = root.pull if anchor.to_cell is None else root.pull @ anchor.to_cell
+        parents[anchor.key] = parents.get(anchor.key, 0.0) + pull
+    return Equations(x, unexplained, root.inverse, parents, unexplained.levers())
 
 
 def derivatives(

@@ -1,11 +1,8 @@
 """Predict each row with a learner that was trained without it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -13,22 +10,23 @@ from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.nuisance.learners import FULL_FOREST, TREES, FoldLearner, learn, learn_out_of_bag
 from ivotr.nuisance.model import Fallback, Key, Model, Spec
-from ivotr.scores.values import Scores
-
-if TYPE_CHECKING:
-    from ivotr.nuisance.fitting import Nuisance
+from ivotr.nuisance.setting import Setting
 
 LEARNED_CHANCE_LIMIT = 0.01
 # Inside a fold, models only shape a learning score, and no interval rests on them.
 LEARNING_TREES, LEARNING_FOLDS = 40, 2
-Target = Callable[[Scores], tuple[Array, Array]]  # A response and its weights.
+Target = Callable[[int | None], tuple[Array, Array]]  # A response and its weights, without a fold.
 
 
-def cross_fit(nuisance: Nuisance, key: Key, target: Target, probability: bool = False) -> Model:
-    order = np.argsort(nuisance.sample.rows.rank)  # Learners then ignore the frame's order.
-    model = _out_of_bag(nuisance, key, target, probability, order)
-    model = model or _in_folds(nuisance, key, target, probability, order)
-    if not nuisance.spec(key).divided_by:
+def cross_fit(
+    setting: Setting, key: Key, spec: Spec, target: Target, probability: bool, everywhere: bool
+) -> Model:
+    """With `everywhere`, each fold's learner predicts all rows, for the learners built on it."""
+    order = np.argsort(setting.sample.rows.rank)  # Learners then ignore the frame's order.
+    model = _out_of_bag(setting, spec, target, probability, order)
+    model = model or _in_folds(setting, key, spec, target, probability, order, everywhere)
+    model = replace(model, offset=next(iter(spec.offsets.values()), None))
+    if not spec.divided_by:
         return model
     values, low, high = model.values.value, LEARNED_CHANCE_LIMIT, 1 - LEARNED_CHANCE_LIMIT
     clipped = (Fallback.CLIPPED,) if values.min() < low or values.max() > high else ()
@@ -41,18 +39,19 @@ def cross_fit(nuisance: Nuisance, key: Key, target: Target, probability: bool = 
 
 
 def _out_of_bag(
-    nuisance: Nuisance, key: Key, target: Target, probability: bool, order: Array
+    setting: Setting, spec: Spec, target: Target, probability: bool, order: Array
 ) -> Model | None:
-    """The preset forest needs no folds, unless rows are tied together in clusters or strata."""
-    spec, sample = nuisance.spec(key), nuisance.sample
-    tied = sample.rows.clusters is not None or sample.strata is not None
-    if tied or not isinstance(spec.estimator, str) or spec.estimator != FULL_FOREST:
+    """The preset forest needs no folds, unless the design ties rows together."""
+    sample = setting.sample
+    if sample.design.ties_rows or not (
+        isinstance(spec.estimator, str) and spec.estimator == FULL_FOREST
+    ):
         return None
-    y, weights = target(nuisance.scores())
+    y, weights = target(None)
     train, weights = order[weights[order] > 0], weights * sample.rows.weights
-    trees = LEARNING_TREES if nuisance.held_out else TREES
+    trees = LEARNING_TREES if setting.held_out else TREES
     found = learn_out_of_bag(
-        spec.x[train], y[train], weights[train], probability, nuisance.seed, trees
+        spec.x[train], y[train], weights[train], probability, setting.seed, trees
     )
     if found is None:
         return None
@@ -62,25 +61,28 @@ def _out_of_bag(
 
 
 def _in_folds(
-    nuisance: Nuisance, key: Key, target: Target, probability: bool, order: Array
+    setting: Setting,
+    key: Key,
+    spec: Spec,
+    target: Target,
+    probability: bool,
+    order: Array,
+    everywhere: bool,
 ) -> Model:
-    rows = nuisance.sample.rows
-    count = LEARNING_FOLDS if nuisance.thrifty and nuisance.held_out else nuisance.folds
+    rows = setting.sample.rows
+    count = LEARNING_FOLDS if setting.thrifty and setting.held_out else setting.folds
     fold_of = rows.folds(count)
     folds = range(min(count, rows.units))
-    everywhere = key.role != "gamma" and any(
-        nuisance.specs[role].estimator is not None for role in ("delta", "gamma")
-    )
     jobs = []
     for fold in folds:
-        y, weights = target(nuisance.scores(fold))
+        y, weights = target(fold)
         weights = weights * rows.weights * (fold_of != fold)
         if not weights.any():  # The whole cell is in this fold.
             y, weights = np.full(len(y), y[fold_of != fold].mean()), 1.0 * (fold_of != fold)
         wanted = slice(None) if everywhere else fold_of == fold
         jobs.append((order[weights[order] > 0], y, weights, wanted))
-    task = partial(_learn_fold, nuisance.spec(key), probability, nuisance.seed)
-    learned, predictions = zip(*nuisance.runner.map(task, jobs, f"Fitting the {key.name} model"))
+    task = partial(_learn_fold, spec, probability, setting.seed)
+    learned, predictions = zip(*setting.runner.map(task, jobs, f"Fitting the {key.name} model"))
     fallbacks = list(dict.fromkeys(model.fallback for model in learned if model.fallback))
     values = np.empty(len(rows))
     for fold, predicted in zip(folds, predictions):

@@ -1,9 +1,6 @@
 """Solve a model's equations with its slopes shrunk by the evidence."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,10 +16,8 @@ from ivotr.nuisance.equations import (
     solve_shrunk,
 )
 from ivotr.nuisance.model import Spec
+from ivotr.nuisance.setting import Setting
 from ivotr.smoothing.terms import penalty_matrix
-
-if TYPE_CHECKING:
-    from ivotr.nuisance.fitting import Nuisance
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,25 +30,26 @@ class Moment:
     link: str
 
 
-def shrunk_root(nuisance: Nuisance, spec: Spec, moment: Moment, centre: Array | None) -> Root:
+def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | None) -> Root:
     """Solve the equations with ``Lambda (beta - centre)`` on their right.
 
     Lambda comes from the Jacobian with the expected b. The sample's own is so noisy that it need
     not be positive definite.
     """
     assert spec.terms is not None
-    x, rows, (a, b, curvature) = nuisance.distinct(
+    x, rows, (a, b, curvature) = setting.distinct(
         spec.x, *(part.value for part in (moment.a, moment.b, moment.expected))
     )
     a, b, link = rows.weights * a, rows.weights * b, moment.link
     centre = np.zeros(x.shape[1]) if centre is None else centre
-    level = level_alone(x, a, b, link, centre)
+    offset = spec.offsets.get(link)
+    level = level_alone(x, a, b, link, centre, offset)
     start = shifted(centre, level)
-    mean = fitted_values(x, start, link)
+    mean = fitted_values(x, start, link, offset)
     curvature = curvature * link_slope(link, mean)
     if level.separated or not level.converged or not curvature.any():
         return level_root(level, start, x.T @ (b * link_slope(link, mean)))
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
     penalty = penalty_matrix(x, spec.terms, curvature, a - b * mean, rows)
-    return solve_shrunk(x, a, b, link, sign * penalty, start, nuisance.tolerance)
+    return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)

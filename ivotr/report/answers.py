@@ -20,7 +20,7 @@ from ivotr.intake.findings import Finding
 from ivotr.report import cells, notes
 from ivotr.report.document import Document, Table
 from ivotr.report.sentences import sentence
-from ivotr.report.tables import tidy_estimates, tidy_frame
+from ivotr.report.tables import tidy_estimates
 
 Answer = tuple[pd.DataFrame, Document]
 _RANDOM = "that {instrument} is as good as random {given}"
@@ -108,15 +108,11 @@ def subgroups(
     learned: bool,
     level: float,
 ) -> Answer:
-    def numbers(estimates: list[Estimate | None]) -> tuple[np.ndarray, np.ndarray]:
-        pairs = np.array([(np.nan,) * 2 if e is None else (e.estimate, e.se) for e in estimates])
-        return pairs[:, 0], pairs[:, 1]
-
-    table = tidy_frame([g.name for g in groups], *numbers([g.effect for g in groups]), level)
+    table = tidy_estimates({g.name: g.effect for g in groups}, level)
     table = table.assign(rows=[round(g.rows) for g in groups], share=[g.share for g in groups])
     staged = analysis.has(Figure.FIRST_STAGE)
     if staged:
-        stages = numbers([g.first_stage for g in groups])[0]
+        stages = [np.nan if g.first_stage is None else g.first_stage.estimate for g in groups]
         table = table.assign(first_stage=stages, first_stage_f=[g.f_statistic for g in groups])
     spec, rows = shared_format(g.effect for g in groups if g.effect is not None), []
     for group in groups:

@@ -84,8 +84,8 @@ def facts(analysis: Analysis) -> list[str]:
     )
     details += [f"{study.censored:,} censored"] if study.censored else []
     details += ["weighted"] if study.weighted else []
-    details += [] if rows.clusters is None else [count(rows.units, "cluster")]
-    details += [] if study.strata is None else [_strata(int(study.strata.max()) + 1)]
+    details += [] if rows.separate else [count(rows.units, "cluster")]
+    details += [_strata(len(study.assignment.labels))] if study.assignment.labels else []
     size = f"{len(rows):,} ({'; '.join(details)})" if details else f"{len(rows):,}"
     return [f"Formula: {study.formula}", f"Rows: {size}", _first_stage(analysis)]
 
@@ -96,7 +96,11 @@ def _strata(number: int) -> str:
 
 def given(analysis: Analysis) -> str:
     """Say what the instrument must be as good as random given."""
-    return "given the covariates" if analysis.study.strata is None else "within strata"
+    if analysis.study.assignment.strata is None:
+        return "given the covariates"
+    return "within strata" + (
+        " and given the covariates" if analysis.study.covariates.names else ""
+    )
 
 
 def _first_stage(analysis: Analysis) -> str:
@@ -186,32 +190,34 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
-    study, strata = analysis.study, analysis.study.strata
-    if strata is None:
-        return
-    if lost := study.selection.lost_strata:
-        yield f"Dropped: {_strata(lost)} in which {study.name_of('instrument')} does not vary."
-    lost_some = study.censored or study.seen is not None or study.selection.as_assigned
-    if lost_some and strata.max() >= max(len(study.large_strata), 1):
-        yield "Who is lost is assumed not to depend on any stratum that is too small to model."
-    if (
-        analysis.has(Figure.DIFFERENCES)
-        and not (analysis.target.compliers or bounds)
-        and strata.max() > 0
-    ):
-        modelled = any(matrix_of(analysis, Key(role)).added for role in ("delta", "gamma"))
-        large = len(study.large_strata)
-        if large and not modelled:
-            which = "The strata are not in the models of compliance and the effect"
-        elif large <= strata.max():
-            left = _strata(int(strata.max()) + 1 - large)
-            which = f"The models leave out {left}, as too small or too many"
-        else:
-            return
+def _design_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
+    study, index = analysis.study, analysis.design.index
+    instrument = study.name_of("instrument")
+    if index is not None:
         yield (
-            f"{which}. So population figures also assume that compliance and the effect do not "
-            "vary together across them."
+            f"Compliers' figures are a weighted average over those whom each step of {instrument} "
+            "moves. They are like two-stage least squares, but with each row left out of its own "
+            "index if there are several instruments."
+        )
+    if index is not None and index.nested and index.count > 1:
+        yield (
+            f"The levels of {instrument} lie mostly within clusters, so are taken to be assigned "
+            "row by row. The clusters count only in the errors."
+        )
+    if lost := study.selection.lost_strata:
+        yield f"Dropped: {_strata(lost)} in which {instrument} does not vary."
+    if (strata := len(study.assignment.labels)) < 2:
+        return
+    if study.assignment.trust.min() < 1 and (not study.complete.all() or study.assigned):
+        yield "Who is lost is assumed not to depend on any stratum that is too small to model."
+    if not analysis.has(Figure.FIRST_STAGE) or analysis.target.compliers or bounds:
+        return
+    evening = analysis.scores.evening
+    if left := strata if evening is None else evening.incomplete:
+        yield (
+            f"The models leave out {_strata(left)}, wholly or in part, as too small to measure "
+            "compliance in. So population figures also assume that compliance and the effect do "
+            "not vary together across them."
         )
 
 
@@ -219,14 +225,8 @@ def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     study, matrix = analysis.study, matrix_of(analysis, Key("pooled"))
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
-    if study.instruments is not None:
-        yield (
-            "Compliers' figures are a weighted average over those whom each step of "
-            f"{study.name_of('instrument')} moves. They are like two-stage least squares, but "
-            "with each row left out of its own index if there are several instruments."
-        )
     yield from missing_notes(analysis)
-    yield from _strata_notes(analysis, bounds)
+    yield from _design_notes(analysis, bounds)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]
     if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"

@@ -168,7 +168,8 @@ def plot_effect(analysis: Analysis, name: str | None, ax: Axes | None) -> Axes:
         grid = np.eye(len(scale.grid))
         basis = grid[scale.data]
     coef, covariance = analysis.effect_projection(basis)
-    table = pd.DataFrame(interval_columns(grid @ coef, linear_errors(grid, covariance)))
+    errors, df = linear_errors(grid, covariance), analysis.design.leverage.df
+    table = pd.DataFrame(interval_columns(grid @ coef, errors, df))
     return plots.effect(plots.axes(ax), scale, table, _effect_label(analysis))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from string import Formatter
 from typing import Any
 
-from ivotr.analysis.diagnostics import DOMINANT_ROWS, EXTREME_CHANCE, FEW_CLUSTERS, WEAK_F
+from ivotr.analysis.diagnostics import DOMINANT_ROWS, EXTREME_CHANCE, WEAK_F
 from ivotr.analysis.engine import Analysis
 from ivotr.core.numbers import percent
 from ivotr.errors import (
@@ -42,7 +42,7 @@ _SELDOM = (
 SENTENCES = {
     Issue.UNEVEN_LOSS: _UNEVEN + " missing='keep' adjusts for what the covariates explain.",
     Issue.UNEVEN_LOSS_KEPT: _UNEVEN + " The figures rely on the values being missing at random.",
-    Issue.LOSS_BY_STRATUM: "Who is {lost} depends on the stratum, and the strata are too small "
+    Issue.LOSS_BY_GROUP: "Who is {lost} depends on the stratum, and the strata are too small "
     "to adjust for that, so the figures may be badly biased. Add covariates that explain why "
     "strata differ, such as the site or starting date.",
     Issue.SELDOM_SEEN: "In {rows:rows}, the chance of an outcome being seen" + _SELDOM + ".",
@@ -69,9 +69,8 @@ SENTENCES = {
     Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
     "or their compliers differ in ways that the covariates miss, and population figures fail. Try "
     "each alone.",
-    Issue.FEW_CLUSTERS: f"There are only {{clusters}} clusters, and below {FEW_CLUSTERS} the "
-    "intervals are too narrow. Read them with caution, or cluster at a finer level if that is "
-    "valid.",
+    Issue.FEW_UNITS: "There are only {units} clusters. The intervals allow for that, with "
+    "Student's t on {df:.1f} degrees of freedom, but are approximate.",
     Issue.UNLIKELY_TREATMENT: "The treatment received has a modelled chance below "
     f"{EXTREME_CHANCE} in {{rows:rows}}, which sway the rule with weights of up to "
     "{weight:,.0f}. Try fewer terms, as in nuisance={{'treatment': '~ 1'}}.",
@@ -128,7 +127,7 @@ SENTENCES = {
     "effect may be far off, and its interval does not hold. Merge it with another group.",
     Issue.GROUP_OPPOSED: "In '{group}', {assigned} lowers treatment, so there are defiers and "
     "compliers' figures fail. Check {instrument} in those rows.",
-    Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is too narrow. Below 10, it "
+    Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is rough. Below 10, it "
     "is left out of the test of equality. Merge it with another group.",
     Issue.GROUP_UNIDENTIFIED: "The effect in '{group}' is not identified: it has too few rows at "
     "each level of {assigner}, or that moves nobody there.",
@@ -140,6 +139,8 @@ FALLBACKS = {
     Fallback.SEPARATED: "predicts some rows with certainty",
     Fallback.UNINFORMED: "knows nothing of some term, such as a rare level, and averages there",
     Fallback.PLAIN_MEAN: "has too few rows for its terms, and is a plain mean",
+    Fallback.COMMON_SLOPES: "has few clusters for its terms, and has the same slopes throughout",
+    Fallback.SHRUNK: "has few clusters for its terms, and shrinks them",
     Fallback.POOLED_SLOPES: "has few rows or events, and borrows its slopes from all rows",
     Fallback.IDENTITY_LINK: "has no root with a bounded link, and uses the identity link",
     Fallback.RESAMPLED: "takes no sample weights, so its rows were resampled by their weights",
@@ -215,7 +216,8 @@ def subjects(study: Study, models: list[Key]) -> str:
     """Say what some models predict."""
     by_response: dict[str | Key, list[Key]] = {}
     for key in models:
-        role = key.role if key.role in (*ROLES, "rule", "observed") else "outcome"
+        role = key.role.removeprefix("common_")
+        role = role if role in (*ROLES, "rule", "observed") else "outcome"
         by_response.setdefault(key if role == "gamma" else role, []).append(key._replace(role=role))
     return joined(_subject(study, keys[0], len(keys)) for keys in by_response.values())
 

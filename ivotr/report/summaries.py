@@ -39,7 +39,10 @@ def summary(overview: Overview, level: float) -> Document:
         parts.append(cells.robust_table(analysis, overview.headline, level))
     if analysis.has(Figure.DIFFERENCES) and matrix.recipe.names:
         parts.append(
-            cells.modifier_table(tables.modifiers(matrix, overview.modifiers), matrix.values)
+            cells.modifier_table(
+                tables.modifiers(matrix, overview.modifiers, analysis.design.leverage.df),
+                matrix.values,
+            )
         )
         if len(matrix.recipe.names) > cells.MOST_MODIFIERS:
             lines.append(

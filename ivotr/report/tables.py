@@ -1,6 +1,7 @@
 """Data frames of estimates, with broom's column names."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +10,28 @@ from ivotr.analysis.headline import LEARNED
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
 from ivotr.core.arrays import Array
+from ivotr.core.checks import check_level
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
-from ivotr.inference.estimate import Estimate, normal_quantile, two_sided_p, z_statistic
+from ivotr.inference.estimate import (
+    Estimate,
+    critical_value,
+    degrees_of_freedom,
+    two_sided_p,
+    z_statistic,
+)
 from ivotr.inference.sandwich import linear_errors
 from ivotr.report.sentences import give_warnings
 
 SHARES = np.linspace(0, 1, 21).tolist()
 
 
-def interval_columns(estimates: Array, errors: Array, level: float = 0.95) -> dict[str, Array]:
-    margins = normal_quantile(level) * errors
+def interval_columns(
+    estimates: Array, errors: Array, df: Any, level: float = 0.95
+) -> dict[str, Array]:
+    """`df` is Student's degrees of freedom: one number, or one for each estimate."""
+    check_level(level)
+    margins = np.array([critical_value(level, each) for each in np.atleast_1d(df)]) * errors
     return {
         "estimate": estimates,
         "std_error": errors,
@@ -29,26 +41,36 @@ def interval_columns(estimates: Array, errors: Array, level: float = 0.95) -> di
 
 
 def tidy_frame(
-    terms: Iterable[str], estimates: Array, errors: Array, level: float = 0.95
+    terms: Iterable[str], estimates: Array, errors: Array, df: Any, level: float = 0.95
 ) -> pd.DataFrame:
-    table = pd.DataFrame({"term": list(terms), **interval_columns(estimates, errors, level)})
+    table = pd.DataFrame({"term": list(terms), **interval_columns(estimates, errors, df, level)})
     statistics = np.array(list(map(z_statistic, estimates, errors)))
     table.insert(3, "statistic", statistics)
-    table.insert(4, "p_value", np.array(list(map(two_sided_p, statistics))))
+    table.insert(
+        4, "p_value", np.array(list(map(two_sided_p, statistics, np.broadcast_to(df, len(table)))))
+    )
     return table
 
 
-def tidy_estimates(estimates: Mapping[str, Estimate], level: float = 0.95) -> pd.DataFrame:
-    values = np.array([(each.estimate, each.se) for each in estimates.values()]).reshape(-1, 2)
-    return tidy_frame(estimates, values[:, 0], values[:, 1], level)
+def tidy_estimates(estimates: Mapping[str, Estimate | None], level: float = 0.95) -> pd.DataFrame:
+    return tidy_frame(estimates, *_figures(estimates.values()), level)
+
+
+def _figures(estimates: Iterable[Estimate | None]) -> tuple[Array, Array, Array]:
+    unknown = np.nan, np.nan, np.inf
+    rows = [unknown if e is None else (e.estimate, e.se, degrees_of_freedom(e)) for e in estimates]
+    values, errors, df = np.array(rows).reshape(-1, 3).T
+    return values, errors, df
 
 
 def modifiers(
-    matrix: ModelMatrix, fitted: tuple[Array, Array], level: float = 0.95
+    matrix: ModelMatrix, fitted: tuple[Array, Array], df: float, level: float = 0.95
 ) -> pd.DataFrame:
     coef, covariance = fitted
     errors = linear_errors(matrix.to_units, covariance)
-    return tidy_frame(["Intercept", *matrix.recipe.names], matrix.to_units @ coef, errors, level)
+    return tidy_frame(
+        ["Intercept", *matrix.recipe.names], matrix.to_units @ coef, errors, df, level
+    )
 
 
 def gain_curve(learned: Learned, shares: list[float], level: float = 0.95) -> pd.DataFrame:
@@ -56,12 +78,11 @@ def gain_curve(learned: Learned, shares: list[float], level: float = 0.95) -> pd
     analysis.target.require("The gain from treating", Figure.DIFFERENCES)
     gains, found = learned.gains(shares)
     give_warnings(found, analysis)
-    estimates, errors = np.array([(gain.estimate, gain.se) for gain in gains]).reshape(-1, 2).T
     random = (
         np.array(shares) * analysis.average_effect(analysis.target.compliers, net=True).estimate
     )
     return pd.DataFrame(
-        {"share": shares, **interval_columns(estimates, errors, level), "random": random}
+        {"share": shares, **interval_columns(*_figures(gains), level), "random": random}
     )
 
 
@@ -72,10 +93,10 @@ def glance(overview: Overview) -> pd.DataFrame:
         "n_dropped": len(analysis.study.table) - len(analysis.rows),
         "target": "compliers" if analysis.target.compliers else "population",
     }
-    if analysis.rows.clusters is not None:
+    if not analysis.rows.separate:
         row["n_clusters"] = analysis.rows.units
-    if analysis.study.strata is not None:
-        row["n_strata"] = int(analysis.study.strata.max()) + 1
+    if strata := analysis.study.assignment.labels:
+        row["n_strata"] = len(strata)
     if analysis.has(Figure.FIRST_STAGE):
         stage = analysis.first_stage
         row |= {"first_stage": stage.estimate, "first_stage_f": stage.f_statistic}

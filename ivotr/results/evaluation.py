@@ -184,7 +184,10 @@ class Evaluation(Questions):
         self._require("The size of the effect", Figure.DIFFERENCES)
         table = None if new is None else Table(new)
         found: list[Finding] = []
-        columns = tables.interval_columns(*predict_effect(self._analysis, table, found), level)
+        estimates, errors = predict_effect(self._analysis, table, found)
+        columns = tables.interval_columns(
+            estimates, errors, self._analysis.design.leverage.df, level
+        )
         give_warnings(found, self._analysis)
         return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 

@@ -33,7 +33,8 @@ class NuisanceModel:
     def __init__(self, analysis: Analysis, key: Key) -> None:
         self._analysis, self._key, self._name = analysis, key, key.name
         self._model = analysis.nuisance.models[key]
-        self.kind, self.link = self._model.kind, self._model.link
+        self.kind = "strata" if self._model.kind == "design" else self._model.kind
+        self.link = self._model.link
         self.notes = tuple(FALLBACKS[each] for each in self._model.fallbacks)
 
     @property
@@ -50,7 +51,10 @@ class NuisanceModel:
             return None
         matrix, coef = matrix_of(self._analysis, self._key), self._model.root.coef
         names = ["Intercept", *matrix.names][: len(coef)]
-        return pd.Series(matrix.to_units[: len(coef), : len(coef)] @ coef, names, name=self._name)
+        named = dict(zip(names, matrix.to_units[: len(coef), : len(coef)] @ coef))
+        if self._model.offset is not None and self._key.role not in ("observed", "completed"):
+            named |= self._analysis.design.assignment.named(self._model.offset)
+        return pd.Series(named, name=self._name)
 
     @property
     def estimators(self) -> list[Any]:
@@ -62,7 +66,10 @@ class NuisanceModel:
         """A GLM's statsmodels fit, with robust errors. None for other kinds of model."""
         if self.kind != "glm" or self._model.results is not None:
             return self._model.results
-        return statsmodels_results(self._analysis.nuisance, self._key, self._model)
+        nuisance, key = self._analysis.nuisance, self._key
+        return statsmodels_results(
+            nuisance, key, nuisance.spec(key), nuisance.response(key), self._model
+        )
 
     def __repr__(self) -> str:
         return (

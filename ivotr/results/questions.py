@@ -106,7 +106,7 @@ class Questions:
         named = self._groups(by, found)
         groups = [subgroups.subgroup(analysis, name, each, found) for name, each in named.items()]
         p_equal = equality_p(
-            [g.effect for g in groups if g.effect is not None and g.testable], analysis.rows
+            [g.effect for g in groups if g.effect is not None and g.testable], analysis.design
         )
         if learned and (test := self._overview.heterogeneity) is not None:
             p_equal = max(p_equal, test.pvalue)
@@ -159,7 +159,7 @@ class Questions:
             matrix = side_matrix(formula, analysis.study, found)
             fitted = analysis.effect_projection(matrix.basis)
         give_warnings(found, analysis)
-        table = tables.modifiers(matrix, fitted, level)
+        table = tables.modifiers(matrix, fitted, analysis.design.leverage.df, level)
         return result_table(answers.modifiers(analysis, table, level))
 
     def compliers(self, formula: str | None = None, level: float = 0.95) -> ResultTable:

@@ -5,8 +5,9 @@ from enum import Enum, auto
 
 import numpy as np
 
-from ivotr.core.arrays import TALL, Array, top_share
-from ivotr.core.sample import Rows
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, top_share
+from ivotr.design.rows import Rows
 from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
 
@@ -28,8 +29,8 @@ class Detail(Enum):
 class Covariates:
     """A rule's covariates as smooth `features`.
 
-    The formula's own features are ``(x - centre) @ loadings``, for its model columns x. `uses` marks
-    the terms that each column of the problem has a part in.
+    The formula's own features are ``(x - centre) @ loadings``, for its model columns x. `uses`
+    marks the terms that each column of the problem has a part in.
     """
 
     features: Features
@@ -101,7 +102,7 @@ def fit_pilot(
     fitted, hinted = _fit(smoother, score, hint)
     pairs, relevant = smoother.pair_evidence(score, fitted), relevance(features, fitted.chance)
     # On tall data a line comes to rest on the scores, and needs only their own clear pairs.
-    coarse = detail is Detail.LINE and rows.size > TALL
+    coarse = detail is Detail.LINE and rows.size > sizes.TALL
     if hint is not None and hinted is not None and not coarse:
         pairs += np.maximum(smoother.pair_evidence(hint, hinted), 0.0)
         relevant = np.maximum(relevant, relevance(features, hinted.chance))
@@ -129,14 +130,14 @@ def fit_pilot(
 
 def _precision(features: Features, score: Array, rows: Rows) -> Array:
     """Weigh rows by the rule's covariates alone. Any others would change what is fitted."""
-    sizes = np.abs(score - rows.mean(score))
-    if len(rows) <= TALL or rows.counts is not None:
-        sizes = Smoother(features, rows).roughly(sizes)
+    noise = np.abs(score - rows.mean(score))
+    if len(rows) <= sizes.TALL or rows.counts is not None:
+        noise = Smoother(features, rows).roughly(noise)
     else:
         few = rows.sample(SIZING_ROWS)
         smoother = Smoother(features.take(few), rows.take(few))
-        sizes = features.x.times(smoother.fit(sizes[few], rounds=3).coef)
-    precision = 1 / np.maximum(sizes / rows.mean(sizes), LEAST_SIZE) ** 2
+        noise = features.x.times(smoother.fit(noise[few], rounds=3).coef)
+    precision = 1 / np.maximum(noise / rows.mean(noise), LEAST_SIZE) ** 2
     return precision / rows.mean(precision)
 
 

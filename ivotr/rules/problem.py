@@ -11,7 +11,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 from ivotr.rules.pilot import Covariates, Detail, Pilot, exactly, fit_pilot
 
 Self = TypeVar("Self", bound="Thresholded")

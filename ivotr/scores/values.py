@@ -8,9 +8,10 @@ from typing import Any, Protocol, TypeVar, cast
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.sample import Sample
 from ivotr.core.tracked import CONTRAST, OUTCOME, Tracked, blend
+from ivotr.design.evening import Evening
 from ivotr.errors import NotIdentifiedError, count
+from ivotr.scores.sample import Sample
 
 Part = TypeVar("Part")
 Arms = tuple[Tracked, Tracked]
@@ -56,7 +57,8 @@ class Scores:
     """The formulas that combine a sample with fitted models. Models are fitted as they are read.
 
     `steady` gives the regressions with less noise, for choices that noise would bias. With
-    `steady_delta`, delta is kept out of the range where its own error is most of it. `memory` has
+    `steady_delta`, delta is kept out of the range where its own error is most of it. With `track`,
+    they also know their derivatives in the outcome and the design. `memory` has
     the parts that are made once, and is shared by all scores on the same models.
     """
 
@@ -66,8 +68,7 @@ class Scores:
     delta_floor: float
     least_chance: float = 1 - CERTAIN
     steady_delta: bool = False
-    track_outcome: bool = False
-    track_contrast: bool = False
+    track: bool = False
     memory: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -85,11 +86,11 @@ class Scores:
     def y(self) -> Tracked:
         """The outcome; or, if some are missing, Y* = m + O (Y - m) / rho, which has its mean.
 
-        With `track_outcome`, it shows how far one event would move each figure.
+        If tracked, it shows how far one event would move each figure.
         """
         values, seen, excess = self.sample.y, self.sample.seen, self.sample.excess
         values = values if excess is None else values + excess
-        y = Tracked(values, {OUTCOME: 1.0} if self.track_outcome else {})
+        y = Tracked(values, {OUTCOME: 1.0} if self.track and self.sample.may_lack_events else {})
         if seen is None:
             return y
         chance, expected = self.fitted("observed"), self.fitted("completed")
@@ -100,11 +101,30 @@ class Scores:
     @property
     @_remembered
     def r(self) -> Tracked:
-        """The instrument's contrast. With `track_contrast`, each score shows what multiplies it."""
-        r = self.contrast()
-        if self.track_contrast:
+        """The instrument's contrast. If the design needs it, each score shows what multiplies r."""
+        design = self.sample.design
+        r = self.contrast() if design.contrast is None else Tracked(design.contrast)
+        if self.track and design.tracks_contrast:
             r += Tracked(np.broadcast_to(0.0, r.size), {CONTRAST: 1.0})
         return r.held()
+
+    @property
+    @_remembered
+    def evening(self) -> Evening | None:
+        """The factors by which the design's groups count by their size in population figures."""
+        design = self.sample.design
+        if design.contrast is None:
+            return None
+        return design.evening((self.uptake / self.delta).value)
+
+    def evened(self, values: Tracked) -> Tracked:
+        if (evening := self.evening) is None:
+            return values
+        return values * Tracked(evening.factor, {evening: evening.slope} if self.track else None)
+
+    @property
+    def even_r(self) -> Tracked:
+        return self.evened(self.r)
 
     def contrast(self) -> Tracked:
         """r = S/pi - (1 - S)/(1 - pi). It is 0 where the other arm has no such rows."""
@@ -186,13 +206,13 @@ class Scores:
     def population(self, t: int, estimator: str) -> Tracked:
         """Gamma_t = mu_t + r e_t / delta; or inverse-weighted ("iw"), r R_t / delta."""
         if estimator == "iw":
-            return self._weight * self.response(t)
-        return self._weight * self.residual(t) + self.fitted("gamma", t)
+            return self.weight * self.response(t)
+        return self.weight * self.residual(t) + self.fitted("gamma", t)
 
     @property
     @_remembered
-    def _weight(self) -> Tracked:
-        return self.r / self.delta
+    def weight(self) -> Tracked:
+        return self.even_r / self.delta
 
     def compliance(self, estimator: str = "mr") -> Tracked:
         """K = p_1 - p_0 + r (T - p_S), whose mean is the share of compliers."""
@@ -209,8 +229,8 @@ class Scores:
 
     def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
         residual = observed - self.in_own_arm(low, high)
-        if self.sample.strata is not None and self.sample.instruments is None:
-            # Models that lack the strata miss the arms' contrast, which would pass for noise.
+        if self.sample.design.contrast is not None and self.sample.design.index is None:
+            # Models that lack the design's groups miss the arms' contrast, which looks like noise.
             missed = self.sample.rows.mean(self.r.value * residual.value)
             high, residual = high + missed, residual - missed * self.s
         return high - low + self.r * residual

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ivotr.core.arrays import Array, gram
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 from ivotr.smoothing.matrix import Matrix
 from ivotr.smoothing.terms import Terms
 

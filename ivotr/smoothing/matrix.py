@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from ivotr.core.arrays import TALL, Array, blocks, gram, take_rows
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, blocks, gram, take_rows
 from ivotr.core.factored import carried, factors_of
 
 
@@ -25,7 +26,7 @@ class Matrix:
 
     @classmethod
     def product(cls, x: Array, mix: Array) -> Matrix:
-        if len(x) > TALL and factors_of(x) is None:
+        if len(x) > sizes.TALL and factors_of(x) is None:
             return cls((x,), mix)
         return cls((carried((mix.T @ x.T).T, x, mix),))
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, moments, standardise, take_rows
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 
 FITTING_ROWS = 20_000
 MOST_FOR_PRODUCTS = 12

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import TALL, Array
-from ivotr.core.sample import Rows
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.design.rows import Rows
 from ivotr.smoothing.evidence import ROUNDS, Evidence, Prior, weigh_terms
 from ivotr.smoothing.features import SURFACE, Features
 from ivotr.smoothing.terms import term_noise
@@ -40,8 +41,8 @@ class Smoother:
         self.information = information[1:, 1:] - np.outer(information[0, 1:], self.means)
         # A variance needs far fewer rows than the estimate that it belongs to.
         self.few = None
-        if len(rows) > max(TALL, 1_000 * len(self.means)) and rows.clusters is None:
-            self.few = rows.sample(max(TALL // 4, 500 * len(self.means)))
+        if len(rows) > max(sizes.TALL, 1_000 * len(self.means)) and rows.separate:
+            self.few = rows.sample(max(sizes.TALL // 4, 500 * len(self.means)))
             self.few_squares = (features.x.rows(self.few)[:, 1:] - self.means) ** 2
 
     def fit(self, target: Array, hint: Smooth | None = None, rounds: int = ROUNDS) -> Smooth:
@@ -70,7 +71,7 @@ class Smoother:
     def _variances(self, residual: Array) -> Array:
         """Give the variance of each column's score."""
         x, slopes = self.features.x, np.arange(1, len(self.means) + 1)
-        if self.rows.clusters is not None:
+        if not self.rows.separate:
             parts = (x.columns(slopes) - self.means) * residual[:, None]
             return (self.rows.by_unit(parts) ** 2).sum(axis=0)
         if self.few is not None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.arrays import Array, gram
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 from ivotr.smoothing.evidence import Evidence, weigh_terms
 
 LEAST_NOISE = 0.7  # Of the average term's. A rare level's own residuals can all be small by luck.
@@ -27,12 +27,12 @@ def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tupl
     """Give the information, the score and the score's covariance, for the slopes of `x`.
 
     `residual` is weighted, and from a fit of the intercept, the first column. The covariance is
-    robust, so that weights, clusters and uneven noise all count against a term's evidence.
+    robust, so that weights, shared shocks and uneven noise all count against a term's evidence.
     """
     information = gram(x, rows.weights * curvature)
     centring = np.eye(x.shape[1])[1:]
     centring[:, 0] = -information[0, 1:] / information[0, 0]
-    if rows.clusters is None:
+    if rows.separate:
         variance = gram(x, rows.by_unit(residual) ** 2)
     else:
         sums = rows.by_unit(x * residual[:, None])

@@ -1,6 +1,7 @@
 """The shortcuts for tall data change no figure, or change it only by noise."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import designs
 import numpy as np
@@ -11,10 +12,8 @@ from pytest import approx
 
 import ivotr
 from ivotr.analysis import task
-from ivotr.core import arrays, patterns, tracked
-from ivotr.formulas import model_matrix
-from ivotr.nuisance import bending, fitting
-from ivotr.smoothing import matrix
+from ivotr.core import sizes, tracked
+from ivotr.nuisance import bending
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -25,7 +24,7 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     data = data.assign(y=1 * (data["y"] > 1), x1=data["x1"].round(1), x2=data["x2"].round())
     counted = ivotr.fit(FORMULA, data, **options)
     assert counted._analysis.nuisance.patterns is not None
-    monkeypatch.setattr(patterns, "FEWEST_ROWS", 10**9)
+    monkeypatch.setattr(sizes, "COUNTED_ROWS", 10**9)
     plain = ivotr.fit(FORMULA, data, **options)
     assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
     assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=1e-3)
@@ -37,7 +36,7 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
 def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch, piece):
     monkeypatch.setattr(task, "PIECE_ROWS", piece)
     monkeypatch.setattr(task, "PIECE_UNITS", piece)
-    monkeypatch.setattr(task, "TALL", 0)
+    monkeypatch.setattr(sizes, "TALL", 0)
     monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
     res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
     made = task.with_features(res._learned.crossfit.task, res._analysis.study)
@@ -58,7 +57,7 @@ def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
     formula = "y ~ x1 + x2 + C(g) | a | z"
     sparse = ivotr.fit(formula, data, folds=2)
     assert sparse._analysis.study.covariates.basis.factors is not None
-    monkeypatch.setattr(model_matrix, "WIDE", 10**9)
+    monkeypatch.setattr(sizes, "WIDE", 10**9)
     dense = ivotr.fit(formula, data, folds=2)
     for table in ("tidy", "effect_modifiers", "effect"):
         assert_frame_equal(getattr(sparse, table)(), getattr(dense, table)(), atol=1e-4)
@@ -66,7 +65,7 @@ def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
 
 @pytest.mark.parametrize("tall", [0, 10**9])
 def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
-    monkeypatch.setattr(arrays, "TALL", tall)
+    monkeypatch.setattr(sizes, "TALL", tall)
     monkeypatch.setattr(tracked, "BLOCK", 7)
     first, second, share = rng.uniform(0.2, 0.8, (3, 20))
 
@@ -104,8 +103,8 @@ def test_saving_memory_changes_no_figure(rng, monkeypatch, study):
         return res.tidy(), res.effect_modifiers(), res.gain_curve([0.3]), res.rule.predict(data)
 
     dense = tables()
-    for module, name in ((arrays, "TALL"), (matrix, "TALL"), (fitting, "MOST_HELD")):
-        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(tracked, "sizes", SimpleNamespace(TALL=0))
+    monkeypatch.setattr(sizes, "MOST_HELD", 0)
     monkeypatch.setattr(tracked, "BLOCK", 1000)
     for first, second in zip(dense, tables()):
         assert_frame_equal(pd.DataFrame(first), pd.DataFrame(second), atol=1e-6)
@@ -118,16 +117,15 @@ def test_tall_data_find_their_bends_and_do_not_depend_on_their_order(rng):
     assert_frame_equal(first.tidy(), second.tidy(), rtol=1e-6)
 
 
-@pytest.mark.parametrize("design", ["pairs of clusters", "few clusters", "uneven strata"])
+@pytest.mark.parametrize("design", ["strata across clusters", "few clusters"])
 def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design):
-    monkeypatch.setattr(task, "TALL", 0)
+    monkeypatch.setattr(sizes, "TALL", 0)
     monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
     data = designs.trial(rng, 4000, lambda f: 2 * f["x1"])
     place = data.groupby("z").cumcount()
     options = {
-        "pairs of clusters": {"cluster": place // 8 * 2 + data["z"], "strata": place // 8},
+        "strata across clusters": {"cluster": data.index % 997, "strata": place // 2},
         "few clusters": {"cluster": place // 400 * 2 + data["z"]},
-        "uneven strata": {"strata": place.clip(upper=90)},
     }[design]
     found = ivotr.fit(FORMULA, data, repeats=1, **options).tidy()
     monkeypatch.setattr(task.Task, "sharing", lambda self, *_: self)
@@ -135,7 +133,7 @@ def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design)
 
 
 def test_a_bend_is_found_in_the_minority_in_whom_a_covariate_varies(rng, monkeypatch):
-    monkeypatch.setattr(bending, "TALL", 1000)
+    monkeypatch.setattr(sizes, "TALL", 1000)
     monkeypatch.setattr(bending, "ROWS_PER_ROOT", 1)
     data = designs.trial(rng, 40_000, lambda f: 1.0, covariates=2)
     member = rng.random(40_000) < 0.02

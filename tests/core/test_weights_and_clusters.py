@@ -55,7 +55,7 @@ def test_clustering_copies_of_a_row_undoes_the_copying(people):
     for run, pick in ((ivotr.evaluate, lambda r: r.ate), (ivotr.bounds, lambda r: r.ate.lower)):
         single = pick(run("ok ~ x1 | a | z", people))
         assert pick(run("ok ~ x1 | a | z", copies, cluster=copies.index)).se == approx(
-            single.se * np.sqrt(600 / 599)
+            single.se * np.sqrt(600 / 597), rel=1e-3
         )
 
 

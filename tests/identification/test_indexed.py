@@ -40,12 +40,15 @@ def test_one_number_gives_the_instrumental_slope(rng):
 
 def test_a_row_is_left_out_of_its_own_index(rng):
     data = instruments(rng, 2000, "judges")
-    a, y = data["a"] - data["a"].mean(), data["y"] - data["y"].mean()
-    judge = a.groupby(data["z"])
-    index = (judge.transform("sum") - a) / judge.transform("size") + a / len(a)
-    assert ivotr.evaluate("y ~ 1 | a | C(z)", data).late.estimate == approx(
-        (index @ y) / (index @ a)
-    )
+    same = np.equal.outer(data["z"].to_numpy(), data["z"].to_numpy())
+    centring, judge_mean = np.eye(2000) - 1 / 2000, same / same.sum(axis=1)
+    np.fill_diagonal(judge_mean, judge_mean.sum(axis=1) - judge_mean.diagonal())
+    np.fill_diagonal(judge_mean, judge_mean.diagonal() / 1999)  # What centring takes back.
+    smoother = centring @ judge_mean @ centring
+    assert smoother.diagonal() == approx(0, abs=1e-3 / 25)  # A row's own part was 1/25.
+    index = smoother @ data["a"]
+    expected = (index @ data["y"]) / (index @ data["a"])
+    assert ivotr.evaluate("y ~ 1 | a | C(z)", data).late.estimate == approx(expected)
 
 
 @pytest.mark.parametrize("kind", INSTRUMENTS)

@@ -7,7 +7,6 @@ from linearmodels.iv import IV2SLS
 from pytest import approx
 
 import ivotr
-from ivotr.core.strata import large_strata
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -67,7 +66,7 @@ def test_one_armed_strata_are_dropped_and_counted(rng):
     res = ivotr.evaluate(FORMULA, data, strata="block")
     text = " ".join(str(res.summary()).split())
     assert res.nobs == 400 - 4 * lost and f"{lost} strata in which z does not vary" in text
-    assert "too small or too many" in text and "random within strata" in text
+    assert "as too small" in text and "random within strata" in text
 
 
 def test_strata_may_be_named_in_any_way_and_rows_come_in_any_order(rng):
@@ -92,7 +91,7 @@ def test_pairs_in_the_formula_are_pointed_to_strata(rng):
     ("formula", "options", "message"),
     [
         ("y ~ 1 | a | 0", {}, "has no instrument"),
-        ("y ~ 1 | a | z", {"nuisance": {"instrument": 0.5}}, "Leave one out"),
+        ("y ~ 1 | a | z", {"nuisance": {"instrument": 0.5}}, "can only be a formula"),
         ("y ~ 1 | a | I(home + 0 * z > 40)", {}, "does not vary within any stratum"),
     ],
 )
@@ -117,11 +116,6 @@ def test_pairs_of_large_clusters_get_the_paired_error(rng):
     res = ivotr.evaluate("y ~ 1 | a | z", data, strata="block", cluster="village")
     left = contrasts(data, "y") - res.late.estimate * contrasts(data, "a")
     expected = np.linalg.norm(left) / contrasts(data, "a").sum()
-    assert res.late.se == approx(expected * np.sqrt(60 / 59))
+    assert res.late.se == approx(expected * np.sqrt(30 / 29))
+    assert res.late.ci_high - res.late.estimate == approx(2.04523 * res.late.se)  # t on 29 df.
     assert "The models leave out 30 strata" in " ".join(str(res.summary()).split())
-
-
-def test_a_stratum_with_a_thin_arm_gets_no_term_of_its_own():
-    encouraged = np.repeat([2, 4, 5, 25, 25, 47], 50)
-    strata, place = np.divmod(np.arange(300), 50)
-    assert large_strata(strata, 1.0 * (place < encouraged)).tolist() == [2, 3, 4]

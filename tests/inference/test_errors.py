@@ -15,7 +15,7 @@ def test_clustered_errors_match_two_stage_least_squares(rng):
     sums = (
         pd.DataFrame(z * (data["y"] - x @ coef).to_numpy()[:, None]).groupby(data["village"]).sum()
     )
-    se = np.sqrt((bread @ (sums.T @ sums).to_numpy() @ bread.T)[1, 1] * 50 / 49)
+    se = np.sqrt((bread @ (sums.T @ sums).to_numpy() @ bread.T)[1, 1] * 50 / 48)
     effect = ivotr.evaluate("y ~ 1 | a | z", data, cluster="village").ate
     assert (effect.estimate, effect.se) == approx((coef[1], se))
 

@@ -8,7 +8,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 import ivotr
-from ivotr.nuisance import regressions
+from ivotr.core import sizes
 
 
 @pytest.fixture
@@ -35,7 +35,7 @@ def test_our_solver_gives_the_same_figures(people, monkeypatch, outcome):
         return [*res.tidy()["estimate"], res.late.se, *res.nuisance["treatment"].results.bse]
 
     expected = figures()
-    monkeypatch.setattr(regressions, "STATSMODELS_ROWS", 0)
+    monkeypatch.setattr(sizes, "STATSMODELS_ROWS", 0)
     assert figures() == approx(expected, rel=1e-8)
 
 

@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import ivotr
 from ivotr.core.parallel import Runner
-from ivotr.core.sample import shuffle_rows
+from ivotr.design.rows import Rows
 from ivotr.rules.problem import Problem
 from ivotr.rules.solving import learn_rule
 from ivotr.rules.tree import leaves
@@ -16,7 +16,7 @@ from ivotr.rules.tree import leaves
 
 def search(x, score, weights=None, factors=None, **settings):
     weights = np.ones(len(x)) if weights is None else weights
-    rows = shuffle_rows([score], [], weights / weights.mean(), None, None, 0)
+    rows = Rows.in_order(weights / weights.mean())
     problem = Problem(x, score, rows, factors=factors or {})
     return learn_rule(ivotr.Tree(**settings), problem, Runner()).decider
 

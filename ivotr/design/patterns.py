@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
-from ivotr.core.sample import Rows
+from ivotr.design.rows import Rows
 
-FEWEST_ROWS = 10_000
 MOST_PATTERNS = 20_000
 LEAST_SAVING = 4
 
@@ -42,15 +42,17 @@ def distinct(
 
 def counted(patterns: Patterns, rows: Rows) -> Rows:
     first, counts = patterns.first, patterns.counts
-    rank = np.arange(len(first), dtype=rows.rank.dtype)  # They are in the shuffle's order.
-    return Rows(rows.weights[first] * counts, None, rank, rank, counts)
+    return Rows.in_order(rows.weights[first] * counts, counts)  # They are in the shuffle's order.
 
 
 def find_patterns(columns: Sequence[Array], rank: Array) -> Patterns | None:
     """Give None if counting would save too little."""
     most = min(MOST_PATTERNS, len(rank) // LEAST_SAVING)
     # The first rows usually settle it.
-    if len(rank) < FEWEST_ROWS or _patterns([each[: 2 * most] for each in columns], most) is None:
+    if (
+        len(rank) < sizes.COUNTED_ROWS
+        or _patterns([each[: 2 * most] for each in columns], most) is None
+    ):
         return None
     if (pattern := _patterns(columns, most)) is None:
         return None

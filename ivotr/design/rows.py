@@ -1,16 +1,16 @@
-"""The rows of an analysis as arrays, and the seeded shuffle behind every fold and subsample."""
+"""The rows' weights and clusters, and the seeded shuffle behind every fold and subsample."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.instruments import Instruments
-from ivotr.core.strata import are_small, stratum_sums
+from ivotr.design.assignment import Assignment
+from ivotr.design.groups import renumbered, sums, totals
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +41,15 @@ class Rows:
         """The number of independent units: clusters, or else rows."""
         return len(self) if self.clusters is None else int(self.clusters.max()) + 1
 
+    @property
+    def separate(self) -> bool:
+        """Say whether each row is a unit, so that variances add up block by block."""
+        return self.clusters is None
+
+    @property
+    def unit_of(self) -> Array:
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
     def mean(self, values: Array) -> float:
         return float(self.weights @ values / len(self))
 
@@ -51,11 +60,13 @@ class Rows:
         """
         if self.counts is not None:
             return (values.T / np.sqrt(self.counts)).T
-        if self.clusters is None:
-            return values
-        if values.ndim == 1:
-            return np.bincount(self.clusters, values)
-        return np.column_stack([self.by_unit(column) for column in values.T])
+        return totals(self.clusters, values.T).T
+
+    def robust_errors(self, used: Array, columns: int) -> dict[str, Any]:
+        """Give statsmodels' arguments for the errors of a regression on some rows."""
+        if self.clusters is None or np.ptp(self.clusters[used]) == 0 or len(used) <= columns:
+            return {"cov_type": "HC0"}
+        return {"cov_type": "cluster", "cov_kwds": {"groups": self.clusters[used]}}
 
     def folds(self, count: int, split: int = 0) -> Array:
         """Give each row's fold, in one of many random splits. A lot stays whole."""
@@ -70,78 +81,25 @@ class Rows:
 
     def take(self, positions: Array) -> Rows:
         weights = self.weights[positions]
-        rank = _renumbered(self.rank[positions])
+        rank = renumbered(self.rank[positions])
         if self.clusters is None:
             return Rows(weights / weights.mean(), None, rank, rank)
-        clusters, lot = _renumbered(self.clusters[positions]), _renumbered(self.lot[positions])
+        clusters, lot = renumbered(self.clusters[positions]), renumbered(self.lot[positions])
         return Rows(weights / weights.mean(), clusters, rank, lot)
+
+    @classmethod
+    def in_order(cls, weights: Array, counts: Array | None = None) -> Rows:
+        """Give independent rows that need no shuffle."""
+        rank = np.arange(len(weights), dtype=np.int32)
+        return cls(weights, None, rank, rank, counts)
 
     def counted(self, counts: Array) -> Rows:
         weights = self.weights * counts
         return replace(self, weights=weights / weights.mean(), counts=counts)
 
 
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
-
-    If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed by
-    a model, and `excess` takes it to the doubly robust Y*. With richer `instruments`, `s` is their
-    index, which a subset makes afresh.
-    """
-
-    y: Array
-    t: Array | None
-    s: Array | None
-    binary: bool
-    rows: Rows
-    strata: Array | None = None
-    seen: Array | None = None
-    excess: Array | None = None
-    instruments: Instruments | None = None
-
-    @cached_property
-    def may_lack_events(self) -> bool:
-        """Say whether some figure could rest on rows whose outcomes are all alike."""
-        if self.binary and len(self.y) <= 100_000:
-            return True
-        parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
-        return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
-
-    @cached_property
-    def event_size(self) -> float:
-        """The typical step from the commonest outcome to another."""
-        steps = self.y - np.median(self.y)
-        return (
-            1.0 if self.binary else float(np.sqrt(steps @ steps / max(np.count_nonzero(steps), 1)))
-        )
-
-    def take(self, positions: Array) -> Sample:
-        parts = (self.t, self.s, self.seen, self.excess)
-        t, s, seen, excess = (None if part is None else part[positions] for part in parts)
-        instruments = self.instruments and self.instruments.take(positions)
-        s = s if instruments is None else instruments.index()[0]
-        strata = None if self.strata is None else _renumbered(self.strata[positions])
-        return Sample(
-            self.y[positions],
-            t,
-            s,
-            self.binary,
-            self.rows.take(positions),
-            strata,
-            seen,
-            excess,
-            instruments,
-        )
-
-
 def shuffle_rows(
-    roles: Sequence[Array],
-    bases: Iterable[Array],
-    weights: Array,
-    clusters: Array | None,
-    strata: Array | None,
-    seed: int,
+    roles: Sequence[Array], bases: Iterable[Array], assignment: Assignment, seed: int
 ) -> Rows:
     """Shuffle rows by their content, so that folds do not depend on the order of the frame.
 
@@ -149,6 +107,8 @@ def shuffle_rows(
     through leverage and least-squares fits on their orthonormal `bases`, which no change of
     units, reference level or order of terms can alter.
     """
+    weights, whole = assignment.weights[: assignment.kept], assignment.lots
+    clusters, strata = map(assignment.of_kept, (assignment.clusters, assignment.strata))
     features = [*roles, weights]
     for basis in bases:
         features.append(np.einsum("ij,ij->i", basis, basis))
@@ -163,8 +123,7 @@ def shuffle_rows(
         sign = -1.0 if (centred * centred) @ centred < -1e-9 * len(key) else 1.0
         key += centred * (sign * (2.0 + np.sin(number + 1.0)))
     if strata is not None:
-        key += np.cos(stratum_sums(strata, np.cos(key)))
-    whole = strata if clusters is None and strata is not None and are_small(strata) else clusters
+        key += np.cos(sums(strata, np.cos(key)))
     if whole is None:
         rank = _dealt(np.argsort(key), seed)
         return Rows(weights, None, rank, rank)
@@ -177,9 +136,3 @@ def _dealt(order: Array, seed: int) -> Array:
     rank = np.empty(len(order), dtype=np.int32)
     rank[order] = np.random.default_rng(seed).permutation(len(order))
     return rank
-
-
-def _renumbered(codes: Array) -> Array:
-    present = np.zeros(codes.max() + 1, dtype=bool)
-    present[codes] = True
-    return (np.cumsum(present, dtype=np.int32) - 1)[codes]

@@ -1,0 +1,197 @@
+"""Everyone who was assigned: how they were weighted and grouped, and who stayed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.design.groups import (
+    constant_within,
+    crossed,
+    likeness,
+    means,
+    ramp,
+    renumbered,
+    units_in,
+)
+from ivotr.design.levels import Levels, fit_levels
+
+CLEAR_Z = 3.0
+STRAY_SHARE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Assignment:
+    """The first `kept` rows are analysed, and the rest are drop-outs.
+
+    `sampled` has the sampling weights. `weights` also stand for the drop-outs, whose own are 0,
+    by the fits in `staying`. `labels` names the strata. `units` are the clusters, if the instrument
+    was assigned to them whole.
+    """
+
+    kept: int
+    weights: Array
+    sampled: Array
+    clusters: Array | None = None
+    strata: Array | None = None
+    labels: Sequence[Any] = ()
+    units: Array | None = None
+    staying: Sequence[Levels] = ()
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def count(self) -> int:
+        """The number of independent units that are analysed."""
+        return self.kept if self.clusters is None else int(self.clusters[: self.kept].max()) + 1
+
+    @property
+    def ties_rows(self) -> bool:
+        """Say whether some rows are assigned or vary together."""
+        return self.clusters is not None or self.strata is not None
+
+    @property
+    def unit_name(self) -> str:
+        return "row" if self.clusters is None else "cluster"
+
+    def of_kept(self, values: Array | None) -> Array | None:
+        return None if values is None else values[: self.kept]
+
+    def padded(self, values: Array) -> Array:
+        """Extend the kept rows' values with zeros for the drop-outs."""
+        if values.shape[-1] == len(self):
+            return values
+        return np.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, len(self) - self.kept)])
+
+    def assigned_by(self, instrument: Array) -> Assignment:
+        """Take the clusters as the units assigned, if the instrument never varies within one."""
+        cells = self.clusters if self.strata is None else crossed(self.clusters, self.strata)
+        whole = cells is not None and constant_within(cells, instrument)
+        return replace(self, units=cells if whole else None)
+
+    def take(self, positions: Array) -> Assignment:
+        weights = self.weights[positions] / self.weights[positions].mean()
+        clusters, strata, units = (
+            None if each is None else renumbered(each[positions])
+            for each in (self.clusters, self.strata, self.units)
+        )
+        return Assignment(len(weights), weights, weights, clusters, strata, (), units)
+
+    @cached_property
+    def trust(self) -> Array:
+        """Say how far each stratum has units enough for a level of its own."""
+        if self.strata is None:
+            return np.zeros(1)
+        return ramp(units_in(self.strata, self.units), sizes.OWN_LEVEL)
+
+    @property
+    def has_levels(self) -> bool:
+        return len(self.trust) > 1 and bool(self.trust.any())
+
+    def centring(
+        self, positions: Array, seen: Array | bool = True
+    ) -> Callable[[Array], Array] | None:
+        """Give the function that takes the strata out of some rows' values, if there are strata."""
+        if self.strata is None:
+            return None
+        strata, weights = self.strata[positions], self.sampled[positions] * seen
+        return lambda values: values - means(strata, values, weights)
+
+    def outcome_level(self, x: Array, y: Array, weights: Array, link: str) -> Array:
+        """Give each kept row its stratum's level of the outcome, above the first stratum's."""
+        assert self.strata is not None
+        strata = self.strata[: self.kept]
+        level = fit_levels(x, y, weights, link, strata, self.trust[: strata.max() + 1]).level
+        return level - level[np.argmax(strata == self._by_label()[0])]
+
+    def named(self, level: Array) -> dict[str, float]:
+        """Give the level of each stratum but the first, by its label."""
+        assert self.strata is not None
+        levels = np.empty(len(self.labels))
+        levels[self.strata[: self.kept]] = level
+        return {f"stratum[{self.labels[k]}]": levels[k] for k in self._by_label()[1:]}
+
+    def _by_label(self) -> Array:
+        assert self.strata is not None
+        return np.argsort(self.labels[: self.strata[: self.kept].max() + 1], kind="stable")
+
+    def loss_levels(
+        self,
+        x: Array,
+        y: Array,
+        weights: Array,
+        link: str,
+        splits: Sequence[Array],
+        offset: Array | float = 0.0,
+    ) -> list[Levels]:
+        """Fit a level for each stratum, and then for its parts by each of the `splits` in turn.
+
+        The arrays are for the kept rows, or for all. With nothing to fit, the list is empty.
+        """
+        fits: list[Levels] = []
+        if self.strata is None or self.strata.max() == 0:
+            return fits
+        strata = self.strata[: len(y)]
+        for groups in (strata, *(renumbered(2 * strata + (split > 0)) for split in splits)):
+            if (trust := ramp(np.bincount(groups), sizes.OWN_LEVEL)).any():
+                fits.append(fit_levels(x, y, weights, link, groups, trust, offset))
+                offset = offset + fits[-1].level
+        return fits
+
+    def clumps(self, residual: Array, arms: Array) -> bool:
+        """Say whether residuals of loss are still clearly alike within strata, or their arms."""
+        if self.strata is None:
+            return False
+        strata = self.strata[: len(residual)]
+        contrast: Array = (arms > 0) - means(strata, 1.0 * (arms > 0), np.ones(len(arms)))
+        return max(likeness(strata, each) for each in (residual, residual * contrast)) > CLEAR_Z
+
+    def for_dropouts(self, influence: Array) -> Array:
+        """Add to a weighted influence the part that comes from fitting the chance of staying.
+
+        That is ``-(stayed - chance)`` times the influence's fit on that model's terms (Robins,
+        Rotnitzky and Zhao 1994).
+        """
+        if not self.staying:
+            return influence
+        chance = self.staying[-1].mean
+        unexplained, fitted = influence * (1 - chance), np.zeros(influence.shape)
+        for each in reversed(self.staying):
+            part = each.information.fit(unexplained)
+            unexplained, fitted = unexplained - each.information.curvature * part, fitted + part
+        return influence - self.staying[-1].residual * fitted
+
+    @cached_property
+    def small_strata(self) -> Array:
+        """Mark the rows of strata that would lose their contrast if folds split them."""
+        if self.strata is None:
+            return np.zeros(len(self), dtype=bool)
+        return (units_in(self.strata, self.units) < sizes.SMALL_STRATUM)[self.strata]
+
+    @cached_property
+    def lots(self) -> Array | None:
+        """Group the kept rows that stay together in folds: clusters, and small strata."""
+        clusters, strata = self.of_kept(self.clusters), self.of_kept(self.strata)
+        small = self.small_strata[: self.kept]
+        if strata is None or not small.any():
+            return clusters
+        if clusters is not None and not constant_within(clusters, strata):
+            return clusters
+        units = np.arange(self.kept) if clusters is None else clusters
+        lots = renumbered(np.where(small, strata, strata.max() + 1 + units))
+        return lots if lots.max() + 1 > sizes.FEWEST_LOTS else clusters
+
+    @property
+    def splits_small_strata(self) -> bool:
+        """Say whether folds would split the strata of more than a stray few rows."""
+        small, strata = self.small_strata[: self.kept], self.of_kept(self.strata)
+        if strata is None or small.mean() <= STRAY_SHARE:
+            return False
+        return self.lots is None or not constant_within(strata[small], self.lots[small])

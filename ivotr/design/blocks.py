@@ -1,0 +1,155 @@
+"""The contrast r of an instrument that was assigned within strata, and what that does to errors."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.design.assignment import CLEAR_Z, Assignment
+from ivotr.design.groups import Within, crossed, likeness, means, quotient, ramp, sums, totals
+from ivotr.design.levels import fit_levels
+
+DEPENDENCE_P = 0.01
+CERTAIN = 1 - 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Blocks:
+    """`r` is free of the strata and the covariates, and `chance` is the instrument's modelled mean.
+
+    Strata of one `kind` were assigned alike. `plain` is the contrast as assigned, which sums to 0
+    in each stratum when weighted by `mass`.
+    """
+
+    assignment: Assignment
+    within: Within
+    r: Array
+    chance: Array
+    kind: Array
+    plain: Array
+    mass: Array
+
+    def noise(self, b: Array) -> Array:
+        """Give the weighted influence of ``r b``, for each row of `b`.
+
+        Since r is balanced, only b's departure from its fit on the covariates and strata is noise.
+        That fit absorbs part of each unit's own error, which the inflation restores.
+        """
+        assignment, strata = self.assignment, self.assignment.strata
+        weights = assignment.weights
+        b = b - self.within.explained(b)
+        b = b - means(self.kind, b, weights * self.r**2)
+        raw = assignment.for_dropouts(weights * self.r * b)
+        lead = self.mass * self.plain  # What a level of 1 would add to the influence.
+        size = sums(strata, self.plain * lead)
+        centred = raw - lead * quotient(sums(strata, self.plain * raw), size)
+        return centred * self._inflation(quotient(self.plain * lead, size))
+
+    def _inflation(self, shares: Array) -> Array:
+        """A unit with the share h of the centre keeps ``1 - 2h + sum(h**2)`` of its variance.
+
+        With equal shares, as in pairs, the inflation is the root of m / (m - 1).
+        """
+        assignment = self.assignment
+        own = sums(assignment.units, shares)
+        variance_centred = 1 - 2 * own + sums(assignment.strata, own * shares)
+        added = quotient(1 - variance_centred, variance_centred * (variance_centred > 1e-9))
+        if assignment.clusters is not None and assignment.units is None:
+            # Centring takes nothing from a cluster's sum, as far as its own rows are balanced.
+            cells = crossed(assignment.clusters, assignment.strata)
+            added = added * quotient(
+                sums(cells, self.mass * self.plain) ** 2, sums(cells, (self.mass * self.plain) ** 2)
+            )
+        return np.sqrt(np.maximum(1 + added, 1.0))
+
+
+def binary_blocks(assignment: Assignment, s: Array, basis: Array) -> Blocks:
+    """Make ``r = S / pi - (1 - S) / (1 - pi)``, with each arm's weights summing to its stratum's.
+
+    A weighted share is a ratio, which is biased in a small stratum. There the share is taken as
+    assigned, and the arms' weights are set right over all strata of the same kind.
+    """
+    strata, weights, rows = assignment.strata, assignment.weights, np.ones(len(s))
+    assert strata is not None
+    chance = _chance(assignment, s, basis)
+    signed = chance - (1 - s)
+    plain = quotient(np.abs(signed) <= CERTAIN, signed)
+    plain -= means(strata, plain, rows)
+    unit_share = 1 / sums(assignment.units, rows)
+    arms = [sums(strata, unit_share * (s == arm)) for arm in (0, 1)]
+    kind = pd.factorize((arms[1] / (arms[0] + arms[1])).round(9))[0]
+
+    def balanced(groups: Array) -> Array:
+        cells = 2 * groups + s.astype(int)
+        size = sums(cells, weights * plain * (2 * s - 1))
+        both = (sums(groups, weights * s) > 0) & (sums(groups, weights * (1 - s)) > 0)
+        return plain * both * quotient(sums(groups, weights), size)
+
+    own, pooled = (
+        _own_share(assignment, np.minimum(*arms), plain, 2 * kind + (s > 0)),
+        balanced(kind),
+    )
+    within = Within.of(basis, weights, strata, _mass(assignment, weights, own))
+    r = own * balanced(strata) + (1 - own) * pooled
+    r = r - within.explained(r)
+    if (moved := weights @ (r * s) / weights.sum()) > 1e-6:
+        r = r / moved
+    plain, mass = r - (1 - own) * (pooled - plain), _mass(assignment, assignment.sampled, own)
+    return Blocks(assignment, within, r, chance, kind, plain - means(strata, plain, mass), mass)
+
+
+def index_blocks(assignment: Assignment, index: Array, basis: Array) -> Blocks:
+    """Make r the index less its fit on the strata and covariates."""
+    strata, rows = assignment.strata, np.ones(len(index))
+    assert strata is not None
+    plain, kind = index - means(strata, index, rows), np.zeros(len(index), dtype=int)
+    half = sums(strata, 0.5 / sums(assignment.units, rows))
+    own = _own_share(assignment, half, plain, 1 * (plain > 0))
+    within = Within.of(
+        basis, assignment.weights, strata, _mass(assignment, assignment.weights, own)
+    )
+    r, mass = within(index), _mass(assignment, assignment.sampled, own)
+    return Blocks(assignment, within, r, index - r, kind, r - means(strata, r, mass), mass)
+
+
+def _chance(assignment: Assignment, s: Array, basis: Array) -> Array:
+    """Give each stratum's share; or a logistic fit, if the covariates clearly matter within them.
+
+    With a level for each stratum, the fitted chances are close to those of conditional logistic
+    regression even in small strata, although the slopes are not.
+    """
+    from scipy.special import chdtrc
+
+    strata, rows = assignment.strata, np.ones(len(s))
+    assert strata is not None
+    share, slopes = means(strata, s, rows), basis[:, 1:].T
+    parts = totals(assignment.units, (s - share) * (slopes - means(strata, slopes, rows)))
+    units, score = parts.shape[1], parts.sum(axis=1)
+    spreads, vectors = np.linalg.eigh(parts @ parts.T * units / max(units - strata.max() - 1, 1))
+    live = spreads > 1e-10 * len(s)
+    chi_square = ((score @ vectors[:, live]) ** 2 / spreads[live]).sum()
+    if not live.any() or chdtrc(live.sum(), chi_square) > DEPENDENCE_P:
+        return share
+    everyone, start = np.ones(strata.max() + 1), np.log(share / (1 - share))
+    return fit_levels(basis, s, rows, "logit", strata, everyone, start, ridge=1.0).mean
+
+
+def _own_share(assignment: Assignment, arm_units: Array, plain: Array, cells: Array) -> Array:
+    """Say how far each stratum is to be balanced by its own weights.
+
+    Fully if it is large, or if the weights clearly favour one arm more in some strata than others.
+    """
+    strata, weights, rows = assignment.strata, assignment.weights, np.ones(len(plain))
+    assert strata is not None
+    excess = plain * (quotient(weights, means(cells, weights, rows)) - 1)
+    home = totals(assignment.units, 1.0 * strata) / totals(assignment.units, rows)
+    evidence = likeness(home.round().astype(int), totals(assignment.units, excess))
+    return np.maximum(ramp(arm_units, sizes.OWN_SHARE), ramp(evidence, (CLEAR_Z, CLEAR_Z + 1)))
+
+
+def _mass(assignment: Assignment, weights: Array, own: Array) -> Array:
+    """Give the weights by which each stratum is centred: its own, or else equal ones."""
+    assert assignment.strata is not None
+    return own * weights + (1 - own) * means(assignment.strata, weights, np.ones(len(weights)))

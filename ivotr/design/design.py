@@ -1,0 +1,158 @@
+"""The one object that knows how a study was sampled and assigned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.design.assignment import Assignment
+from ivotr.design.blocks import Blocks, binary_blocks, index_blocks
+from ivotr.design.evening import Evening, make_evening
+from ivotr.design.groups import Within, means, sums, totals
+from ivotr.design.index import Index
+from ivotr.design.leverage import Leverage, leverage_of
+from ivotr.design.rows import Rows
+
+CROWDED = 0.05  # Terms for each cluster: one for every ten clusters in an arm.
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Gives the instrument's contrast, the independent units and folds, and a mean's variance.
+
+    `contrast` is r, and `chance` the instrument's mean, if the design fixes them, as strata do.
+    Otherwise a model gives both. An influence has the drop-outs' after the kept rows'.
+    """
+
+    assignment: Assignment
+    rows: Rows
+    index: Index | None = None
+    contrast: Array | None = None
+    chance: Array | None = None
+    blocks: Blocks | None = None
+    leverage: Leverage = field(default_factory=Leverage)
+
+    @property
+    def ties_rows(self) -> bool:
+        return self.assignment.ties_rows
+
+    @property
+    def reshapes_influence(self) -> bool:
+        """Say whether one row's influence depends on the others' values."""
+        return self.tracks_contrast or bool(self.assignment.staying)
+
+    @property
+    def tracks_contrast(self) -> bool:
+        return self.blocks is not None or (self.index is not None and self.index.count > 1)
+
+    @property
+    def divisible(self) -> bool:
+        """Say whether a fold has all that it needs to be scored on its own."""
+        return self.index is None and not self.assignment.splits_small_strata
+
+    @property
+    def crowded(self) -> bool:
+        """Say whether the clusters are too few for each arm to have slopes of its own."""
+        return self.leverage.crowding > CROWDED
+
+    def influence(self, weighted: Array, b: Array | None) -> Array:
+        """Allow for the design in some weighted influences, each of the form ``a + r b``."""
+        assignment = self.assignment
+        weighted = assignment.padded(weighted)
+        if b is None:
+            return assignment.for_dropouts(weighted)
+        b = assignment.padded(b)
+        echo = 0.0 if self.index is None else self.index.echo(b)
+        if self.blocks is None:
+            return assignment.for_dropouts(weighted) + echo
+        noise = self.blocks.noise(b)
+        rest = weighted - assignment.weights * self.blocks.r * b
+        return assignment.for_dropouts(rest) + noise + echo
+
+    def covariance(self, influence: Array) -> Array:
+        """Give the variance of a mean; or of several, from one row of `influence` for each."""
+        parts = totals(self.assignment.clusters, self.assignment.padded(influence))
+        parts = parts * self.leverage.inflation
+        return parts @ parts.T / len(self.rows) ** 2
+
+    def evening(self, uptake: Array) -> Evening | None:
+        """Give the factors that make strata count by their size, if any are needed."""
+        assert self.contrast is not None
+        echoed = None if self.index is None else self._kept(self.index.from_own_stratum())
+        return make_evening(self.assignment, self.contrast, uptake, echoed)
+
+    def own_part(self, column: Array, residual: Array) -> Array:
+        """Give each row its unit's part in the weighted sum of ``column r (T - p)``.
+
+        `residual` is the row's ``r (T - p)``, less its mean. A unit is also in the others' index.
+        """
+        part, index = column * residual, self.index
+        if index is not None and index.count > 1:
+            reach = index.from_others(self.assignment.padded(column) * index.treatment)
+            part = part + self._kept(reach * index.surprise * index.scale)
+        return sums(self.assignment.of_kept(self.assignment.units), self.rows.weights * part)
+
+    def unexplained(self, basis: Array) -> Within:
+        """Give the function that takes `basis` and any strata out of the kept rows' values."""
+        return Within.of(basis, self.rows.weights, self.assignment.of_kept(self.assignment.strata))
+
+    def for_regression(self, within: Within, direction: Array) -> tuple[Array, float]:
+        """Give the factors on the influence, and the df, for a coefficient by least squares."""
+        own = leverage_of(within, direction, self.rows.clusters)
+        return self._relative(own.inflation * own.by_strata), own.df
+
+    def for_group(self, group: Array, r: Array) -> tuple[Array, float]:
+        """Give the same for a contrast within a group, which may lie in few of the clusters."""
+        if self.rows.clusters is None:
+            return np.ones(len(self.assignment)), np.inf
+        within = Within.of(np.ones((len(r), 1)), self.rows.weights * group, None)
+        own = leverage_of(within, within(r), self.rows.clusters)
+        return np.maximum(self._relative(own.inflation), 1.0), min(own.df, self.leverage.df)
+
+    def _relative(self, inflation: Array | float) -> Array:
+        """Turn the kept units' inflation into factors that replace the usual one in each row."""
+        clusters, count = self.assignment.clusters, self.assignment.count
+        units = np.arange(len(self.assignment)) if clusters is None else clusters
+        wanted = np.ones(units.max() + 1)
+        wanted[:count] = inflation
+        return (wanted / self.leverage.inflation)[units]
+
+    def _kept(self, values: Array | float) -> Array | float:
+        return values[: self.assignment.kept] if isinstance(values, np.ndarray) else values
+
+    def take(self, positions: Array) -> Design:
+        """Give the design of some rows, which serves to fit models and not to measure errors."""
+        rows = self.rows.take(positions)
+        if not self.ties_rows and self.index is None:
+            return Design(Assignment(len(rows), rows.weights, rows.weights), rows)
+        part = self.assignment.take(positions)
+        index = None if self.index is None else self.index.take(positions, part)
+        design = Design(part, rows, index, leverage=Leverage(crowding=self.leverage.crowding))
+        if part.strata is None:
+            return design
+        if index is not None:
+            return replace(design, contrast=index.values, chance=np.zeros(len(rows)))
+        assert self.contrast is not None and self.chance is not None
+        r = self.contrast[positions]
+        r = r - means(part.strata, r, rows.weights)
+        return replace(design, contrast=r, chance=self.chance[positions])
+
+
+def make_design(
+    assignment: Assignment, rows: Rows, assigned: Array, basis: Array, index: Index | None
+) -> Design:
+    """`assigned` is the instrument, its index, or with no instrument the treatment.
+
+    It and `basis`, the terms that it is random given, are for everyone who was assigned.
+    """
+    design, kept = Design(assignment, rows, index), slice(assignment.kept)
+    if not design.ties_rows:
+        return design
+    if assignment.strata is None:
+        within = Within.of(basis, assignment.weights, None)
+        return replace(design, leverage=leverage_of(within, within(assigned), assignment.clusters))
+    blocks = (binary_blocks if index is None else index_blocks)(assignment, assigned, basis)
+    leverage = leverage_of(blocks.within, blocks.r, assignment.clusters, blocks.within(assigned))
+    return Design(assignment, rows, index, blocks.r[kept], blocks.chance[kept], blocks, leverage)

@@ -1,0 +1,177 @@
+"""Several, many-levelled or continuous instruments, reduced to one index of their first stage.
+
+Each unit is left out of its own index: the jackknife of Angrist, Imbens and Krueger (1999), with
+the covariates taken out first as in Ackerberg and Devereux (2009).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from ivotr.core.arrays import Array, take_rows
+from ivotr.design.assignment import Assignment
+from ivotr.design.groups import Within, crossed, means, quotient, sums
+from ivotr.design.instruments import Columns, Factor, Instruments, Operator
+
+MOSTLY = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Index:
+    """`treatment` is free of the covariates and strata, which `within` takes out.
+
+    There are `count` instruments. `left_out` groups the rows that are left out together, if any
+    are. Where levels are `nested` in clusters, only the row is.
+    """
+
+    instruments: Instruments
+    within: Within
+    treatment: Array
+    count: int
+    left_out: Array | None
+    nested: bool
+
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out what is cached, some of which cannot be pickled."""
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    @cached_property
+    def _same_unit(self) -> Operator:
+        return self.instruments.among(self.left_out)
+
+    def from_others(self, values: Array) -> Array:
+        """G: the instruments' fit to `values`, with each unit left out of its own."""
+        return self.instruments.project(values) - self._same_unit(values)
+
+    @cached_property
+    def _own_part(self) -> Operator:
+        """Give all that a unit adds to its own fit, once the covariates and strata are taken out.
+
+        With H their hat matrix, ``(1 - H) G (1 - H)`` brings a unit back through the others'
+        residuals, by minus its block of GH. That block is added back, with the `further` part of
+        it that ``1 - H`` will take away again.
+        """
+        within, units, ones = self.within, self.left_out, np.ones(len(self.treatment))
+        shares = within.weights / within.weights.sum()
+        columns = [(self.from_others(column), column * shares, units) for column in within.x.T]
+        if within.strata is not None:
+            cells = crossed(units, within.strata)
+            in_stratum = self.instruments.among(within.strata)(ones)
+            in_stratum -= self.instruments.among(cells)(ones)
+            stratum_shares = quotient(within.weights, sums(within.strata, within.weights))
+            # The strata already span the intercept.
+            columns += [
+                (in_stratum, stratum_shares, cells),
+                (-self.from_others(ones), shares, units),
+            ]
+        fitted_away = np.add(*within.leverage(ones, units))
+        fitted_away = fitted_away if units is None else fitted_away[units]
+        further = quotient(fitted_away, (1 - fitted_away) * (fitted_away < 1 - 1e-6))
+        if units is None:
+            own = self._same_unit(ones) - sum(g * h for g, h, _ in columns) * (1 + further)
+            return lambda values: own * values
+
+        def own_part(values: Array) -> Array:
+            returned = np.sum([g * sums(groups, h * values) for g, h, groups in columns], axis=0)
+            return self._same_unit(values) - returned - further * means(units, returned, shares)
+
+        return own_part
+
+    @cached_property
+    def _fitted(self) -> Array:
+        fitted = self.instruments.project(self.treatment)
+        return self.within(fitted if self.count == 1 else fitted - self._own_part(self.treatment))
+
+    @cached_property
+    def scale(self) -> float:
+        return 1 / max(np.sqrt(np.average(self._fitted**2, weights=self.within.weights)), 1e-300)
+
+    @property
+    def values(self) -> Array:
+        """The index, with variance 1."""
+        return self._fitted * self.scale
+
+    @property
+    def surprise(self) -> Array:
+        """The part of each row's treatment that the other units do not predict."""
+        return self.treatment - self._fitted
+
+    @cached_property
+    def plain(self) -> Array:
+        """The first stage of two-stage least squares, before any adjustment."""
+        return self.instruments.first_stage(self.treatment, self.within)
+
+    @cached_property
+    def f_statistic(self) -> float:
+        return self.excess(self.treatment)
+
+    def excess(self, values: Array) -> float:
+        """Give the sum of squares that the instruments explain, over what noise alone would give.
+
+        For the treatment, this is the effective F of Montiel Olea and Pflueger (2013).
+        """
+        weights, fitted = self.within.weights, self.instruments.project(values)
+        residual, leverage = self.within(values - fitted), self._own_part(np.ones(len(values)))
+        if self.left_out is not None:
+            leverage = means(self.left_out, leverage, weights)
+        noise = weights @ (residual * self._own_part(residual) / np.maximum(1 - leverage, 0.05))
+        signal = weights @ (values * fitted)
+        return float(signal / noise) if noise > 1e-20 * signal else np.inf
+
+    def echo(self, b: Array) -> Array:
+        """Give each row's weighted influence on the sum of ``r b``, through the others' index.
+
+        Each pair of rows shows in both its members, so half of the derivative is taken.
+        """
+        if self.count == 1 or self.nested:
+            return np.zeros(b.shape)
+        reach = np.array([self.from_others(self.within(each)) for each in b])
+        return reach * (self.within.weights * self.surprise * self.scale / 2)
+
+    def from_own_stratum(self) -> Array | float:
+        """Give the part of the index that comes from the other units of a row's stratum."""
+        if self.count == 1:
+            return 0.0
+        fitted = self.instruments.among(self.within.strata)(self.treatment)
+        cells = crossed(self.left_out, self.within.strata)
+        return (fitted - self.instruments.among(cells)(self.treatment)) * self.scale
+
+    def take(self, positions: Array, part: Assignment) -> Index:
+        """Make the index afresh from some rows, whose assignment is `part`."""
+        basis = np.column_stack([np.ones(len(positions)), take_rows(self.within.x, positions)])
+        within = Within.of(np.asfortranarray(basis), part.weights, part.strata)
+        left_out = None if self.left_out is None else part.clusters
+        instruments = self.instruments.take(positions, part.weights).comparable(left_out)
+        treatment = within(self.treatment[positions])
+        return Index(instruments, within, treatment, self.count, left_out, self.nested)
+
+
+def make_index(
+    given: Array, t: Array, basis: Array, assignment: Assignment
+) -> tuple[Index, Assignment] | None:
+    """`given` has the instruments' columns, or one factor's codes. None means that none is left.
+
+    Also gives the assignment, with the units that the instruments show to have been assigned.
+    """
+    weights, clusters = assignment.weights, assignment.clusters
+    within = Within.of(basis, weights, assignment.strata)
+    instruments = Factor(given, weights) if given.ndim == 1 else Columns.of(given, within)
+    treatment, count = within(t), instruments.count(within)
+    fitted = instruments.project(treatment)
+    if count == 0 or weights @ fitted**2 <= 1e-20 * len(t):
+        return None
+    assignment, nested = assignment.assigned_by(given), False
+    if clusters is not None and assignment.units is not None:
+        # Clusters that are the instrument's own levels, as judges often are, would leave nothing.
+        nested = count + max(len(assignment.labels), 1) > clusters.max()
+        assignment = replace(assignment, units=None) if nested else assignment
+    elif clusters is not None:
+        lost = weights @ (fitted * instruments.among(clusters)(fitted)) / (weights @ fitted**2)
+        nested = bool(lost > MOSTLY)
+    left_out = None if nested else clusters
+    return Index(
+        instruments.comparable(left_out), within, treatment, count, left_out, nested
+    ), assignment

@@ -1,0 +1,198 @@
+"""Fit each nuisance model when a score first needs it. The functions that fit do not look here."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.core.parallel import Runner
+from ivotr.core.tracked import Tracked
+from ivotr.errors import DataError
+from ivotr.nuisance import g_estimation, regressions
+from ivotr.nuisance.model import Anchor, Fallback, Key, Model, Spec, take_specs
+from ivotr.nuisance.out_of_fold import LEARNED_CHANCE_LIMIT, Target, cross_fit
+from ivotr.nuisance.regressions import Response
+from ivotr.nuisance.setting import Setting
+from ivotr.scores.values import Scores
+
+# The regressions on all rows, and the specifications that they follow.
+_FOLLOWS = {"outcome_weighted": "outcome", "pooled_family": "outcome", "pooled_linear": "pooled"}
+
+
+@dataclass(eq=False, kw_only=True)
+class Nuisance(Setting):
+    """The models of one sample, each as its entry in `specs` has it."""
+
+    formulas: type[Scores]
+    specs: dict[str, Spec]
+    delta_floor: float
+    steadied: dict[Key, Model] = field(default_factory=dict)
+    _memory: dict[str, Any] = field(default_factory=dict, init=False)
+
+    def spec(self, key: Key) -> Spec:
+        return self.specs[_FOLLOWS.get(key.role, key.role)]
+
+    def scores(self, fold: int | None = None) -> Scores:
+        """Give the score formulas; with `fold`, on the learners trained without that fold."""
+        floor = 0.0 if self.specs["delta"].known is not None else self.delta_floor
+        scores = self.formulas(
+            self.sample,
+            partial(self._values, fold),
+            self._steady_values,
+            floor,
+            steady_delta=floor > 0 and self.specs["delta"].terms is not None,
+            track=self.track,
+            memory=self._memory if fold is None else {},
+        )
+        if self.specs["treatment"].estimator is None:
+            return scores
+        # A learner can give no chance at all to the treatment that a held-out row received.
+        return replace(scores, least_chance=LEARNED_CHANCE_LIMIT)
+
+    def model(self, key: Key) -> Model:
+        if key not in self.models:
+            fitted = self._fit(key)
+            self.models[key] = fitted  # After its parents: the sandwich relies on this order.
+        return self.models[key]
+
+    def steady_model(self, key: Key) -> Model:
+        """Give a regression with less noise, and no place in the sandwich."""
+        model, spec = self.model(key), self.spec(key)
+        if not regressions.is_wide(spec) or spec.family is not None or model.kind != "glm":
+            return model
+        if key not in self.steadied:
+            self.steadied[key] = regressions.steady_regression(self, spec, self.response(key))
+        return self.steadied[key]
+
+    def response(self, key: Key) -> Response:
+        response = regressions.response_of(self.sample, key)
+        if key.role != "outcome_weighted":
+            return response
+        weights = np.abs(self.scores().treatment_weight().value)
+        return replace(response, chosen=response.chosen * weights)
+
+    def untracked(self) -> Nuisance:
+        """Give the same models without their derivatives, for quicker arithmetic."""
+        models = {
+            key: replace(model, values=model.values.with_slopes({}), equations=None)
+            for key, model in self.models.items()
+        }
+        return replace(self, track=False, models=models, steadied={})
+
+    def forget(self) -> None:
+        """Free the models' arrays."""
+        self.models.clear()
+        self._memory.clear()
+
+    def blank(self) -> Nuisance:
+        """Give a light, unfitted copy that starts from these models' coefficients."""
+        starts = {
+            key: model.root.coef
+            for key, model in self.models.items()
+            if model.root and model.link != "identity" and not model.root.separated
+            if key.role != "gamma"
+        }
+        specs = {role: replace(spec, matrix=None) for role, spec in self.specs.items()}
+        unfitted = replace(self, specs=specs, starts=starts, models={}, steadied={})
+        return replace(unfitted, runner=Runner(), labels=None, track=False)
+
+    def take(self, positions: Array) -> Nuisance:
+        sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
+        return replace(
+            self, sample=sample, specs=specs, models={}, steadied={}, patterns=None, held_out=True
+        )
+
+    def with_outcome(self, y: Array) -> Nuisance:
+        """Give the models of another, continuous, outcome. Those that do not read it are shared."""
+        shared = ("instrument", "common_treatment", "treatment", "delta")
+        models = {key: model for key, model in self.models.items() if key.role in shared}
+        specs = {
+            role: replace(
+                spec, family=None, offsets=spec.offsets if spec.estimator is not None else {}
+            )
+            for role, spec in self.specs.items()
+        }
+        sample = replace(self.sample, y=y, binary=False, seen=None, excess=None)
+        return replace(self, sample=sample, specs=specs, models=models, steadied={})
+
+    def _fit(self, key: Key) -> Model:
+        spec, chance = self.spec(key), self.sample.design.chance
+        if spec.known is not None:
+            return Model("known", Tracked(spec.known))
+        if key.role == "instrument" and chance is not None:
+            return Model("design", Tracked(chance))
+        if key.role == "delta":
+            return self._delta(key, spec)
+        return self._gamma(key, spec) if key.role == "gamma" else self._regression(key, spec)
+
+    def _regression(self, key: Key, spec: Spec) -> Model:
+        response = self.response(key)
+        y, chosen = response.y, response.chosen
+        seen = y if chosen.all() else y.compress(chosen)
+        if len(seen) == 0 and key.role == "treatment":
+            raise DataError("An arm of the instrument has no rows. Use more data or folds.")
+        if len(seen) == 0 or np.ptp(seen) == 0:
+            level = seen[0] if len(seen) else y.mean()
+            return Model("constant", Tracked(np.broadcast_to(level, len(y))))
+        if spec.estimator is not None:
+            return self._learned(key, lambda _: (y, 1.0 * chosen), response.link == "logit")
+        simpler, anchor = regressions.simplification(self.sample, key, spec, response), None
+        if simpler is Fallback.COMMON_SLOPES:
+            anchor = self._anchor(Key(f"common_{key.role}"))
+        elif simpler is Fallback.POOLED_SLOPES:
+            anchor = self._anchor(Key("pooled" if spec.family is None else "pooled_family"))
+        return regressions.fit_glm(self, key, spec, response, simpler, anchor)
+
+    def _delta(self, key: Key, spec: Spec) -> Model:
+        if spec.estimator is not None:
+            return self._learned(key, lambda fold: g_estimation.delta_target(self.scores(fold)))
+        moment = g_estimation.delta_moment(self.scores())
+        return g_estimation.g_estimate(self, key, spec, moment, lambda _: None)
+
+    def _gamma(self, key: Key, spec: Spec) -> Model:
+        """Fit mu_t; or, with no treatment recorded, the effect itself."""
+        t, scores, binary = key.treated, self.scores(), self.sample.binary
+
+        def anchor_for(link: str) -> Anchor | None:
+            if t is None or not spec.adapts:
+                return None
+            if binary:
+                return self._anchor(Key("pooled" if link == "logit" else "pooled_linear"))
+            return self._anchor(Key("gamma", 0) if t else Key("pooled"))
+
+        if spec.estimator is not None:
+            return self._learned(key, lambda fold: g_estimation.gamma_target(self.scores(fold), t))
+        if t is None:
+            moment = g_estimation.unrecorded_moment(scores)
+        else:
+            moment = g_estimation.gamma_moment(scores, t, spec.adapts)
+        if t == 1 and spec.adapts and not binary:
+            # Less the untreated arm's equations, these are the effect's own, which is what shrinks.
+            moment = replace(moment, a=moment.a - scores.even_r * scores.residual(0))
+        return g_estimation.g_estimate(self, key, spec, moment, anchor_for)
+
+    def _anchor(self, key: Key) -> Anchor | None:
+        root, to_cell = self.model(key).root, self.spec(key).to_cell
+        if root is None:
+            return None
+        return Anchor(key, root.coef if to_cell is None else to_cell @ root.coef, to_cell)
+
+    def _learned(self, key: Key, target: Target, probability: bool = False) -> Model:
+        built_on = any(self.specs[role].estimator is not None for role in ("delta", "gamma"))
+        everywhere = built_on and key.role != "gamma"
+        return cross_fit(self, key, self.spec(key), target, probability, everywhere)
+
+    def _values(
+        self, fold: int | None, role: str, t: int | None = None, s: int | None = None
+    ) -> Tracked:
+        model = self.model(Key(role, t, s))
+        if fold is None:
+            return model.values
+        return Tracked(model.by_fold[fold] if model.by_fold else model.values.value)
+
+    def _steady_values(self, role: str, t: int | None = None, s: int | None = None) -> Tracked:
+        return Tracked(self.steady_model(Key(role, t, s)).values.value)

@@ -1,0 +1,56 @@
+"""The rows of an analysis as arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ivotr.core.arrays import Array
+from ivotr.design.design import Design
+from ivotr.design.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
+
+    If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed by
+    a model, and `excess` takes it to the doubly robust Y*. If the design has an index, `s` is that,
+    and a subset makes it afresh.
+    """
+
+    y: Array
+    t: Array | None
+    s: Array | None
+    binary: bool
+    design: Design
+    seen: Array | None = None
+    excess: Array | None = None
+
+    @property
+    def rows(self) -> Rows:
+        return self.design.rows
+
+    @cached_property
+    def may_lack_events(self) -> bool:
+        """Say whether some figure could rest on rows whose outcomes are all alike."""
+        if self.binary:
+            return True
+        parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
+        return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
+
+    @cached_property
+    def event_size(self) -> float:
+        """The typical step from the commonest outcome to another."""
+        if self.binary:
+            return 1.0
+        steps = self.y - np.median(self.y)
+        return float(np.sqrt(steps @ steps / max(np.count_nonzero(steps), 1)))
+
+    def take(self, positions: Array) -> Sample:
+        parts, design = (self.t, self.s, self.seen, self.excess), self.design.take(positions)
+        t, s, seen, excess = (None if part is None else part[positions] for part in parts)
+        s = s if design.index is None else design.index.values
+        return Sample(self.y[positions], t, s, self.binary, design, seen, excess)
