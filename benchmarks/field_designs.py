@@ -38,6 +38,16 @@ def sites(rng, n, slope=0.5):
     return data.assign(z=z, block=site)
 
 
+def few_clusters(rng, count):
+    """Uneven clusters are encouraged whole. They share `v` and a shock. The effect is 0.5."""
+    home = np.repeat(np.arange(count), np.maximum(rng.lognormal(3.6, 0.7, count).astype(int), 5))
+    (x, noise), u = rng.normal(size=(2, len(home))), rng.integers(0, 2, len(home))
+    (v, shock), z = rng.normal(size=(2, count))[:, home], (rng.permutation(count) % 2)[home]
+    a = 1 * (rng.random(len(home)) < 0.05 + 0.2 * u + 0.6 * z)
+    y = x - u + 0.5 * a + 0.5 * shock + noise
+    return pd.DataFrame({"y": y, "a": a, "z": z, "x": x, "v": v, "home": home})
+
+
 def missing_outcomes(rng, n, slope=0.5, wrong=None):
     """A third of outcomes are missing, by x1, x2 and treatment.
 

@@ -61,6 +61,21 @@ def field(rng, kind):
     return row | {"naive bias": naive(data, kind) - true_effect(kind)}
 
 
+def few_clusters(rng, clusters):
+    data = designs.few_clusters(rng, clusters)
+    table = ivotr.evaluate("y ~ x + v | a | z", data, cluster="home").average_effects()
+    names = ("two-stage least squares", "late", "ate")
+    return [
+        {
+            "effect": name,
+            "error": row["estimate"] - 0.5,
+            "se": row["std_error"],
+            "covered": row["conf_low"] <= 0.5 <= row["conf_high"],
+        }
+        for name, row in zip(names, table[3:].to_dict("records"))
+    ]
+
+
 def one_model_wrong(rng, kind, wrong):
     data, formula, options = study(rng, kind, wrong=wrong)
     effect, truth = ivotr.evaluate(formula, data, **options).ate, true_effect(kind, wrong)
@@ -97,6 +112,7 @@ def field_rules(rng, kind):
 
 STUDIES = {
     field: (grid(kind=KINDS), 1000),
+    few_clusters: (grid(clusters=(10, 20, 40)), 1000),
     agreement: (
         [
             {"kind": "two", "slope": 0.5},

@@ -18,7 +18,7 @@ STRONG_F = (4.0, 8.0)
 # values then hold the row's own treatment, which biases evening by about 1/F of the confounding.
 AMPLE_F = (25.0, 50.0)
 USUAL_VARIANCE = 0.25  # Of f. It only picks the point from which Newton's step is taken.
-GREATEST = 4.0
+GREATEST = 3.0  # A stratum with under a third of the usual compliance rests partly on the models.
 
 
 @dataclass(frozen=True, eq=False)

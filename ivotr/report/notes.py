@@ -98,9 +98,7 @@ def given(analysis: Analysis) -> str:
     """Say what the instrument must be as good as random given."""
     if analysis.study.assignment.strata is None:
         return "given the covariates"
-    return "within strata" + (
-        " and given the covariates" if analysis.study.covariates.names else ""
-    )
+    return "within strata" + (" (given the covariates)" if analysis.study.covariates.names else "")
 
 
 def _first_stage(analysis: Analysis) -> str:

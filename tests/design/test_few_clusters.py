@@ -1,0 +1,68 @@
+"""Errors with few clusters, against the textbook's CR2 and a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from field_designs import few_clusters
+from pytest import approx
+from scipy import stats
+from scipy.linalg import fractional_matrix_power
+
+import ivotr
+
+FORMULA = "y ~ x + v | a | z"
+
+
+def test_least_squares_has_bell_and_mccaffreys_error(rng):
+    data = few_clusters(rng, 10).assign(a=lambda frame: frame["z"])
+    x = np.column_stack([np.ones(len(data)), data["a"], data["v"]])
+    reach = np.linalg.pinv(x)
+    hat, parts = x @ reach, []
+    residual = data["y"].to_numpy() - hat @ data["y"]
+    for rows in data.groupby("home").indices.values():
+        adjustment = fractional_matrix_power(np.eye(len(rows)) - hat[np.ix_(rows, rows)], -0.5)
+        parts.append(reach[1, rows] @ adjustment.real @ residual[rows])
+    table = ivotr.evaluate("y ~ v | a | z", data, cluster="home").average_effects()
+    assert table["std_error"][2:4].tolist() == approx([np.linalg.norm(parts)] * 2)
+
+
+def test_every_table_has_students_t(rng):
+    home = np.repeat(np.arange(8), 100)
+    z, x = home % 2, rng.normal(size=800)
+    a = 1 * (rng.random(800) < 0.2 + 0.6 * z)
+    data = pd.DataFrame({"y": a + x + rng.normal(size=8)[home], "a": a, "z": z, "x": x})
+    res = ivotr.fit("y ~ x | a | z", data, cluster=home)
+    tables = [res.tidy(), res.average_effects().drop(2), res.effect_modifiers(), res.effect()]
+    tables += [res.compare(["x > 0"]), res.gain_curve([0.5]), res.compliers()]
+    table = pd.concat(tables).query("std_error > 1e-9")
+    ratios = (table["conf_high"] - table["estimate"]) / table["std_error"]
+    assert ratios.tolist() == approx([stats.t.ppf(0.975, 6)] * len(table), rel=0.01)
+    assert res.late.pvalue == approx(
+        2 * stats.t.sf(abs(res.late.estimate / res.late.se), 6), rel=0.15
+    )
+
+
+def test_a_group_in_few_of_the_clusters_has_their_degrees_of_freedom(rng):
+    home = np.repeat(np.arange(100), 20)
+    data = pd.DataFrame(
+        {"y": rng.normal(size=100)[home], "a": home % 2, "z": home % 2, "g": home < 8}
+    )
+    effect = ivotr.evaluate("y ~ 1 | a | z", data, cluster=home, target="compliers").subgroup("g")
+    means = data["y"][:160:20]
+    textbook = stats.ttest_ind(means[1::2], means[::2])
+    assert effect.pvalue == approx(textbook.pvalue)
+
+
+@pytest.mark.parametrize("name", ["ate", "late"])
+def test_ten_clusters_give_about_the_estimate_of_two_stage_least_squares(rng, name):
+    gaps = []
+    for _ in range(15):
+        res = ivotr.evaluate(FORMULA, few_clusters(rng, 10), cluster="home")
+        usual = res.average_effects().set_index("term")["estimate"]["Two-stage least squares"]
+        gaps.append(getattr(res, name).estimate - usual)
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.06  # Each estimate's own spread is 0.68.
+
+
+def test_few_clusters_show_no_bends_by_chance(rng):
+    results = [ivotr.evaluate(FORMULA, few_clusters(rng, 7), cluster="home") for _ in range(15)]
+    assert not any("bend in v" in str(res.summary()) for res in results)

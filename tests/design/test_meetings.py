@@ -1,0 +1,234 @@
+"""Where strata, clusters, weights, instruments and loss meet. Each has a known truth."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from pytest import approx
+from scipy.special import expit
+
+import ivotr
+
+
+def near(estimate, truth):
+    return abs(estimate.estimate - truth) < 4 * estimate.se
+
+
+def words(res):
+    return " ".join(str(res.summary()).split())
+
+
+def coins(rng, blocks, size):
+    """Encourage half of each block."""
+    return 1 * (rng.random((blocks, size)).argsort(axis=1) < size // 2).ravel()
+
+
+def courts(rng, count=60, cases=50):
+    """Two judges in each court. Treatment is heavily confounded, and does nothing."""
+    judge = np.repeat(np.arange(2 * count), cases)
+    hidden, noise = rng.choice([-1, 1], len(judge)), rng.normal(size=len(judge))
+    a = 1 * (rng.random(len(judge)) < 0.4 + 0.2 * (judge % 2) + 0.35 * hidden)
+    return pd.DataFrame({"y": hidden + 0.3 * noise, "a": a, "judge": judge, "court": judge // 2})
+
+
+def test_judges_within_courts_find_no_effect(rng):
+    res = ivotr.evaluate("y ~ 1 | a | C(judge)", courts(rng, 1000), strata="court")
+    assert near(res.late, 0) and near(res.ate, 0) and res.late.se < 0.06
+    assert 0 in res.robust_set("all", "none", level=0.9999)
+
+
+def test_courts_as_a_covariate_bias_nothing(rng):
+    results = [ivotr.evaluate("y ~ C(court) | a | C(judge)", courts(rng, 40)) for _ in range(12)]
+    assert np.mean([res.ate.estimate for res in results]) == approx(0, abs=0.24)
+    assert np.median([res.diagnostics()["instruments"]["p_value"][0] for res in results]) > 0.1
+
+
+def test_a_leniency_made_by_hand_is_not_made_worse_by_strata(rng):
+    data = courts(rng, 300, 100)
+    cases = data.groupby("judge")["a"]
+    data["leniency"] = (cases.transform("sum") - data["a"]) / 99
+    res = ivotr.evaluate("y ~ 1 | a | leniency", data, strata="court")
+    by_least_squares = res.average_effects().set_index("term")["estimate"]
+    assert res.late.estimate == approx(by_least_squares["Two-stage least squares"])
+    assert res.ate.estimate == approx(res.late.estimate, abs=0.5 * res.late.se)
+
+
+def test_thousands_of_judges_match_a_jackknife_by_hand(rng):
+    judge, hidden = rng.integers(0, 6000, 40_000), rng.uniform(-1, 1, 40_000)
+    a = 1 * (rng.random(40_000) < 0.5 + rng.uniform(-0.3, 0.3, 6000)[judge] + 0.2 * hidden)
+    data = pd.DataFrame({"y": a + 3 * hidden, "a": a, "judge": judge, "court": judge // 6})
+    res = ivotr.evaluate("y ~ 1 | a | C(judge)", data, strata="court", cluster="court")
+
+    def of_others(group):
+        cases = data.groupby(group)["a"]
+        return (cases.transform("sum") - a) / (cases.transform("size") - 1)
+
+    index = (of_others("judge") - of_others("court")).fillna(0)
+    index -= index.groupby(data["court"]).transform("mean")
+    assert res.late.estimate == approx(index @ data["y"] / (index @ a), abs=res.late.se)
+    assert near(res.late, 1) and res.late.se < 0.15 and "assigned row by row" in words(res)
+
+
+@pytest.mark.parametrize("count", [40, 60, 62])
+def test_instruments_of_noise_are_weak_however_few_the_clusters(rng, count):
+    home = np.repeat(np.arange(count), 30)
+    shock = rng.normal(size=count)[home]
+    data = pd.DataFrame(rng.normal(size=(count, 30))[home]).add_prefix("z")
+    formula = "y ~ 1 | a | " + " + ".join(data)
+    data = data.assign(a=1 * (rng.random(len(home)) < expit(2 * shock)), y=shock, home=home)
+    res = ivotr.evaluate(formula, data, cluster="home")
+    assert res.first_stage.f_statistic < 6 and 0 in res.robust_set("all", "none", level=0.999)
+
+
+def test_a_null_first_stage_has_f_near_one_in_pairs_of_clusters(rng):
+    home, found = np.repeat(np.arange(160), 5), []
+    for _ in range(100):
+        z, shock = rng.normal(size=(2, 160))[:, home]
+        data = pd.DataFrame(
+            {"y": rng.normal(size=800), "a": rng.random(800) < expit(shock), "z": z}
+        )
+        res = ivotr.evaluate(
+            "y ~ 1 | a | z", data, cluster=home, strata=home // 2, target="compliers"
+        )
+        found.append(res.first_stage.f_statistic)
+    assert 0.6 < np.mean(found) < 1.55
+
+
+def test_a_robust_set_holds_its_own_estimate_with_a_learner(rng):
+    judge, (hidden, x) = rng.integers(0, 80, 1500), rng.normal(size=(2, 1500))
+    a = 1 * (rng.random(1500) < 0.4 + judge / 800 + 0.3 * np.sign(hidden))
+    data = pd.DataFrame({"y": 2 * hidden + x, "a": a, "judge": judge, "x": x})
+    options = {"nuisance": {"instrument": "forest"}, "target": "compliers"}
+    res = ivotr.evaluate("y ~ x | a | C(judge)", data, **options)
+    assert res.late.estimate in res.robust_set("all", "none")
+
+
+@pytest.mark.parametrize("instrument", ["z", "spread"])
+@pytest.mark.parametrize("size", [2, 4, 10])
+def test_sampling_weights_in_small_strata(rng, size, instrument):
+    z, heavy = coins(rng, 20_000 // size, size), rng.integers(0, 2, 20_000)
+    data = pd.DataFrame({"y": z * heavy + 0.3 * rng.normal(size=20_000), "a": z, "z": z})
+    data["spread"] = z + 0.01 * rng.normal(size=20_000)
+    options = {"strata": data.index // size, "weights": 1 + 8 * heavy}
+    res = ivotr.evaluate(f"y ~ 1 | a | {instrument}", data, **options)
+    assert near(res.late, 0.9) and near(res.ate, 0.9) and res.ate.se < 0.01
+
+
+@pytest.mark.parametrize("by", ["arm", "arm and stratum"])
+def test_weights_that_follow_the_arm_are_not_confounding(rng, by):
+    z, block = coins(rng, 2000, 6), np.arange(12_000) // 6
+    level = block % 2
+    weights = 1 + 4 * z * (1 if by == "arm" else level)
+    data = pd.DataFrame({"y": 3 * level + z + rng.normal(size=12_000), "a": z, "z": z})
+    late = ivotr.evaluate("y ~ 1 | a | z", data, strata=block, weights=weights).late
+    assert near(late, 1) and late.se < 0.03
+
+
+def test_a_panel_with_period_effects(rng):
+    person, period = np.divmod(np.arange(24_000), 4)
+    level, hidden = rng.normal(size=6000)[person], rng.uniform(-1, 1, 24_000)
+    z = 1 * (level + 0.5 * period - 0.75 + rng.logistic(size=24_000) / 1.7 > 0)
+    a = 1 * (rng.random(24_000) < 0.2 + 0.5 * z + 0.15 * hidden)
+    data = pd.DataFrame({"y": a + 2 * level + period + hidden, "a": a, "z": z, "period": period})
+    res = ivotr.evaluate("y ~ C(period) | a | z", data, strata=person, cluster=person)
+    assert near(res.late, 1) and near(res.ate, 1) and res.late.se < 0.04
+    assert res.diagnostics()["balance"]["weighted_difference"].abs().max() < 1e-9
+
+
+def test_the_instruments_model_alone_suffices_within_strata(rng):
+    """The effect is a step that no default model has, in the covariate that the odds follow."""
+    x, site = rng.uniform(-1, 1, 60_000), rng.integers(0, 4, 60_000)
+    z = 1 * (rng.random(60_000) < expit(2.5 * x + site / 2 - 1))
+    data = pd.DataFrame({"y": 3 * z * (abs(x) > 0.6) + site, "a": z, "z": z, "x": x})
+    assert near(ivotr.evaluate("y ~ x | a | z", data, strata=site, adaptive=False).late, 1.2)
+
+
+def test_block_dummies_beside_clusters_give_the_paired_error(rng):
+    home = np.repeat(np.arange(160), 8)
+    z = coins(rng, 80, 2)[home]
+    data = pd.DataFrame({"z": z, "pair": home // 2, "x": rng.normal(size=1280)})
+    data["a"] = 1 * (rng.random(1280) < 0.15 + 0.6 * z)
+    data["y"] = 0.5 * rng.normal(size=160)[home] + rng.normal(size=1280)
+    paired = ivotr.evaluate("y ~ x | a | z", data, cluster=home, strata="pair").late
+    for adaptive in (True, False):
+        res = ivotr.evaluate("y ~ x + C(pair) | a | z", data, cluster=home, adaptive=adaptive)
+        assert res.late.se == approx(paired.se, rel=0.2) and res.heterogeneity().pvalue > 1e-3
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"adaptive": False}, {"nuisance": "boosting"}, {"nuisance": {"outcome": "~ 1"}}]
+)
+def test_loss_by_site_is_modelled_whatever_the_other_models(rng, options):
+    site, z = rng.integers(0, 2, (2, 8000))
+    a, v = z * (rng.random(8000) < 0.8), rng.normal(size=8000)
+    lost = rng.random(8000) < 0.1 + 0.4 * (site == z)
+    event, leaves = rng.exponential(np.exp([1 - 2.0 * site, 2 - 2.5 * site * a]))
+    data = pd.DataFrame({"y": 2 * site + rng.normal(size=8000), "a": a, "z": z, "v": v})
+    data = data.assign(time=np.minimum(event, leaves), event=event <= leaves)
+    options = {"strata": site, "target": "compliers", **options}
+    for column in ("y", "a"):
+        gappy = data.assign(**{column: data[column].mask(lost)})
+        assert near(ivotr.evaluate("y ~ v | a | z", gappy, missing="keep", **options).late, 0)
+    timed = ivotr.evaluate(
+        "Surv(time, event) ~ v | a | z", data, horizon=1, measure="survival", **options
+    )
+    assert near(timed.late, 0)
+
+
+def test_no_other_formula_changes_the_terms_of_censoring(rng):
+    v, z = rng.normal(size=8000), rng.integers(0, 2, 8000)
+    event, leaves = rng.exponential(np.exp([v, 1 + z * (1.5 * v - 0.5)]))
+    data = pd.DataFrame({"time": np.minimum(event, leaves), "event": event <= leaves, "z": z})
+    options = {"horizon": 1, "nuisance": {"outcome": "~ 1"}, "measure": "survival"}
+    assert near(
+        ivotr.evaluate("Surv(time, event) ~ v | a | z", data.assign(a=z, v=v), **options).late, 0
+    )
+
+
+def test_one_dropout_keeps_the_paired_error(rng):
+    z, pair = coins(rng, 2000, 2), np.arange(4000) // 2
+    a = 1.0 * z * (rng.random(4000) < 0.8)
+    level = 10 * np.append(0, rng.normal(size=1999))[pair]
+    data = pd.DataFrame({"y": level + a + rng.normal(size=4000), "a": a, "z": z})
+    whole, short = (
+        ivotr.evaluate("y ~ 1 | a | z", each, strata=pair, missing="keep").late
+        for each in (data, data.assign(a=data["a"].mask(data.index == 0)))
+    )
+    assert short.se == approx(whole.se, rel=0.02)
+
+
+@pytest.mark.parametrize("options", [{}, {"adaptive": False}])
+@pytest.mark.parametrize(("count", "size"), [(100, 400), (101, 400), (1500, 40)])
+def test_sites_count_by_their_size_however_many(rng, count, size, options):
+    site = np.repeat(np.arange(count), size)
+    z, high = coins(rng, count, size), site % 2
+    a = z * (rng.random(len(z)) < 0.4 + 0.5 * high)
+    data = pd.DataFrame(
+        {"y": 2 * a * high + 3 * high + 0.5 * rng.normal(size=len(z)), "a": a, "z": z}
+    )
+    res = ivotr.evaluate("y ~ 1 | a | z", data, strata=site, **options)
+    assert near(res.ate, 2 * high.mean()) and near(res.value("none"), 3 * high.mean())
+    assert res.ate.se < 0.02 and "as too small" not in words(res)
+
+
+def test_new_rows_average_over_strata(rng):
+    site, z = rng.integers(0, 2, (2, 40_000))
+    a, x = z * (rng.random(40_000) < 0.8), rng.normal(size=40_000)
+    data = pd.DataFrame(
+        {"y": rng.random(40_000) < expit(6 * site - 3.5 + a), "a": a, "z": z, "x": x}
+    )
+    truth = np.mean(expit([-2.5, 3.5]) - expit([-3.5, 2.5]))
+    effect, bounds = (
+        run("y ~ x | a | z", data, strata=site).effect({"x": [0]}).iloc[0]
+        for run in (ivotr.evaluate, ivotr.bounds)
+    )
+    assert (
+        effect["estimate"] == approx(truth, abs=0.012) and bounds["lower"] < truth < bounds["upper"]
+    )
+
+
+def test_strata_are_named_by_their_labels(rng):
+    z, site = rng.integers(0, 2, 3000), np.tile([3, 1, 2], 1000)
+    a = 1 * (rng.random(3000) < 0.2 + 0.6 * z)
+    data = pd.DataFrame({"y": a + 10 * (site == 2) + rng.normal(size=3000), "a": a, "z": z})
+    coef = ivotr.evaluate("y ~ 1 | a | z", data, strata=site).nuisance["outcome_untreated"].coef
+    assert coef.to_dict() == approx({"Intercept": 0, "stratum[2]": 10, "stratum[3]": 0}, abs=0.25)
