@@ -8,7 +8,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.checks import check_choice
-from ivotr.core.tracked import OUTCOME, Tracked, blend
+from ivotr.core.tracked import Tracked, blend
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
 from ivotr.errors import NotIdentifiedError
@@ -126,9 +126,9 @@ class Analysis:
             scale = self._scale(base)
             estimate /= scale
             centred = (score - base * estimate) / scale
-        influence = mean_influence(centred, self.nuisance.models, self.design)
+        influence, moves = mean_influence(centred, self.nuisance.models, self.design)
         reach: Array | float = 0.0
-        if (moves := centred.partial(OUTCOME)) is not None:
+        if moves is not None:
             size = self.nuisance.sample.event_size / len(self.rows)
             reach = moves * self.rows.weights * size
         noise = Noise(influence, self.design, self.origin, self.design.leverage.df, {}, reach)

@@ -67,18 +67,6 @@ class Tracked:
         """The keys of the derivatives in models, which are tuples."""
         return [key for key in self.keys if isinstance(key, tuple)]
 
-    def levers(self) -> dict[Any, Array]:
-        """Give the derivatives in what the design made, such as r."""
-        wanted = [key for key in self.keys if not isinstance(key, tuple) and key != OUTCOME]
-        parts = [sweep.partials(self) for sweep in sweeps(self.size)] if wanted else []
-        return {key: np.concatenate([part[key] for part in parts]) for key in wanted}
-
-    def partial(self, key: Any) -> Array | None:
-        """Give one derivative in all rows, if there is such a one."""
-        if key not in self.keys:
-            return None
-        return np.concatenate([sweep.partials(self)[key] for sweep in sweeps(self.size)])
-
     def __add__(self, other: Operand) -> Tracked:
         return _derived(operator.add, self, other)
 

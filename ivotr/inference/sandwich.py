@@ -5,11 +5,12 @@ No matrix of rows by all parameters is ever formed.
 """
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 
 from ivotr.core.arrays import Array, blocks, gram
-from ivotr.core.tracked import CONTRAST, Sweep, Tracked
+from ivotr.core.tracked import CONTRAST, OUTCOME, Sweep, Tracked
 from ivotr.design.design import Design
 from ivotr.nuisance.model import Equations, Key, Model, derivatives
 
@@ -18,13 +19,15 @@ def _influence(
     x: Array | None,
     residual: Tracked | None,
     gradients: Mapping[Key, Array],
+    own: Mapping[Any, Array],
     models: Mapping[Key, Model],
     design: Design,
 ) -> Iterator[Array]:
     """Give the weighted influence on some statistics, block by block, one row for each statistic.
 
     With the models held fixed, it is each column of `x`, or 1, times `residual`. `gradients` holds
-    the derivatives of the statistics' weighted sums in each model's coefficients.
+    the derivatives of the statistics' weighted sums in each model's coefficients, and `own` the
+    residual's levers.
     """
     pending, terms = dict(gradients), []
     for key in reversed(list(models)):
@@ -56,7 +59,6 @@ def _influence(
 
     if not design.reshapes_influence:
         return pieces()
-    own = {} if residual is None else residual.levers()
     levers = {
         key: total(slice(None), own.get(key), [each.levers.get(key) for each, _ in terms])
         for key in dict.fromkeys([*own, *(key for each, _ in terms for key in each.levers)])
@@ -67,20 +69,26 @@ def _influence(
     return iter([design.influence(whole, b)])
 
 
-def mean_influence(score: Tracked, models: Mapping[Key, Model], design: Design) -> Array:
-    """Give the influence on the weighted mean of a score, which must be centred already."""
-    pieces = _influence(
-        None, score, derivatives(None, score, design.rows.weights, models), models, design
-    )
-    return np.concatenate([block[0] for block in pieces])
+def mean_influence(
+    score: Tracked, models: Mapping[Key, Model], design: Design
+) -> tuple[Array, Array | None]:
+    """Give the influence on the weighted mean of a score, which must be centred already.
+
+    Also gives the score's derivative in each row's outcome, if that is tracked.
+    """
+    gradients, levers = derivatives(None, score, design.rows.weights, models)
+    in_outcome = levers.pop(OUTCOME, None)
+    pieces = _influence(None, score, gradients, levers, models, design)
+    return np.concatenate([block[0] for block in pieces]), in_outcome
 
 
 def moment_covariance(
     x: Array, residual: Tracked, models: Mapping[Key, Model], design: Design
 ) -> Array:
     """Give the covariance of the weighted means of ``x residual``, taken to have mean 0."""
-    gradients = derivatives(x, residual, design.rows.weights, models)
-    return joint_covariance(_influence(x, residual, gradients, models, design), design)
+    gradients, levers = derivatives(x, residual, design.rows.weights, models)
+    levers.pop(OUTCOME, None)
+    return joint_covariance(_influence(x, residual, gradients, levers, models, design), design)
 
 
 def projection(
@@ -101,7 +109,7 @@ def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], design:
     """Give the joint covariance of some models' coefficients, in the order named."""
     widths = [_equations(models, key).x.shape[1] for key in keys]
     picks = np.split(np.eye(sum(widths)) * len(design.rows), np.cumsum(widths)[:-1])
-    pieces = _influence(None, None, dict(zip(keys, picks)), models, design)
+    pieces = _influence(None, None, dict(zip(keys, picks)), {}, models, design)
     return joint_covariance(pieces, design)
 
 

@@ -13,7 +13,7 @@ from ivotr.formulas.bends import Bend, possible_bend
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
 
-ROWS_PER_TERM = 20
+ROWS_PER_TERM = 22
 ROWS_PER_ROOT = 100
 MINORITY = 0.25
 
@@ -88,11 +88,17 @@ def _alone(sources: Sequence[frozenset[str]]) -> list[int]:
 def choose_bends(
     bends: Sequence[Bend], values: Array, tests: Sequence[Curvature], size: int
 ) -> list[Bend]:
-    """Keep each bend that any test puts over the bar of the Bayesian information criterion."""
-    chosen = []
+    """Keep each bend that any test puts over the bar of the Bayesian information criterion.
+
+    If the rows are too few for them all, the clearest are kept.
+    """
+    margins = {}
     for bend in bends:
         terms, bar = bend.terms(values), bend.width * math.log(max(size, 200))
-        if any(test.chi_square(terms) > bar for test in tests):
-            chosen.append(bend)
-    added = sum(bend.width for bend in chosen)
-    return chosen if size >= ROWS_PER_TERM * added + 2 * (values.shape[1] + added) else []
+        margins[bend] = max(test.chi_square(terms) for test in tests) - bar
+    room, chosen = (size - 2 * values.shape[1]) / ROWS_PER_TERM, set()
+    for bend in sorted(bends, key=lambda bend: -margins[bend]):
+        if margins[bend] > 0 and bend.width <= room:
+            chosen.add(bend)
+            room -= bend.width
+    return [bend for bend in bends if bend in chosen]

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ivotr.core.arrays import Array, block_of, gram, take_rows
-from ivotr.core.tracked import Tracked, sweeps
+from ivotr.core.tracked import OUTCOME, Tracked, sweeps
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.smoothing.terms import Terms
@@ -181,24 +181,29 @@ def stack_equations(
     anchor: Anchor | None = None,
 ) -> Equations:
     """Record a solved model's equations. `unexplained` tracks its parents, not itself."""
-    found = derivatives(x, unexplained, weights, models)
+    found, levers = derivatives(x, unexplained, weights, models)
+    levers.pop(OUTCOME, None)
     parents = {key: root.inverse @ each.T for key, each in found.items()}
     if anchor is not None and root.pull is not None and models[anchor.key].equations is not None:
         pull = root.pull if anchor.to_cell is None else root.pull @ anchor.to_cell
         parents[anchor.key] = parents.get(anchor.key, 0.0) + pull
-    return Equations(x, unexplained, root.inverse, parents, unexplained.levers())
+    return Equations(x, unexplained, root.inverse, parents, levers)
 
 
 def derivatives(
     x: Array | None, values: Tracked, weights: Array, models: Mapping[Key, Model]
-) -> dict[Key, Array]:
+) -> tuple[dict[Key, Array], dict[Any, Array]]:
     """Differentiate ``sum w x values`` in each model's coefficients, which index the rows.
 
-    With `x` None, there is one sum.
+    With `x` None, there is one sum. Also gives each row's levers: the derivatives of `values` in
+    what is no model, such as the outcome and r.
     """
     totals: dict[Key, Any] = dict.fromkeys(values.models, 0.0)
-    for sweep in sweeps(len(weights)) if totals else ():
+    levers = {key: np.empty(len(weights)) for key in values.keys if key not in totals}
+    for sweep in sweeps(len(weights)) if values.keys else ():
         part, partials = sweep.part, sweep.partials(values)
+        for key, lever in levers.items():
+            lever[part] = partials[key]
         for key in totals:
             equations, weighted = models[key].equations, weights[part] * partials[key]
             assert equations is not None
@@ -206,4 +211,4 @@ def derivatives(
                 totals[key] += (weighted @ equations.x[part])[:, None]
             else:
                 totals[key] += gram(block_of(equations.x, part), weighted, block_of(x, part))
-    return totals
+    return totals, levers

@@ -131,12 +131,11 @@ def fit_pilot(
 def _precision(features: Features, score: Array, rows: Rows) -> Array:
     """Weigh rows by the rule's covariates alone. Any others would change what is fitted."""
     noise = np.abs(score - rows.mean(score))
-    if len(rows) <= sizes.TALL or rows.counts is not None:
-        noise = Smoother(features, rows).roughly(noise)
+    if len(few := rows.sample(SIZING_ROWS)) == len(rows):
+        smoother = Smoother(features, rows)
     else:
-        few = rows.sample(SIZING_ROWS)
         smoother = Smoother(features.take(few), rows.take(few))
-        noise = features.x.times(smoother.fit(noise[few], rounds=3).coef)
+    noise = features.x.times(smoother.fit(noise[few], rounds=3).coef)
     precision = 1 / np.maximum(noise / rows.mean(noise), LEAST_SIZE) ** 2
     return precision / rows.mean(precision)
 

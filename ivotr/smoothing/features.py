@@ -23,7 +23,6 @@ CURVE_QUANTILES = np.array([0.01, 0.08, 0.25, 0.5, 0.75, 0.92, 0.99])
 CURVE_TIERS = (1, 1, 2)
 ROWS_PER_CURVE = (0, 30, 150)  # The least that each tier needs.
 SURFACE_TIERS = (1, 2, 4, 8, 16, 32, 64)
-MOST_CURVES = 60
 SHAPING_ROWS = 2_000
 LINE, CURVE, SURFACE = 0, 1, 1 + len(CURVE_TIERS)  # The first family of each kind.
 
@@ -100,8 +99,6 @@ def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) 
             features.scale[column - 1] = (marks[-2] - marks[1]) / 2.8 if len(marks) > 5 else 1.0
             if len(terms.sources[term]) == 1:
                 landmarks[int(term)] = marks[:, None]
-    if len(landmarks) > MOST_CURVES:
-        return features
     tiers = tuple(
         size
         for size, least in zip(CURVE_TIERS[: 1 if coarse else None], ROWS_PER_CURVE)

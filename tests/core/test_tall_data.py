@@ -77,7 +77,8 @@ def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
 
     for key, (du, dv) in {"u": (1e-6, 0), "v": (0, 1e-6)}.items():
         change = score(first + du, second + dv).value - score(first - du, second - dv).value
-        assert score(first, second).partial(key) == approx(change / 2e-6, abs=1e-6)
+        found = [sweep.partials(score(first, second))[key] for sweep in tracked.sweeps(20)]
+        assert np.concatenate(found) == approx(change / 2e-6, abs=1e-6)
 
 
 TALL_STUDIES = {
