@@ -1,6 +1,7 @@
 """The contrast r of an instrument that was assigned within strata, and what that does to errors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -37,22 +38,25 @@ class Blocks:
         Since r is balanced, only b's departure from its fit on the covariates and strata is noise.
         That fit absorbs part of each unit's own error, which the inflation restores.
         """
-        assignment, strata = self.assignment, self.assignment.strata
-        weights = assignment.weights
+        assignment, weights = self.assignment, self.assignment.weights
         b = b - self.within.explained(b)
         b = b - means(self.kind, b, weights * self.r**2)
         raw = assignment.for_dropouts(weights * self.r * b)
-        lead = self.mass * self.plain  # What a level of 1 would add to the influence.
-        size = sums(strata, self.plain * lead)
-        centred = raw - lead * quotient(sums(strata, self.plain * raw), size)
-        return centred * self._inflation(quotient(self.plain * lead, size))
+        # The stratum's level times `mass` and `plain` is what it adds to the influence.
+        level = sums(assignment.strata, self._gather * raw)
+        return (raw - level * self.mass * self.plain) * self._inflation
 
-    def _inflation(self, shares: Array) -> Array:
+    @cached_property
+    def _gather(self) -> Array:
+        return quotient(self.plain, sums(self.assignment.strata, self.mass * self.plain**2))
+
+    @cached_property
+    def _inflation(self) -> Array:
         """A unit with the share h of the centre keeps ``1 - 2h + sum(h**2)`` of its variance.
 
         With equal shares, as in pairs, the inflation is the root of m / (m - 1).
         """
-        assignment = self.assignment
+        assignment, shares = self.assignment, self._gather * self.mass * self.plain
         own = sums(assignment.units, shares)
         variance_centred = 1 - 2 * own + sums(assignment.strata, own * shares)
         added = quotient(1 - variance_centred, variance_centred * (variance_centred > 1e-9))

@@ -68,6 +68,7 @@ def learn_out_of_bag(
         return None
     forest = _preset(FULL_FOREST, x.shape, probability).set_params(n_estimators=trees)
     model, x = learn(forest, x, y, weights, probability, seed), np.ascontiguousarray(x, np.float32)
+    # oob_prediction_ would give 0, and a warning, for a heavy row that every tree drew.
     total, count = np.zeros((2, len(y)))
     for tree, drawn in zip(model.estimator.estimators_, model.estimator.estimators_samples_):
         left_out = np.bincount(drawn, minlength=len(y)) == 0

@@ -18,11 +18,7 @@ LEAST_KEPT = 1e-3
 # A slab is a mixture of its neighbours, so that one huge term does not hide the moderate ones.
 _STEPS = np.abs(np.subtract.outer(np.arange(len(SLABS)), np.arange(len(SLABS))))
 _MIXTURE = 0.3**_STEPS / (0.3**_STEPS).sum(axis=0)
-# The grid of priors pairs every chance with every slab.
-_SLAB_OF = np.tile(np.eye(len(SLABS)), len(CHANCES))
-_CHANCE_BY_SLAB = _SLAB_OF * np.repeat(CHANCES, len(SLABS))
-_GRID_ABSENT = 1 - np.repeat(CHANCES, len(SLABS))
-_GRID_PRIOR = -0.5 * np.log1p(np.arange(len(SLABS))) @ _SLAB_OF
+_SLAB_PRIOR = -0.5 * np.log1p(np.arange(len(SLABS)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,19 +87,27 @@ def weigh_terms(evidence: Evidence, prior: Prior | None = None, rounds: int = RO
 def _posterior(
     chi_square: Array, sizes: Array, share: Array, odds: Array, members: Array
 ) -> tuple[Array, Array]:
-    """Give the fraction of each term's estimate that is kept, and the chance that it matters."""
+    """Give the fraction of each term's estimate that is kept, and the chance that it matters.
+
+    With B a term's Bayes factor under a slab, a family's belief in that slab and the chance c is
+    proportional to the product over its terms of ``c B + 1 - c``. Given those, a term matters
+    with the chance ``c B / (c B + 1 - c)`` (George and McCulloch 1993).
+    """
     spread = share[:, None] * SLABS
     fraction = spread / (1 + spread)
     log_factor = (chi_square[:, None] * fraction - sizes[:, None] * np.log1p(spread)) / 2
     log_factor += odds[:, None]
-    top = np.maximum(log_factor.max(axis=1, keepdims=True), 0.0)
-    factor = np.exp(np.maximum(log_factor - top, -300.0))
+    # Each term's factors are divided by its greatest, so that none overflows.
+    scale = np.maximum(log_factor.max(axis=1, keepdims=True), 0.0)
+    factor = np.exp(np.maximum(log_factor - scale, -300.0))
     mixed = factor @ _MIXTURE
-    kept_if_in = (factor * fraction) @ _MIXTURE / mixed
-    inside = mixed @ _CHANCE_BY_SLAB
-    either = inside + np.exp(-np.minimum(top, 300.0)) * _GRID_ABSENT
-    log_belief = members @ np.log(either) + _GRID_PRIOR
-    belief = np.exp(log_belief - log_belief.max(axis=1, keepdims=True))
-    belief /= belief.sum(axis=1, keepdims=True)
-    matters = (inside / either * (members.T @ belief)) @ _SLAB_OF.T
-    return (matters * kept_if_in).sum(axis=1), matters.sum(axis=1)
+    kept_if_it_matters = (factor * fraction) @ _MIXTURE / mixed
+    # From here, arrays are by term or family, then chance, then slab.
+    if_present = CHANCES[:, None] * mixed[:, None, :]
+    if_absent = (1 - CHANCES[:, None]) * np.exp(-np.minimum(scale, 300.0))[:, None]
+    either = if_present + if_absent
+    log_belief = np.einsum("ft,tcs->fcs", members, np.log(either)) + _SLAB_PRIOR
+    belief = np.exp(log_belief - log_belief.max(axis=(1, 2), keepdims=True))
+    belief /= belief.sum(axis=(1, 2), keepdims=True)
+    matters = (if_present / either * belief[members.argmax(axis=0)]).sum(axis=1)
+    return (matters * kept_if_it_matters).sum(axis=1), matters.sum(axis=1)
