@@ -36,6 +36,8 @@ TRIPLES = [
     mix_of("judges", strata="small", clusters="many"),
     mix_of("nested judges", strata="middling", effect="constant"),
     mix_of("nested judges", strata="large", clusters="uneven"),
+    mix_of("nested judges", strata="middling"),
+    mix_of("continuous", strata="middling"),
 ]
 LEARNERS = [
     mix_of("covariate", models="boosting"),

@@ -1,3 +1,5 @@
+import os
+
 import designs
 import matplotlib
 import numpy as np
@@ -11,7 +13,8 @@ matplotlib.use("Agg")
 
 @pytest.fixture
 def rng():
-    return np.random.default_rng(2026)
+    """Set SEED to try others: no test may rest on its seed."""
+    return np.random.default_rng(int(os.environ.get("SEED", 2026)))
 
 
 @pytest.fixture
