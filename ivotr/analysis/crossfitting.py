@@ -11,6 +11,7 @@ from itertools import product
 import numpy as np
 
 from ivotr.analysis.task import Task, with_features
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
 from ivotr.design.design import Design
@@ -19,7 +20,6 @@ from ivotr.intake.findings import Note
 from ivotr.intake.study import Study
 
 MOST_REPEATS = 40
-SMALL_STUDY = 10_000
 BATCH = 4
 SEED_NOISE = 0.16  # The most that the splits may leave of the gain's standard error.
 
@@ -94,7 +94,7 @@ def _most_repeats(task: Task) -> int:
     """Allow many splits for a small study, and one where each is slow."""
     if any(spec.estimator is not None for spec in task.nuisance.specs.values()):
         return 1
-    return max(1, round(MOST_REPEATS * min(SMALL_STUDY / len(task.x), 1.0) ** 3))
+    return max(1, round(MOST_REPEATS * min(sizes.SMALL_STUDY / len(task.x), 1.0) ** 3))
 
 
 def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design: Design) -> bool:

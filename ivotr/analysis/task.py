@@ -31,8 +31,6 @@ from ivotr.smoothing.ridge import QuadraticRidge
 from ivotr.smoothing.smoother import Smoother
 
 RULE = Key("rule")
-PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # Rows in a piece, and units for each further piece.
-ROWS_PER_COLUMN, UNITS_PER_COLUMN = 500, 20  # In a fold that is to fit its own models.
 
 
 @dataclass(frozen=True, eq=False)
@@ -153,8 +151,8 @@ class Task:
         if (
             self.covariates is None
             or self.patterns is not None
-            or len(self.x) <= max(sizes.TALL, self._ample(ROWS_PER_COLUMN))
-            or nuisance.sample.rows.units < self._ample(UNITS_PER_COLUMN)
+            or len(self.x) <= max(sizes.TALL, self._ample(sizes.ROWS_PER_COLUMN))
+            or nuisance.sample.rows.units < self._ample(sizes.UNITS_PER_COLUMN)
             or not nuisance.sample.design.divisible
             or any(spec.estimator is not None for spec in nuisance.specs.values())
         ):
@@ -169,9 +167,12 @@ class Task:
 
     def _shared(self, split: int, runner: Runner) -> Shared:
         sample, count = self.nuisance.sample, self.nuisance.folds
-        rows, most = sample.rows, len(self.x) // self._ample(ROWS_PER_COLUMN, PIECE_ROWS)
+        rows, most = (
+            sample.rows,
+            len(self.x) // self._ample(sizes.ROWS_PER_COLUMN, sizes.PIECE_ROWS),
+        )
         # A very tall fold is scored in pieces, which keeps the time linear and the memory low.
-        pieces = max(min(most, rows.units // PIECE_UNITS), 1)
+        pieces = max(min(most, rows.units // sizes.PIECE_UNITS), 1)
         fold_of = rows.folds(count * pieces, split)
         folds = [np.flatnonzero(fold_of == fold) for fold in range(count * pieces)]
         parts, notes = zip(*runner.map(self._scored, folds, "Scoring the folds"))

@@ -12,10 +12,36 @@ WIDE_TERM = (5, 20)  # Columns, for a unit's part in its own delta to add up to 
 SMALL_STRATUM = 40  # Units. A smaller stratum stays whole, or folds would leave it one arm.
 FEWEST_LOTS = 30  # With fewer, whole strata would make the folds too uneven.
 
-# Speed and memory.
-TALL = 75_000  # With more rows, work is arranged to save passes and memory.
+# Speed and memory. These change no figure.
 MOST_HELD = 500_000  # With more rows, fitted values are computed whenever they are read.
+BLOCK = 24_000  # Rows whose arithmetic stays in the processor's cache.
 WIDE = 60  # Columns, from which sparse products are the faster.
-COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time than it saves.
 STATSMODELS_ROWS = 100_000  # With more, statsmodels refits a regression only when asked.
 STATSMODELS_WORK = 2e8  # The same, for rows times the square of the columns.
+PILOT_ROWS = 50_000  # With more, a classifier starts from its solution on a tenth of them.
+
+# Tall data. These change no fixed regime's figure, and a learned rule's only by noise.
+TALL = 75_000  # With more rows, work is arranged to save passes and memory.
+COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time than it saves.
+MOST_PATTERNS, LEAST_SAVING = 20_000, 4  # For identical rows to be worth fitting as counts.
+ROWS_PER_ROOT = 100  # Times the root of all rows: those that bends are sought in.
+ROWS_PER_COLUMN, UNITS_PER_COLUMN = 500, 20  # For a fold to be scored by its own models.
+PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # A taller fold is scored in pieces, to save memory.
+SMALL_STUDY = 10_000  # With more rows, splits into folds differ less, and fewer are tried.
+
+# The rows that a choice is made on. Every estimate and rule still uses all of them.
+SIZING_ROWS = 30_000  # How the scores' noise varies.
+SHAPING_ROWS = 2_000  # A kernel's components.
+SEARCH_ROWS = 5_000  # A line's start.
+TUNING_ROWS = 10_000  # A classifier's settings.
+FITTING_ROWS = 20_000  # With adaptive=False, the regression that lessens the scores' noise.
+
+# How much shape a rule may have, where more would be slow or could not be measured.
+ROWS_PER_CURVE = (0, 30, 150)  # For each tier of a curve, from smooth to rough.
+WIDEST_IN_A_SURFACE = 8  # Columns of one term.
+THOROUGH_ROWS = 5_000  # From here, a Gaussian rule tries a surface in its likeliest covariates.
+EXACT_ROWS = 1_000  # With more, one kernel is approximated on landmarks.
+MOST_FOR_PRODUCTS, MOST_COLUMNS = 12, 150  # Columns of the regression for adaptive=False.
+BINS = 256  # The cuts that a tree tries on the scores. Each row's bin must fit in a byte.
+SMOOTH_BINS = 64  # The cuts on their smooth fit.
+MOST_LEVELS_FOR_SUBSETS, MOST_SINGLE_LEVELS = 8, 127  # For a tree to try every subset, or level.

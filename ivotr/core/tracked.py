@@ -19,7 +19,6 @@ from ivotr.core.arrays import Array
 
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
 CONTRAST = "contrast"  # That of its derivative in the row's own r.
-BLOCK = 24_000
 
 
 class Tracked:
@@ -166,7 +165,7 @@ class Sweep:
 
 
 def sweeps(rows: int) -> Iterator[Sweep]:
-    size = BLOCK if rows > sizes.TALL else max(rows, 1)
+    size = sizes.BLOCK if rows > sizes.TALL else max(rows, 1)
     return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
 
 

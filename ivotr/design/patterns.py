@@ -10,9 +10,6 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
 from ivotr.design.rows import Rows
 
-MOST_PATTERNS = 20_000
-LEAST_SAVING = 4
-
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
@@ -47,7 +44,7 @@ def counted(patterns: Patterns, rows: Rows) -> Rows:
 
 def find_patterns(columns: Sequence[Array], rank: Array) -> Patterns | None:
     """Give None if counting would save too little."""
-    most = min(MOST_PATTERNS, len(rank) // LEAST_SAVING)
+    most = min(sizes.MOST_PATTERNS, len(rank) // sizes.LEAST_SAVING)
     # The first rows usually settle it.
     if (
         len(rank) < sizes.COUNTED_ROWS

@@ -14,7 +14,6 @@ from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
 
 ROWS_PER_TERM = 22
-ROWS_PER_ROOT = 100
 MINORITY = 0.25
 
 
@@ -64,7 +63,7 @@ def telling_rows(rows: Rows, sources: Sequence[frozenset[str]], values: Array) -
     rows, so it is far below the standard error if they far outnumber the root of all rows.
     That fails for a minority in whom alone a covariate varies, so then all rows are used.
     """
-    few = rows.sample(max(sizes.TALL, round(ROWS_PER_ROOT * math.sqrt(len(rows)))))
+    few = rows.sample(max(sizes.TALL, round(sizes.ROWS_PER_ROOT * math.sqrt(len(rows)))))
     if len(few) < len(rows) and any(_varies_in_few(values[few, k]) for k in _alone(sources)):
         return np.arange(len(rows))
     return few

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, moments, standardise
 from ivotr.core.checks import check_choice, check_positive
 from ivotr.core.parallel import Runner
@@ -17,8 +18,6 @@ from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
 from ivotr.rules.tuning import choose, tuning_sample
 from ivotr.smoothing.features import gaussian_kernel
 
-THOROUGH_ROWS = 5_000
-EXACT_ROWS = 1_000
 LANDMARKS = 200
 FEW_LANDMARKS, TUNING_LANDMARKS = 60, 100
 WIDTHS = (3.0, 1.0, 0.5)  # Bandwidths, over the square root of the number of covariates.
@@ -67,7 +66,7 @@ class Gaussian:
     def _posed(self, problem: Problem) -> Problem:
         if self != Gaussian():
             return problem
-        detail = Detail.THOROUGH if problem.rows.size >= THOROUGH_ROWS else Detail.USUAL
+        detail = Detail.THOROUGH if problem.rows.size >= sizes.THOROUGH_ROWS else Detail.USUAL
         return problem.smoothed(math.inf, detail)
 
     def _trainer(self, problem: Problem, runner: Runner) -> Trainer:
@@ -126,12 +125,12 @@ class _GaussianTrainer:
         }
         self.coef: Array | None = None
         self.converged = True
-        points, exact = self.points(problem), len(problem.rows) <= EXACT_ROWS
+        points, exact = self.points(problem), len(problem.rows) <= sizes.EXACT_ROWS
         self.by_libsvm = exact and learner.loss == "hinge"
         if self.by_libsvm:
             self.features, self.landmarks = _kernel(points, points, self.bandwidth), points
         else:
-            landmarks = self.drawn(problem, EXACT_ROWS if exact else LANDMARKS)
+            landmarks = self.drawn(problem, sizes.EXACT_ROWS if exact else LANDMARKS)
             self.features, self.landmarks, self.to_kernel = _features(
                 points, landmarks, self.bandwidth
             )
@@ -164,7 +163,7 @@ class _GaussianTrainer:
         sample = tuning_sample(self.problem)
         points, landmarks = (
             self.points(sample),
-            self.drawn(sample, TUNING_LANDMARKS if rows > EXACT_ROWS else FEW_LANDMARKS),
+            self.drawn(sample, TUNING_LANDMARKS if rows > sizes.EXACT_ROWS else FEW_LANDMARKS),
         )
         paths = [
             (

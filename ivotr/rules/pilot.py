@@ -12,7 +12,6 @@ from ivotr.smoothing.features import Features, with_surfaces
 from ivotr.smoothing.smoother import Smooth, Smoother, likely_surfaces, relevance
 
 LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
-SIZING_ROWS = 30_000  # Of tall data, to find how the noise varies.
 NEGLIGIBLE = 0.02  # The share of the fitted variance that the weakest terms may take with them.
 CLEAR_PAIR = 4.0  # A log Bayes factor.
 
@@ -131,7 +130,7 @@ def fit_pilot(
 def _precision(features: Features, score: Array, rows: Rows) -> Array:
     """Weigh rows by the rule's covariates alone. Any others would change what is fitted."""
     noise = np.abs(score - rows.mean(score))
-    if len(few := rows.sample(SIZING_ROWS)) == len(rows):
+    if len(few := rows.sample(sizes.SIZING_ROWS)) == len(rows):
         smoother = Smoother(features, rows)
     else:
         smoother = Smoother(features.take(few), rows.take(few))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks
 from ivotr.rules.halfspace import WIDTHS, Halfspaces
 from ivotr.rules.pilot import Pilot
 from ivotr.rules.problem import Constant, Decider, LinearDecider, Problem, Thresholded
 from ivotr.smoothing.features import BANDWIDTH, gaussian_kernel
 
-SEARCH_ROWS = 5_000
 MOST_DIRECTIONS = 4
 NEARLY_ALL = 0.995  # Of the gain that the smooth function itself would win.
 
@@ -22,7 +22,7 @@ class LinearFromPilot:
     def __init__(self, problem: Problem, pilot: Pilot, l1_ratio: float) -> None:
         self.problem, self.pilot = problem, pilot
         likely = pilot.matters >= min(l1_ratio / 2, pilot.matters[pilot.used].max(initial=0))
-        self.few = problem.rows.sample(SEARCH_ROWS)
+        self.few = problem.rows.sample(sizes.SEARCH_ROWS)
         self.columns = pilot.features.columns_of(np.flatnonzero(pilot.used & likely))
         x = np.asfortranarray(pilot.features.x.rows(self.few)[:, self.columns])
         weights = problem.rows.weights[self.few]
@@ -74,8 +74,8 @@ class LinearFromPilot:
         owner = self.pilot.features.owner[self.columns - 1]
         single = np.flatnonzero(np.bincount(owner)[owner] == 1)
         x, values = self.search.x, self.pilot.values[self.few]
-        sizes = [_explained(x[:, column], values) for column in single]
-        axes = np.eye(len(owner))[single[np.argsort(sizes)[::-1][:MOST_DIRECTIONS]]]
+        explained = [_explained(x[:, column], values) for column in single]
+        axes = np.eye(len(owner))[single[np.argsort(explained)[::-1][:MOST_DIRECTIONS]]]
         pairs = [axes[0] + sign * other for other in axes[1:2] for sign in (1, -1)]
         return [*axes, *pairs]
 

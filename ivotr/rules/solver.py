@@ -10,13 +10,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, gram, take_rows
 
 LOSSES = ("logistic", "hinge")
 SMOOTHING = (1.0, 0.25, 0.05, 1e-2, 2e-3, 4e-4, 8e-5, 1.5e-5)
 ROUGH_STAGES = 2
 MAX_STEPS = 100
-PILOT_ROWS = 50_000
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,8 @@ def row_losses(loss: str, margins: Array) -> Array:
 
 
 def case_weights(score: Array, weights: Array) -> Array:
-    sizes = weights * np.abs(score)
-    return sizes / sizes.sum()
+    magnitudes = weights * np.abs(score)
+    return magnitudes / magnitudes.sum()
 
 
 def minimise(
@@ -44,7 +44,7 @@ def minimise(
     rough: bool = False,
 ) -> tuple[Array, bool]:
     """Give the coefficients, and whether they converged. `rough` is enough for tuning."""
-    if start is None and len(x) > PILOT_ROWS:
+    if start is None and len(x) > sizes.PILOT_ROWS:
         start = _pilot(x, score, weights, objective)
     sign, shares = np.sign(score), case_weights(score, weights)
     coef = np.zeros(x.shape[1]) if start is None else start

@@ -5,11 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
-
-BINS = 256
-MOST_LEVELS_FOR_SUBSETS = 8
-MOST_SINGLE_LEVELS = 127
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +44,7 @@ class Splits:
         return next((value + 0.0 for value in rounded if low <= value < high), low)
 
 
-def numeric_splits(column: Array, bins: int = BINS) -> Splits:
+def numeric_splits(column: Array, bins: int) -> Splits:
     """Use every distinct value if there are at most `bins`, and else quantiles."""
     ordered = np.sort(column)
     distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
@@ -62,13 +59,15 @@ def numeric_splits(column: Array, bins: int = BINS) -> Splits:
 def factor_splits(column: Array, levels: int, score: Array, weights: Array) -> Splits:
     """Use every subset of a few levels; of many, single levels and runs in order of mean score."""
     codes = column.astype(np.int16)
-    if levels <= MOST_LEVELS_FOR_SUBSETS:
+    if levels <= sizes.MOST_LEVELS_FOR_SUBSETS:
         subsets = (np.arange(1, 2 ** (levels - 1))[:, None] >> np.arange(levels)) & 1 == 1
         return Splits(codes, levels, subsets=subsets)
-    sizes = np.bincount(codes, weights, levels)
-    means = np.bincount(codes, weights * score, levels) / np.maximum(sizes, 1e-300)
+    counts = np.bincount(codes, weights, levels)
+    means = np.bincount(codes, weights * score, levels) / np.maximum(counts, 1e-300)
     place = np.argsort(np.argsort(-means, kind="stable"))
-    ends = np.union1d(np.linspace(1, levels - 1, MOST_SINGLE_LEVELS).round(), [(means > 0).sum()])
-    largest = np.argsort(-sizes, kind="stable")[:MOST_SINGLE_LEVELS]
+    ends = np.union1d(
+        np.linspace(1, levels - 1, sizes.MOST_SINGLE_LEVELS).round(), [(means > 0).sum()]
+    )
+    largest = np.argsort(-counts, kind="stable")[: sizes.MOST_SINGLE_LEVELS]
     subsets = np.vstack([place < ends[:, None], np.arange(levels) == largest[:, None]])
     return Splits(codes, levels, subsets=subsets)

@@ -9,18 +9,18 @@ from typing import Any
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.core.checks import check_integer
 from ivotr.core.parallel import Runner
 from ivotr.errors import IvotrError
 from ivotr.rules.problem import Decider, Problem
-from ivotr.rules.splits import BINS, factor_splits, numeric_splits
+from ivotr.rules.splits import factor_splits, numeric_splits
 from ivotr.rules.tree_search import Branch, Leaf, Node, Search
 
 MAX_DEPTH = 3
 MAX_COVARIATES = 200
 HALF_FADED = 300.0
-SMOOTH_BINS = 64
 SPLIT_CHARGE = 0.03  # In standard errors of the scores' average.
 
 
@@ -124,7 +124,7 @@ class _TreeTrainer:
         x, rows = problem.x, problem.rows
         self.problem, self.depth = problem, int(learner.depth)
         self.min_leaf = int(learner.min_leaf or max(5, len(rows) // 100))
-        searched, bins, self.charge = np.ones(x.shape[1], dtype=bool), BINS, 0.0
+        searched, bins, self.charge = np.ones(x.shape[1], dtype=bool), sizes.BINS, 0.0
         if (pilot := problem.pilot) is not None:
             self.charge = (SPLIT_CHARGE + 0.3 * problem.faded) * pilot.error
             if problem.budget is not None:  # Even a slight ranking is then worth a split.
@@ -132,7 +132,7 @@ class _TreeTrainer:
             if problem.faded < 0.9:
                 searched &= pilot.covariates.uses[:, pilot.used].any(axis=1)
             if problem.faded == 0:
-                bins = SMOOTH_BINS
+                bins = sizes.SMOOTH_BINS
         self.splits = {
             number: factor_splits(
                 x[:, number], problem.factors[number], problem.score, rows.weights

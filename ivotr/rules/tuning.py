@@ -5,21 +5,21 @@ from functools import partial
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
 from ivotr.core.parallel import Runner
 from ivotr.rules.problem import Problem
 from ivotr.rules.solver import Objective, case_weights, minimise, row_losses
 
-TUNING_ROWS = 10_000
 TUNING_FOLDS = 5
 CLEAR_EVIDENCE = 2.0  # Standard errors of the paired difference in held-out loss.
 Path = tuple[Array, Sequence[Objective]]
 
 
 def tuning_sample(problem: Problem) -> Problem:
-    if len(problem.rows) <= TUNING_ROWS:
+    if len(problem.rows) <= sizes.TUNING_ROWS:
         return problem
-    return problem.take(problem.rows.sample(TUNING_ROWS))
+    return problem.take(problem.rows.sample(sizes.TUNING_ROWS))
 
 
 def choose(paths: Sequence[Path], default: int, problem: Problem, runner: Runner) -> int:

@@ -13,6 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, gram
 from ivotr.design.rows import Rows
 from ivotr.smoothing.matrix import Matrix
@@ -21,9 +22,7 @@ from ivotr.smoothing.terms import Terms
 BANDWIDTH = 1.0  # In robust standard deviations, for one covariate.
 CURVE_QUANTILES = np.array([0.01, 0.08, 0.25, 0.5, 0.75, 0.92, 0.99])
 CURVE_TIERS = (1, 1, 2)
-ROWS_PER_CURVE = (0, 30, 150)  # The least that each tier needs.
 SURFACE_TIERS = (1, 2, 4, 8, 16, 32, 64)
-SHAPING_ROWS = 2_000
 LINE, CURVE, SURFACE = 0, 1, 1 + len(CURVE_TIERS)  # The first family of each kind.
 
 
@@ -87,7 +86,7 @@ def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) 
     A `coarse` curve has only its smoothest tier.
     """
     x = Matrix.product(basis, block_diag(1.0, terms.directions))
-    count, few = len(terms.sources), x.rows(rows.sample(5 * SHAPING_ROWS))
+    count, few = len(terms.sources), x.rows(rows.sample(5 * sizes.SHAPING_ROWS))
     inputs = tuple(frozenset([term]) for term in range(count))
     odds = np.array([1.0 - len(source) for source in terms.sources])
     features = Features(x, terms.owner, np.full(count, LINE), odds, inputs, np.ones(x.width - 1))
@@ -101,7 +100,7 @@ def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) 
                 landmarks[int(term)] = marks[:, None]
     tiers = tuple(
         size
-        for size, least in zip(CURVE_TIERS[: 1 if coarse else None], ROWS_PER_CURVE)
+        for size, least in zip(CURVE_TIERS[: 1 if coarse else None], sizes.ROWS_PER_CURVE)
         if len(rows) >= least * len(landmarks)
     )
     shapes = [_Shape(frozenset([t]), marks, tiers, CURVE, -1.0) for t, marks in landmarks.items()]
@@ -112,7 +111,7 @@ def with_surfaces(
     features: Features, wanted: dict[frozenset[int], float], rows: Rows, coarse: bool
 ) -> Features:
     """Add a surface in each set of terms, which has the given log odds."""
-    pool = rows.sample(SHAPING_ROWS)
+    pool = rows.sample(sizes.SHAPING_ROWS)
     drawn = features.x.rows(pool[np.argsort(rows.rank[pool])][:400])
     shapes = []
     for terms, odds in wanted.items():
@@ -133,7 +132,7 @@ class _Shape:
 
 
 def _extended(features: Features, shapes: Sequence[_Shape], rows: Rows) -> Features:
-    pool = rows.sample(SHAPING_ROWS)
+    pool = rows.sample(sizes.SHAPING_ROWS)
     few, shares = features.x.rows(pool), rows.weights[pool] / rows.weights[pool].sum()
     owner, family, odds = [*features.owner], [*features.family], [*features.odds]
     inputs, kernels = [*features.inputs], []
@@ -163,8 +162,8 @@ def _kernel(features: Features, shape: _Shape, few: Array, shares: Array) -> Ker
     simpler = np.append(0, features.columns_of(within))
     scale = features.scale[inputs - 1] * BANDWIDTH * np.sqrt(max(len(inputs) / 1.5, 1.0))
     landmarks = shape.landmarks / scale
-    sizes, vectors = np.linalg.eigh(gaussian_kernel(landmarks, landmarks))
-    whitening = vectors[:, sizes > 1e-7] / np.sqrt(sizes[sizes > 1e-7])
+    spreads, vectors = np.linalg.eigh(gaussian_kernel(landmarks, landmarks))
+    whitening = vectors[:, spreads > 1e-7] / np.sqrt(spreads[spreads > 1e-7])
     whitened = gaussian_kernel(few[:, inputs] / scale, landmarks) @ whitening
     known = few[:, simpler]
     spanned = np.linalg.pinv(gram(known, shares), 1e-9, True) @ gram(known, shares, whitened)

@@ -2,12 +2,10 @@
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, moments, standardise, take_rows
 from ivotr.design.rows import Rows
 
-FITTING_ROWS = 20_000
-MOST_FOR_PRODUCTS = 12
-MOST_COLUMNS = 150
 REACH = 3.0  # Covariates are clipped here, so that an outlier's square cannot take over.
 PENALTIES = np.geomspace(1e-4, 1e3, 22)
 
@@ -20,12 +18,12 @@ class QuadraticRidge:
     """
 
     def __init__(self, basis: Array, rows: Rows) -> None:
-        self._x = basis[:, 1 : MOST_COLUMNS + 1]
-        self._rows = rows.sample(FITTING_ROWS)
+        self._x = basis[:, 1 : sizes.MOST_COLUMNS + 1]
+        self._rows = rows.sample(sizes.FITTING_ROWS)
         self._shares = rows.weights[self._rows] / rows.weights[self._rows].sum()
         width = self._x.shape[1]
         self._pairs = (
-            np.triu_indices(width) if width <= MOST_FOR_PRODUCTS else np.diag_indices(width)
+            np.triu_indices(width) if width <= sizes.MOST_FOR_PRODUCTS else np.diag_indices(width)
         )
         x = np.clip(take_rows(self._x, self._rows), -REACH, REACH)
         terms = np.vstack([x.T, x.T[self._pairs[0]] * x.T[self._pairs[1]]]).T

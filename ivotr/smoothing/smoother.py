@@ -13,7 +13,6 @@ from ivotr.smoothing.terms import term_noise
 
 PAIRS = 2
 MOST_IN_A_SURFACE = 6
-WIDEST_IN_A_SURFACE = 8
 REACH = 2.5  # Covariates are clipped here in the search for pairs, so that no outlier picks one.
 HINT_ODDS = 1.5
 
@@ -87,7 +86,7 @@ class Smoother:
         residual = self.weights * (target - features.x.times(fitted.coef))
         counts = np.broadcast_to(1.0, len(target)) if self.rows.counts is None else self.rows.counts
         owner = features.owner[: features.lines]
-        narrow = np.flatnonzero(np.bincount(owner)[owner] <= WIDEST_IN_A_SURFACE)
+        narrow = np.flatnonzero(np.bincount(owner)[owner] <= sizes.WIDEST_IN_A_SURFACE)
         score, variance, usual = np.zeros((3, len(narrow), len(narrow)))
         total = 0.0
         for columns, misses, count in features.x.pieces(1 + narrow, residual, counts):
@@ -135,7 +134,9 @@ def likely_surfaces(
     Terms that matter alone are the likeliest to matter together. A curve whose roughest tier
     matters gets rougher ones.
     """
-    narrow = np.flatnonzero(np.bincount(features.owner[: features.lines]) <= WIDEST_IN_A_SURFACE)
+    narrow = np.flatnonzero(
+        np.bincount(features.owner[: features.lines]) <= sizes.WIDEST_IN_A_SURFACE
+    )
     first, second = (narrow[side] for side in np.triu_indices(len(narrow), 1))
     leaning = np.log(relevant**2 + 0.3 / len(relevant))
     odds = leaning[first] + leaning[second]

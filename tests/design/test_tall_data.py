@@ -13,7 +13,6 @@ from pytest import approx
 import ivotr
 from ivotr.analysis import task
 from ivotr.core import sizes, tracked
-from ivotr.nuisance import bending
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -34,10 +33,10 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
 
 @pytest.mark.parametrize("piece", [300, 10**6])
 def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch, piece):
-    monkeypatch.setattr(task, "PIECE_ROWS", piece)
-    monkeypatch.setattr(task, "PIECE_UNITS", piece)
+    monkeypatch.setattr(sizes, "PIECE_ROWS", piece)
+    monkeypatch.setattr(sizes, "PIECE_UNITS", piece)
     monkeypatch.setattr(sizes, "TALL", 0)
-    monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
+    monkeypatch.setattr(sizes, "ROWS_PER_COLUMN", 1)
     res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
     made = task.with_features(res._learned.crossfit.task, res._analysis.study)
     before, held_out = made.problem_without(0, 2)[0], made.fold_of() == 2
@@ -66,7 +65,7 @@ def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
 @pytest.mark.parametrize("tall", [0, 10**9])
 def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
     monkeypatch.setattr(sizes, "TALL", tall)
-    monkeypatch.setattr(tracked, "BLOCK", 7)
+    monkeypatch.setattr(sizes, "BLOCK", 7)
     first, second, share = rng.uniform(0.2, 0.8, (3, 20))
 
     def score(u, v):
@@ -104,9 +103,8 @@ def test_saving_memory_changes_no_figure(rng, monkeypatch, study):
         return res.tidy(), res.effect_modifiers(), res.gain_curve([0.3]), res.rule.predict(data)
 
     dense = tables()
-    monkeypatch.setattr(tracked, "sizes", SimpleNamespace(TALL=0))
+    monkeypatch.setattr(tracked, "sizes", SimpleNamespace(TALL=0, BLOCK=1000))
     monkeypatch.setattr(sizes, "MOST_HELD", 0)
-    monkeypatch.setattr(tracked, "BLOCK", 1000)
     for first, second in zip(dense, tables()):
         assert_frame_equal(pd.DataFrame(first), pd.DataFrame(second), atol=1e-6)
 
@@ -121,7 +119,7 @@ def test_tall_data_find_their_bends_and_do_not_depend_on_their_order(rng):
 @pytest.mark.parametrize("design", ["strata across clusters", "few clusters"])
 def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design):
     monkeypatch.setattr(sizes, "TALL", 0)
-    monkeypatch.setattr(task, "ROWS_PER_COLUMN", 1)
+    monkeypatch.setattr(sizes, "ROWS_PER_COLUMN", 1)
     data = designs.trial(rng, 4000, lambda f: 2 * f["x1"])
     place = data.groupby("z").cumcount()
     options = {
@@ -135,7 +133,7 @@ def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design)
 
 def test_a_bend_is_found_in_the_minority_in_whom_a_covariate_varies(rng, monkeypatch):
     monkeypatch.setattr(sizes, "TALL", 1000)
-    monkeypatch.setattr(bending, "ROWS_PER_ROOT", 1)
+    monkeypatch.setattr(sizes, "ROWS_PER_ROOT", 1)
     data = designs.trial(rng, 40_000, lambda f: 1.0, covariates=2)
     member = rng.random(40_000) < 0.02
     data = data.assign(y=data["y"] + 3 * member * data["x2"] ** 2, g=member, v=member * data["x2"])
