@@ -27,6 +27,7 @@ census: $(VENV)/.has-plot
 	$(BIN)/python -m ivotr.simulation census --jobs 2 $(if $(CENSUS),--file $(CENSUS) --page docs/paper-tables.md)
 
 studies: $(VENV)/.has-plot
+	$(BIN)/python benchmarks/combinations.py --jobs 2
 	$(BIN)/python benchmarks/studies.py --jobs 2 $(if $(CENSUS),--census $(CENSUS))
 
 benchmarks: $(VENV)/.has-peers

@@ -1,4 +1,4 @@
-"""Balke-Pearl bounds on each arm's mean, given covariates, for a binary outcome.
+"""The bounds of Balke and Pearl (1997) on each arm's mean, given covariates, for a binary outcome.
 
 Cells are P(Y = y, T = t | S = s, L), indexed [y, t, s].
 """

@@ -29,7 +29,7 @@ class LearningScore:
 
 
 def outcome_weighted(scores: Scores, method: str) -> LearningScore:
-    """G = (2T - 1) Y / f for OWL. RWL takes h off Y."""
+    """G = (2T - 1) Y / f for OWL (Zhao et al. 2012). RWL takes h off Y (Zhou et al. 2017)."""
     y = scores.y.value
     if method == "rwl":
         y = y - scores.fitted("outcome_weighted").value

@@ -1,4 +1,7 @@
-"""Scores for the value of each arm, in the notation of docs/methods.md."""
+"""Scores for the value of each arm, in the notation of docs/methods.md.
+
+They are those of Cui and Tchetgen Tchetgen (2021).
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
