@@ -73,7 +73,9 @@ def test_the_error_is_the_jackknifes(rng):
 @pytest.mark.parametrize("wrong", ["weights", "outcome"])
 def test_one_right_model_is_enough(rng, wrong):
     data = field_designs.missing_outcomes(rng, 100_000, wrong=wrong)
-    assert ivotr.evaluate(FORMULA, data, missing="keep").ate.estimate == approx(1, abs=0.09)
+    data["y"] += 9 * data["a"] * data["x2"]  # Those seen now have another effect than the rest.
+    kept, dropped = (ivotr.evaluate(FORMULA, data, missing=how).ate for how in ("keep", "drop"))
+    assert abs(kept.estimate - 1) < 4 * kept.se < abs(dropped.estimate - 1)
 
 
 def test_dropouts_are_weighted_for(rng):
@@ -103,21 +105,23 @@ def test_uneven_loss_warns(people, missing):
 
 @pytest.mark.parametrize("formula", ["ok ~ x1 | a | z", "ok ~ x1 | 0 | z", "ok ~ x1 | a | 0"])
 @pytest.mark.parametrize("nuisance", [None, {"observed": "~ x2"}, "boosting"])
-def test_every_kind_of_study_takes_missing_outcomes(people, formula, nuisance):
-    data = people.assign(ok=people["ok"].mask(people["home"] < 8))
+def test_every_kind_of_study_takes_missing_outcomes(rng, formula, nuisance):
+    x1, z = rng.uniform(-1, 1, 3000), rng.integers(0, 2, 3000)
+    data = pd.DataFrame({"x1": x1, "x2": x1, "z": z, "a": z ^ (rng.random(3000) < 0.1)})
+    data["ok"] = 1.0 * (rng.random(3000) < 0.5 + 0.45 * x1)
+    data["ok"] = data["ok"].where(rng.random(3000) < 0.6 + 0.38 * x1)
     kept = ivotr.evaluate(formula, data, missing="keep", nuisance=nuisance).tidy()
-    needed = None if isinstance(nuisance, dict) else nuisance
-    whole = ivotr.evaluate(formula, people, missing="keep", nuisance=needed).tidy()
-    assert kept["estimate"].tolist() == approx(whole["estimate"].tolist(), abs=0.08)
+    assert kept["estimate"][:2].mean() == approx(0.5, abs=0.055)  # Those seen have 0.595.
 
 
 def test_bounds_take_missing_outcomes(people):
-    data = people.assign(ok=people["ok"].mask(people["home"] < 8))
+    data = people.assign(ok=people["ok"].mask((people["a"] == 1) & (people.index % 3 > 0)))
     kept, whole = (
         ivotr.bounds("ok ~ 1 | a | z", data, missing="keep"),
         ivotr.bounds("ok ~ 1 | a | z", people),
     )
-    assert kept.ate.lower.estimate == approx(whole.ate.lower.estimate, abs=0.03)
+    assert kept.ate.lower.estimate == approx(whole.ate.lower.estimate, abs=0.05)
+    assert kept.nobs == whole.nobs
 
 
 def test_dropouts_do_not_bias_small_strata(rng):

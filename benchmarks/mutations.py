@@ -1,0 +1,221 @@
+"""Switch off each statistical correction in a copy of the package, and see that a test fails."""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+MEETINGS, FEW, EXACT = (f"design/test_{name}.py" for name in ("meetings", "few_clusters", "exact"))
+INDEXED, STRATA = "identification/test_indexed.py", "identification/test_strata.py"
+MISSING, ADAPTIVE = "intake/test_missing.py", "nuisance/test_adaptive_models.py"
+VARIANCE = "inference/test_corrections.py"
+# Each correction's file, its code, the code without it, and the tests that should miss it.
+CORRECTIONS = {
+    "leave-out index": (
+        "design/index.py",
+        "fitted if self.count == 1 else",
+        "fitted if 1 else",
+        INDEXED,
+    ),
+    "own part through centring": (
+        "design/index.py",
+        "sum(g * h for g, h, _ in columns)",
+        "0",
+        INDEXED,
+    ),
+    "own part of a cluster": ("design/index.py", "- returned - further", "- 0 * further", EXACT),
+    "leave out the cluster": ("design/index.py", "None if nested else clusters", "None", MEETINGS),
+    "levels nested in clusters": ("design/index.py", "bool(lost > MOSTLY)", "False", MEETINGS),
+    "the index's own noise": ("design/index.py", "self.count == 1 or self.nested", "True", EXACT),
+    "leverage in F": ("design/index.py", "np.maximum(1 - leverage, 0.05)", "1", EXACT),
+    "centring's inflation": ("design/blocks.py", ") * self._inflation", ")", STRATA),
+    "centring in strata": ("design/blocks.py", "raw - level *", "raw - 0 *", STRATA),
+    "errors after projection": ("design/blocks.py", "b - self.within.explained(b)", "b", EXACT),
+    "shares as assigned": (
+        "design/blocks.py",
+        "ramp(arm_units, sizes.OWN_SHARE)",
+        "1 + 0 * arm_units",
+        MEETINGS,
+    ),
+    "weights by arm and stratum": (
+        "design/blocks.py",
+        "ramp(evidence, (CLEAR_Z, CLEAR_Z + 1))",
+        "0",
+        MEETINGS,
+    ),
+    "projection of r": ("design/blocks.py", "r - within.explained(r)", "r", MEETINGS),
+    "chances within strata": ("design/blocks.py", "> DEPENDENCE_P", "> -1", MEETINGS),
+    "evening": (
+        "design/evening.py",
+        "if not (strength := trust * strength).any()",
+        "if True",
+        MEETINGS,
+    ),
+    "evening leaves out": (
+        "design/evening.py",
+        "relative - sums(units, noise) / kept",
+        "relative",
+        EXACT,
+    ),
+    "evening's errors": ("design/evening.py", "by_stratum * self.noise", "0 * by_stratum", EXACT),
+    "the reciprocal's bias": ("design/evening.py", "(shrunk * (1 + bias))", "shrunk", EXACT),
+    "strata's levels": (
+        "analysis/specification.py",
+        "not study.assignment.has_levels",
+        "True",
+        MEETINGS,
+    ),
+    "strata's loss": (
+        "design/assignment.py",
+        "self.strata is None or self.strata.max() == 0",
+        "True",
+        MEETINGS,
+    ),
+    "drop-outs' errors": ("design/assignment.py", "if not self.staying", "if True", EXACT),
+    "drop-outs' weights": ("intake/attrition.py", " / np.maximum(chance, LEAST_SEEN)", "", MISSING),
+    "missing outcomes": (
+        "scores/values.py",
+        "        if seen is None:",
+        "        if True:",
+        MISSING,
+    ),
+    "censoring": (
+        "scores/values.py",
+        "if excess is None else",
+        "if True else",
+        "nuisance/test_censoring.py",
+    ),
+    "the arms' missed contrast": (
+        "scores/values.py",
+        "high + missed, residual - missed * self.s",
+        "high, residual",
+        STRATA,
+    ),
+    "leverage": ("design/leverage.py", "inflation = kept**-0.5", "inflation = kept**0", FEW),
+    "Student's t": ("design/leverage.py", "max(float(df), 1.0)", "np.inf", FEW),
+    "a group's own clusters": (
+        "design/design.py",
+        "min(own.df, self.leverage.df)",
+        "self.leverage.df",
+        FEW,
+    ),
+    "slopes for few clusters": (
+        "design/design.py",
+        "self.leverage.crowding > CROWDED",
+        "False",
+        FEW,
+    ),
+    "bends in few clusters": (
+        "nuisance/bending.py",
+        "units * np.log1p(max(wald, 0.0) / units)",
+        "wald",
+        FEW,
+    ),
+    "leave-out delta": ("nuisance/g_estimation.py", "if share == 0", "if True", MEETINGS),
+    "new rows' strata": ("analysis/predictions.py", "LEVEL_BINS = 40", "LEVEL_BINS = 1", MEETINGS),
+    "the models' errors": ("inference/sandwich.py", "dict(gradients), []", "{}, []", "inference"),
+    "shrinking": (
+        "nuisance/model.py",
+        "self.terms is not None and self.x.shape[1] > 1",
+        "False",
+        ADAPTIVE,
+    ),
+    "bending": ("nuisance/bending.py", "margins[bend] > 0", "False", ADAPTIVE),
+    "thin cells": ("nuisance/regressions.py", "if is_wide(spec) and", "if False and", ADAPTIVE),
+    "delta's floor": ("scores/values.py", "return self.delta_floor * ", "return 0 * ", "analysis"),
+    "delta's steady floor": ("scores/values.py", "if not self.steady_delta", "if True", ADAPTIVE),
+    "bounds' steady choice": (
+        "nuisance/cache.py",
+        "if not regressions.is_wide(spec) or",
+        "if True or",
+        VARIANCE,
+    ),
+    "unseen events": ("inference/noise.py", "return 1.5 * event", "return 0 * event", "analysis"),
+    "a rule's added variance": (
+        "inference/fold_variance.py",
+        "FACTOR = 1.5",
+        "FACTOR = 0.0",
+        VARIANCE,
+    ),
+    "a rule's own departure": (
+        "inference/fold_variance.py",
+        "if decisions.reported is not None:",
+        "if False:",
+        VARIANCE,
+    ),
+    "cross-fitting a rule": (
+        "analysis/task.py",
+        "self.fold_of(split) != fold",
+        "self.fold_of(split) >= 0",
+        "analysis/test_crossfitting.py",
+    ),
+    "cross-fitting learners": (
+        "nuisance/out_of_fold.py",
+        "rows.weights * (fold_of != fold)",
+        "rows.weights",
+        "nuisance/test_learners.py",
+    ),
+    "a robust set's terms": (
+        "inference/robust.py",
+        "len(design.rows) - parameters",
+        "len(design.rows)",
+        VARIANCE,
+    ),
+    "Hotelling's allowance": (
+        "inference/equality.py",
+        "min(design.leverage.df, len(design.rows) - 1)",
+        "1e9",
+        VARIANCE,
+    ),
+    "heterogeneity's terms": (
+        "analysis/heterogeneity.py",
+        "len(rows) - controls.shape[1] - 1",
+        "len(rows)",
+        VARIANCE,
+    ),
+    "a group's shrinkage": (
+        "identification/instrumented.py",
+        "Tracked(group)), (top, bottom)]",
+        "Tracked(group))]",
+        "analysis/test_subgroups.py",
+    ),
+    "learned groups' p-value": (
+        "results/questions.py",
+        "max(p_equal, test.pvalue)",
+        "p_equal",
+        VARIANCE,
+    ),
+    "agreement's blindness": ("analysis/agreement.py", "(x[part] @ step)", "0", VARIANCE),
+}
+
+
+def is_missed(file, code, without, tests):
+    with tempfile.TemporaryDirectory() as folder:
+        for part in ("ivotr", "tests", "benchmarks", "vignettes"):
+            shutil.copytree(ROOT / part, Path(folder, part))
+        for part in ("conftest.py", "pyproject.toml"):
+            shutil.copy(ROOT / part, folder)
+        path = Path(folder, "ivotr", file)
+        if code not in (source := path.read_text("utf-8")):
+            raise SystemExit(f"{file} no longer has {code!r}.")
+        path.write_text(source.replace(code, without), "utf-8")
+        command = [sys.executable, "-m", "pytest", "-x", "-q", f"tests/{tests}"]
+        run = subprocess.run(
+            command, cwd=folder, env=os.environ | {"PYTHONPATH": folder}, capture_output=True
+        )
+        return run.returncode == 1
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help="the corrections to switch off; by default all")
+    unguarded = []
+    for name in parser.parse_args().names or CORRECTIONS:
+        missed = is_missed(*CORRECTIONS[name])
+        unguarded += [] if missed else [name]
+        print(f"{name}: {'a test fails' if missed else 'NO TEST FAILS'}", flush=True)
+    sys.exit(f"Unguarded: {', '.join(unguarded)}" if unguarded else 0)
