@@ -105,3 +105,13 @@ def test_the_longest_horizon_named_will_do(times):
 def test_bad_times_are_refused(times, outcome, options, message):
     with pytest.raises(ivotr.IvotrError, match=message):
         ivotr.evaluate(f"{outcome} ~ x1 | a | z", times, **options)
+
+
+def test_the_censorings_model_alone_is_enough(rng):
+    """Risk follows the product of two covariates, which only the model of censoring is told."""
+    (x1, x2), z = rng.choice([-1, 1], (2, 20_000)), rng.integers(0, 2, 20_000)
+    event, leaves = rng.exponential(np.exp([1.5 * x1 * x2, 0.5 + z * x1 * x2]))
+    data = {"time": np.minimum(event, leaves), "event": event <= leaves, "x1": x1, "x2": x2}
+    options = {"horizon": 1, "measure": "survival", "nuisance": {"observed": "~ x1 * x2"}}
+    late = ivotr.evaluate(FORMULA, data | {"a": z, "z": z}, **options).late
+    assert abs(late.estimate) < 4 * late.se < 0.04
