@@ -29,7 +29,7 @@ CORRECTIONS = {
     ),
     "own part of a cluster": ("design/index.py", "- returned - further", "- 0 * further", EXACT),
     "leave out the cluster": ("design/index.py", "None if nested else clusters", "None", MEETINGS),
-    "levels nested in clusters": ("design/index.py", "bool(lost > MOSTLY)", "False", MEETINGS),
+    "levels nested in clusters": ("design/index.py", "bool(share > MOSTLY)", "False", MEETINGS),
     "the index's own noise": ("design/index.py", "self.count == 1 or self.nested", "True", EXACT),
     "leverage in F": ("design/index.py", "np.maximum(1 - leverage, 0.05)", "1", EXACT),
     "centring's inflation": ("design/blocks.py", ") * self._inflation", ")", STRATA),

@@ -164,13 +164,15 @@ def make_index(
     if count == 0 or weights @ fitted**2 <= 1e-20 * len(t):
         return None
     assignment, nested = assignment.assigned_by(given), False
-    if clusters is not None and assignment.units is not None:
-        # Clusters that are the instrument's own levels, as judges often are, would leave nothing.
-        nested = count + max(len(assignment.labels), 1) > clusters.max()
+    if clusters is not None:
+        in_own_cluster = weights @ (fitted * instruments.among(clusters)(fitted))
+        share = in_own_cluster / (weights @ fitted**2)
+        if assignment.units is None:
+            nested = bool(share > MOSTLY)
+        else:  # Clusters that are the instrument's own levels, as judges are, would leave nothing.
+            columns = 0 if given.ndim == 1 else given.shape[1] + max(len(assignment.labels), 1)
+            nested = bool(share > 1 - 1e-9 or columns >= assignment.count)
         assignment = replace(assignment, units=None) if nested else assignment
-    elif clusters is not None:
-        lost = weights @ (fitted * instruments.among(clusters)(fitted)) / (weights @ fitted**2)
-        nested = bool(lost > MOSTLY)
     left_out = None if nested else clusters
     return Index(
         instruments.comparable(left_out), within, treatment, count, left_out, nested
