@@ -22,7 +22,7 @@ WEAK_F = 10
 EXTREME_CHANCE = 0.01
 IMBALANCE = 0.1
 DOMINANT_ROWS = 5
-FEW_UNITS = 30
+FEW_UNITS, FEW_DF = 30, 5
 MANY_LEVELS, SMALL_LEVEL = 10, 15
 
 
@@ -132,11 +132,14 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
     yield from analysis.study.found
     seen = 1.0 if analysis.study.seen is None else analysis.scores.fitted("observed").value
     study = analysis.study
-    if study.seen is not None and study.assignment.clumps(1.0 * study.seen - seen, values):
-        yield Finding.of(Issue.LOSS_BY_GROUP, lost="missing the outcome")
+    if study.seen is not None:
+        yield from study.loss_findings("missing the outcome", 1.0 * study.seen - seen)
+    for fit in study.assignment.staying[-1:]:
+        yield from study.loss_findings("a drop-out", (study.assignment.weights > 0) - fit.mean)
     if seldom := int(np.sum(seen < SELDOM_SEEN)):
         yield Finding.of(Issue.SELDOM_SEEN, rows=seldom)
-    if not rows.separate and rows.units < FEW_UNITS:
+    # One arm may have few of many units.
+    if not rows.separate and (rows.units < FEW_UNITS or analysis.design.leverage.df < FEW_DF):
         yield Finding.of(Issue.FEW_UNITS, units=rows.units, df=analysis.design.leverage.df)
     if analysis.has(Figure.TWO_ARMS):
         yield from _weighting_findings(analysis)

@@ -17,7 +17,7 @@ from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.options import Options, check_estimator
 from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
 from ivotr.intake.reading import build_study
-from ivotr.intake.study import Study
+from ivotr.intake.study import Study, determined_by_covariates
 from ivotr.intake.survival import check_horizon, uncensored
 from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.glm import check_family
@@ -171,17 +171,10 @@ def _patterns(study: Study, rows: Rows) -> Patterns | None:
 
 
 def _require_overlap(study: Study, nuisance: Nuisance, role: str) -> None:
-    (coding, observed), model = study.role(role), nuisance.model(Key(role))
+    observed, model = study.role(role)[1], nuisance.model(Key(role))
     chance = model.values.value
     edge = 0.99 if model.kind == "learner" else CERTAIN  # Learners are held within 1% and 99%.
     certain = np.where(observed == 1, chance, 1 - chance) >= edge
     minority = observed == (np.mean(observed) < 0.5)
-    if (
-        model.kind not in ("known", "design")
-        and certain.mean() > 0.9
-        and certain[minority].mean() > 0.9
-    ):
-        raise NotIdentifiedError(
-            f"The covariates determine the {role} {coding.name!r} in {certain.sum():,} of "
-            f"{count(len(certain))}, so nothing is identified. Remove those that define it."
-        )
+    if model.kind != "known" and certain.mean() > 0.9 and certain[minority].mean() > 0.9:
+        raise determined_by_covariates(study, role, int(certain.sum()))

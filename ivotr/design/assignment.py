@@ -18,6 +18,8 @@ from ivotr.design.groups import (
     means,
     ramp,
     renumbered,
+    sums,
+    totals,
     units_in,
 )
 from ivotr.design.levels import Levels, fit_levels
@@ -145,13 +147,26 @@ class Assignment:
                 offset = offset + fits[-1].level
         return fits
 
-    def clumps(self, residual: Array, arms: Array) -> bool:
-        """Say whether residuals of loss are still clearly alike within strata, or their arms."""
+    def loss_follows_strata(self, surprise: Array, arms: Array, outcome: Array) -> bool:
+        """Say whether loss clearly depends on the strata, or their arms, beyond its model.
+
+        `surprise` is that model's residual. It is tested for being alike within strata, and for
+        following the other rows' `outcome`, a residual that is 0 where it was lost.
+        """
         if self.strata is None:
             return False
-        strata = self.strata[: len(residual)]
-        contrast: Array = (arms > 0) - means(strata, 1.0 * (arms > 0), np.ones(len(arms)))
-        return max(likeness(strata, each) for each in (residual, residual * contrast)) > CLEAR_Z
+        strata, rows = self.strata[: len(surprise)], np.ones(len(surprise))
+        outcome = self.padded(outcome)[: len(surprise)]
+        of_others = (sums(strata, outcome) - outcome) * (sums(strata, rows) < sizes.SMALL_STRATUM)
+        contrast: Array = (arms > 0) - means(strata, 1.0 * (arms > 0), rows)
+        found = []
+        for residual in (surprise, surprise * contrast):
+            products = totals(strata, residual * of_others)
+            found += [
+                likeness(strata, residual),
+                abs(products.sum()) / (np.linalg.norm(products) or 1),
+            ]
+        return bool(max(found) > CLEAR_Z)
 
     def for_dropouts(self, influence: Array) -> Array:
         """Add to a weighted influence the part that comes from fitting the chance of staying.

@@ -13,7 +13,7 @@ from ivotr.design.groups import Within, crossed, likeness, means, quotient, ramp
 from ivotr.design.levels import fit_levels
 
 DEPENDENCE_P = 0.01
-CERTAIN = 1 - 1e-6
+CERTAIN = 1e-4  # A fit that runs off to 0 or 1 stops about this near.
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +78,9 @@ def binary_blocks(assignment: Assignment, s: Array, basis: Array) -> Blocks:
     strata, weights, rows = assignment.strata, assignment.weights, np.ones(len(s))
     assert strata is not None
     chance = _chance(assignment, s, basis)
-    signed = chance - (1 - s)
-    plain = quotient(np.abs(signed) <= CERTAIN, signed)
-    plain -= means(strata, plain, rows)
+    open_to_both = (chance > 0) & (chance < 1)
+    plain = quotient(open_to_both, chance - (1 - s))
+    plain -= open_to_both * means(strata, plain, 1.0 * open_to_both)
     unit_share = 1 / sums(assignment.units, rows)
     arms = [sums(strata, unit_share * (s == arm)) for arm in (0, 1)]
     kind = pd.factorize((arms[1] / (arms[0] + arms[1])).round(9))[0]
@@ -137,7 +137,10 @@ def _chance(assignment: Assignment, s: Array, basis: Array) -> Array:
     if not live.any() or chdtrc(live.sum(), chi_square) > DEPENDENCE_P:
         return share
     everyone, start = np.ones(strata.max() + 1), np.log(share / (1 - share))
-    return fit_levels(basis, s, rows, "logit", strata, everyone, start, ridge=1.0).mean
+    chance = fit_levels(basis, s, rows, "logit", strata, everyone, start).mean
+    missed = np.abs(chance - s)
+    # If no row is on the wrong side, only the weak prior keeps the fit from running off.
+    return s if missed.max() < 0.5 else np.where(missed < CERTAIN, s, chance)
 
 
 def _own_share(assignment: Assignment, arm_units: Array, plain: Array, cells: Array) -> Array:

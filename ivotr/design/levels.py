@@ -23,12 +23,11 @@ class Information:
     groups: Array
     curvature: Array
     penalty: Array
-    ridge: Array
 
     def solve(self, by_slope: Array, by_level: Array) -> tuple[Array, Array]:
         diagonal = totals(self.groups, self.curvature) + self.penalty
         shared = totals(self.groups, self.x.T * self.curvature)
-        reduced = gram(self.x, self.curvature) + np.diag(self.ridge)
+        reduced = gram(self.x, self.curvature)
         reduced -= (shared / diagonal) @ shared.T
         gradient = by_slope - (by_level / diagonal) @ shared.T
         slopes = gradient @ np.linalg.pinv(reduced, 1e-12, True)
@@ -58,16 +57,14 @@ def fit_levels(
     groups: Array,
     trust: Array,
     offset: Array | float = 0.0,
-    ridge: float = 0.0,
 ) -> Levels:
     """Fit ``h(offset + x'beta + level)`` by Newton's method. The first column is the intercept.
 
-    About the share `trust` of each group's own level is kept. `ridge` penalises the slopes.
+    About the share `trust` of each group's own level is kept.
     """
     coef, level = np.zeros(x.shape[1]), np.zeros(len(trust))
     if link == "log":
         coef[0] = np.log((weights @ y + WEAK_PRIOR) / np.sum(weights * np.exp(offset)))
-    ridges = np.append(0.0, np.full(len(coef) - 1, ridge))
     predictor = offset + x @ coef
     usual = _mean_and_slope(predictor, link)[1]
     if link == "logit":
@@ -76,10 +73,10 @@ def fit_levels(
     penalty += WEAK_PRIOR / np.maximum(trust, 1e-12)
     for _ in range(MAX_STEPS):
         mean, slope = _mean_and_slope(predictor, link)
-        information = Information(x, groups, weights * slope, penalty, ridges)
+        information = Information(x, groups, weights * slope, penalty)
         residual = weights * (y - mean)
         to_coef, to_level = information.solve(
-            residual @ x - ridges * coef, totals(groups, residual) - penalty * level
+            residual @ x, totals(groups, residual) - penalty * level
         )
         step = x @ to_coef + to_level[groups]
         longest = np.abs(step[weights > 0]).max()

@@ -96,8 +96,6 @@ def with_stayers_weighted(
     chance = fits[-1].mean
     if seldom := int((chance < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_STAYS, rows=seldom))
-    if assignment.clumps(stayed - chance, arms):
-        found.append(Finding.of(Issue.LOSS_BY_GROUP, lost="a drop-out"))
     raised = weights * stayed / np.maximum(chance, LEAST_SEEN)
     scale = assignment.kept / raised.sum()
     return replace(assignment, weights=raised * scale, sampled=weights * scale, staying=fits)

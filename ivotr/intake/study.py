@@ -11,13 +11,15 @@ import pandas as pd
 from ivotr.core.arrays import Array
 from ivotr.design.assignment import Assignment
 from ivotr.design.design import Design, make_design
+from ivotr.design.groups import Within
 from ivotr.design.index import Index
 from ivotr.design.rows import Rows, shuffle_rows
+from ivotr.errors import NotIdentifiedError, count
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Table
-from ivotr.intake.findings import Finding
+from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, RULE, Plan
 from ivotr.intake.selection import Selection
 from ivotr.nuisance.censoring import Times
@@ -112,6 +114,20 @@ class Study:
         given = {"treatment": self.t, "instrument": self.s}
         return {self.name_of(role): values for role, values in given.items() if values is not None}
 
+    def loss_findings(self, lost: str, surprise: Array) -> list[Finding]:
+        """`surprise` is the residual of one kind of loss, for the rows kept or for all assigned."""
+        if self.assignment.strata is None:
+            return []
+        x = np.column_stack([self.covariates.basis, *self.history.values()])
+        outcome = Within.of(x, self.weights * self.complete, None)(self.y) * self.complete
+        arms = (
+            self.role("instrument")[1]
+            if self.assigned is None
+            else self.assigned[0][: len(surprise)]
+        )
+        follows = self.assignment.loss_follows_strata(surprise, arms, outcome)
+        return [Finding.of(Issue.LOSS_BY_GROUP, lost=lost)] if follows else []
+
     def shuffled(self, seed: int) -> Rows:
         parts = self.y, self.t, self.s, self.seen
         roles = [part.astype(float, copy=False) for part in parts if part is not None]
@@ -153,3 +169,17 @@ class Study:
         return replace(
             self, s=1 - values, instrument=coding.flipped(), known=known, assigned=assigned
         )
+
+
+def determined_by_covariates(study: Study, role: str, rows: int) -> NotIdentifiedError:
+    given, remedy = "The covariates", "Remove those that define it."
+    if study.assignment.strata is not None:
+        given = "The strata and covariates"
+        remedy = (
+            "That is so when it switches on once in a panel. If the time of the switch was random, "
+            "pass the strata as cluster= alone. Differences in differences are not offered."
+        )
+    return NotIdentifiedError(
+        f"{given} determine the {role} {study.name_of(role)!r} in {rows:,} of "
+        f"{count(len(study.y))}, so nothing is identified. {remedy}"
+    )

@@ -115,7 +115,6 @@ def uncensored(study: Study, sample: Sample, matrix: ModelMatrix) -> tuple[Study
     found = list(study.found)
     if seldom := int((done.followed < SELDOM_SEEN).sum()):
         found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
-    if study.assignment.clumps(times.censored + np.log(done.followed), history[-1]):
-        found.append(Finding.of(Issue.LOSS_BY_GROUP, lost="censored"))
+    found += study.loss_findings("censored", times.censored + np.log(done.followed))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
     return replace(study, y=done.completed, found=found), sample

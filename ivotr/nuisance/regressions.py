@@ -45,6 +45,9 @@ def response_of(sample: Sample, key: Key) -> Response:
     for level, observed in ((key.treated, sample.t), (key.encouraged, sample.s)):
         if level is not None:
             chosen &= observed == level
+    if key.encouraged is not None and (r := sample.design.contrast) is not None:
+        # Weighted so, an arm stands for everyone, although the model lacks the design's groups.
+        chosen = chosen * np.abs(r) * np.mean(sample.s == key.encouraged)
     return Response(y.astype(float, copy=False), chosen, "logit" if chance else "identity")
 
 
@@ -55,7 +58,7 @@ def simplification(sample: Sample, key: Key, spec: Spec, response: Response) -> 
         return spec.crowded
     if key.role != "outcome" or not (slopes := spec.x.shape[1] - 1):
         return None
-    counts = response.chosen * (1 if sample.rows.counts is None else sample.rows.counts)
+    counts = (response.chosen > 0) * (1 if sample.rows.counts is None else sample.rows.counts)
     rows, events = counts.sum(), float(counts @ response.y)
     few_events = sample.binary and min(events, rows - events) < EVENTS_PER_SLOPE * slopes
     if is_wide(spec) and (few_events or rows < ROWS_PER_SLOPE * slopes):

@@ -69,8 +69,8 @@ SENTENCES = {
     Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
     "or their compliers differ in ways that the covariates miss, and population figures fail. Try "
     "each alone.",
-    Issue.FEW_UNITS: "There are only {units} clusters. The intervals allow for that, with "
-    "Student's t on {df:.1f} degrees of freedom, but are approximate.",
+    Issue.FEW_UNITS: "There are only {units} clusters, which give {df:.1f} degrees of freedom. The "
+    "intervals allow for that, with Student's t, but are approximate.",
     Issue.UNLIKELY_TREATMENT: "The treatment received has a modelled chance below "
     f"{EXTREME_CHANCE} in {{rows:rows}}, which sway the rule with weights of up to "
     "{weight:,.0f}. Try fewer terms, as in nuisance={{'treatment': '~ 1'}}.",

@@ -231,12 +231,21 @@ class Scores:
         return self._instrument_effect(self.response(t), *expected)
 
     def _instrument_effect(self, observed: Tracked | Array, low: Tracked, high: Tracked) -> Tracked:
-        residual = observed - self.in_own_arm(low, high)
-        if self.sample.design.contrast is not None and self.sample.design.index is None:
-            # Models that lack the design's groups miss the arms' contrast, which looks like noise.
-            missed = self.sample.rows.mean(self.r.value * residual.value)
-            high, residual = high + missed, residual - missed * self.s
-        return high - low + self.r * residual
+        return self.where_comparable(high - low + self.r * (observed - self.in_own_arm(low, high)))
+
+    def where_comparable(self, effect: Tracked) -> Tracked:
+        """Leave out the rows whose arm the covariates determine. Nothing shows its effect there."""
+        if (comparable := self._comparable) is None:
+            return effect
+        return effect * (comparable / self.sample.rows.mean(comparable))
+
+    @property
+    @_remembered
+    def _comparable(self) -> Array | None:
+        if self.sample.design.index is not None:
+            return None
+        both = np.abs(signed_chance(self.fitted("instrument"), self.s).value) <= CERTAIN
+        return None if both.all() or not both.any() else both
 
     def taking(self, s: int) -> Tracked:
         """The score of the share who are treated when the instrument is s."""
@@ -265,7 +274,9 @@ class Scores:
     ) -> Tracked:
         """The score of the instrument's effect on something, in a group."""
         residual = observed - self.in_own_arm(low, high)
-        return (high - low) * group + self.contrast_within(group, residual)
+        both = group if self._comparable is None else group * self._comparable
+        scale = group.sum() / max(both.sum(), 1e-300)
+        return ((high - low) * both + self.contrast_within(both, residual)) * scale
 
     def compliance_within(self, group: Array) -> Tracked:
         return self.effect_within(group, self.t, self.chance(0), self.chance(1))

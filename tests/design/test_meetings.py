@@ -232,3 +232,62 @@ def test_strata_are_named_by_their_labels(rng):
     data = pd.DataFrame({"y": a + 10 * (site == 2) + rng.normal(size=3000), "a": a, "z": z})
     coef = ivotr.evaluate("y ~ 1 | a | z", data, strata=site).nuisance["outcome_untreated"].coef
     assert coef.to_dict() == approx({"Intercept": 0, "stratum[2]": 10, "stratum[3]": 0}, abs=0.25)
+
+
+def staggered(rng):
+    """Each person is encouraged from a random period on: nobody at first, and all at last."""
+    person, period = np.divmod(np.arange(4000), 4)
+    z, hidden = 1 * (period >= rng.integers(1, 4, 1000)[person]), rng.random(4000)
+    a = np.where(abs(hidden - 0.5) < 0.3, z, hidden < 0.5)
+    y = rng.normal(size=1000)[person] + 3 * period + a + 3 * hidden
+    return pd.DataFrame({"y": y, "a": a, "z": z, "period": period, "person": person})
+
+
+def test_a_staggered_panel_is_refused_under_strata_with_a_remedy_that_works(rng):
+    data, formula = staggered(rng), "y ~ C(period) | a | z"
+    with pytest.raises(ivotr.NotIdentifiedError, match="as cluster= alone"):
+        ivotr.evaluate(formula, data, strata="person")
+    res = ivotr.evaluate(formula, data, cluster="person", target="compliers")
+    assert near(res.late, 1) and near(res.subgroup("period >= 2"), 1) and near(res.first_stage, 0.6)
+    assert res.late.se < 0.2
+
+
+def test_small_strata_do_not_confound_the_bounds_on_new_rows(rng):
+    block, place = np.divmod(np.arange(20_000), 5)
+    z = 1 * (place < 1 + 3 * (block % 2))
+    data = {
+        "y": rng.random(20_000) < 0.2 + 0.6 * (block % 2),
+        "a": z,
+        "z": z,
+        "x": rng.normal(size=20_000),
+    }
+    bounds = ivotr.bounds("y ~ x | a | z", data, strata=block).effect({"x": [0]})
+    assert bounds[["lower", "upper"]].iloc[0].tolist() == approx([0, 0], abs=0.04)
+
+
+def test_judges_as_clusters_may_have_covariates_of_their_own(rng):
+    data = courts(rng).assign(age=lambda frame: np.sin(frame["judge"]))
+    clustered, plain = (
+        ivotr.evaluate("y ~ age | a | C(judge)", data, cluster=c).late for c in ("judge", None)
+    )
+    assert clustered.estimate == approx(plain.estimate, abs=0.2 * plain.se)
+
+
+def test_the_order_of_rows_does_not_matter_to_lone_stayers(rng):
+    block = np.append(np.arange(400) // 2, 200 + np.arange(2000) // 200)
+    z = coins(rng, 1200, 2)
+    a = np.where(rng.random(2400) < 0.2, np.nan, z * (rng.random(2400) < 0.7))
+    data = pd.DataFrame({"y": a + block % 3, "a": a, "z": z, "block": block})
+    first, second = (
+        ivotr.evaluate("y ~ 1 | a | z", each, strata="block", missing="keep").ate
+        for each in (data, data.sample(frac=1, random_state=0))
+    )
+    assert (first.estimate, first.se) == approx((second.estimate, second.se), rel=1e-5)
+
+
+def test_loss_that_follows_the_level_of_a_pair_warns(rng):
+    z, level = coins(rng, 1500, 2), rng.normal(size=1500)[np.arange(3000) // 2]
+    data = pd.DataFrame({"y": 5 * level + z, "a": z, "z": z})
+    data["a"] = data["a"].mask(rng.random(3000) < expit(0.6 * level * z - 1))
+    with pytest.warns(ivotr.IvotrWarning, match="depends on the stratum"):
+        ivotr.evaluate("y ~ 1 | a | z", data, strata=data.index // 2, missing="keep")
