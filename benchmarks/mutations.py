@@ -89,11 +89,17 @@ CORRECTIONS = {
         "if True else",
         "nuisance/test_censoring.py",
     ),
-    "the arms' missed contrast": (
+    "arms weighted in strata": (
+        "nuisance/regressions.py",
+        "chosen * np.abs(r) *",
+        "chosen *",
+        MEETINGS,
+    ),
+    "rows with one arm": (
         "scores/values.py",
-        "high + missed, residual - missed * self.s",
-        "high, residual",
-        STRATA,
+        "if both.all() or not both.any()",
+        "if True",
+        MEETINGS,
     ),
     "leverage": ("design/leverage.py", "inflation = kept**-0.5", "inflation = kept**0", FEW),
     "Student's t": ("design/leverage.py", "max(float(df), 1.0)", "np.inf", FEW),
@@ -127,7 +133,7 @@ CORRECTIONS = {
     "bending": ("nuisance/bending.py", "margins[bend] > 0", "False", ADAPTIVE),
     "thin cells": ("nuisance/regressions.py", "if is_wide(spec) and", "if False and", ADAPTIVE),
     "delta's floor": ("scores/values.py", "return self.delta_floor * ", "return 0 * ", "analysis"),
-    "delta's steady floor": ("scores/values.py", "if not self.steady_delta", "if True", ADAPTIVE),
+    "delta's steady floor": ("scores/values.py", "if not self.steady_delta", "if True", VARIANCE),
     "bounds' steady choice": (
         "nuisance/cache.py",
         "if not regressions.is_wide(spec) or",

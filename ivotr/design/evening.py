@@ -97,7 +97,9 @@ def make_evening(
         for step in (0.0, 1e-6)
     )
     slope = (nudged - factor) / 1e-6
-    factor -= r * quotient(sums(strata, shares * r * factor), spread * (strength > 0))  # Keeps the arms balanced.
+    factor -= r * quotient(
+        sums(strata, shares * r * factor), spread * (strength > 0)
+    )  # Keeps the arms balanced.
     if echoed is not None:  # An influence has half of each row's part in the others' index.
         noise = shares * (r + echoed / 2) * residual / (usual * kept)
     return Evening(factor, slope, relative, noise, strength, strata, weights)

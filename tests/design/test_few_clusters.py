@@ -9,6 +9,8 @@ from scipy import stats
 from scipy.linalg import fractional_matrix_power
 
 import ivotr
+from ivotr.design.rows import Rows
+from ivotr.nuisance.bending import Curvature
 
 FORMULA = "y ~ x + v | a | z"
 
@@ -63,6 +65,11 @@ def test_ten_clusters_give_about_the_estimate_of_two_stage_least_squares(rng, na
     assert np.sqrt(np.mean(np.square(gaps))) < 0.06  # Each estimate's own spread is 0.68.
 
 
-def test_few_clusters_show_no_bends_by_chance(rng):
-    results = [ivotr.evaluate(FORMULA, few_clusters(rng, 7), cluster="home") for _ in range(15)]
-    assert not any("bend in v" in str(res.summary()) for res in results)
+def test_few_clusters_seldom_show_a_bend_by_chance(rng):
+    home, order = np.repeat(np.arange(8), 10), np.arange(80)
+    rows, found = Rows(np.ones(80), home, order, order), []
+    for _ in range(400):
+        y, *terms = rng.normal(size=(4, 8))[:, home]
+        test = Curvature(np.ones((80, 1)), y, [], rows, True, None)
+        found.append(test.chi_square(np.transpose(terms)) > 3 * np.log(200))
+    assert np.mean(found) < 0.03

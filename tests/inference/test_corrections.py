@@ -68,6 +68,14 @@ def test_instruments_agree_even_if_gamma_lacks_the_effects_slope(rng):
 def test_covariates_of_noise_do_not_tighten_bounds(rng):
     data = trial(rng, 2000, lambda frame: 0.0, covariates=40).drop(columns="effect")
     data["y"] = rng.integers(0, 2, 2000)
-    wide, plain = (ivotr.bounds(f"y ~ {terms} | a | z", data).ate for terms in (".", "1"))
-    width = plain.upper.estimate - plain.lower.estimate
-    assert wide.upper.estimate - wide.lower.estimate == approx(width, abs=0.06)
+    wide, plain = (ivotr.bounds(f"y ~ {terms} | a | z", data).effect() for terms in (".", "1"))
+    assert (wide["upper"] - wide["lower"]).std() < 0.05
+    assert wide.mean().tolist() == approx(plain.mean().tolist(), abs=0.04)
+
+
+def test_no_row_is_divided_by_a_delta_that_is_mostly_noise(rng):
+    x, z = rng.uniform(-1, 1, 3000), rng.integers(0, 2, 3000)
+    a = rng.random(3000) < 0.2 + z * (0.35 + 0.3 * x)
+    res = ivotr.evaluate("y ~ x | a | z", {"y": rng.normal(size=3000), "a": a, "z": z, "x": x})
+    noise = res.scores["effect"].groupby(x < -0.8).std()
+    assert noise[True] < 2.2 * noise[False]  # Their first stage is a fifth of the others'.
