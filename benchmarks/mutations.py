@@ -76,7 +76,7 @@ CORRECTIONS = {
         MEETINGS,
     ),
     "drop-outs' errors": ("design/assignment.py", "if not self.staying", "if True", EXACT),
-    "drop-outs' weights": ("intake/attrition.py", " / np.maximum(chance, LEAST_SEEN)", "", MISSING),
+    "drop-outs' weights": ("intake/dropouts.py", " / np.maximum(chance, LEAST_SEEN)", "", MISSING),
     "missing outcomes": (
         "scores/values.py",
         "        if seen is None:",

@@ -1,14 +1,12 @@
 """Read the user's table into a `Study`: its rows chosen, its roles coded, its matrices built."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
-from ivotr.design.assignment import Assignment
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
 from ivotr.formulas.recipe import Draft, Recipe
@@ -17,10 +15,12 @@ from ivotr.frames.binary import Coding, code_binary, code_outcome
 from ivotr.frames.columns import Column, refuse_unclear_labels
 from ivotr.frames.labels import as_written, plain_label
 from ivotr.frames.table import Frame, Table
-from ivotr.intake.attrition import assigned_matrices, uneven_loss, with_stayers_weighted
+from ivotr.intake.attrition import uneven_loss
+from ivotr.intake.dropouts import weigh_for_dropouts
 from ivotr.intake.indexing import instrument_columns, with_index
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
+from ivotr.intake.roster import Roster, read_assignment
 from ivotr.intake.selection import Selection, select_rows
 from ivotr.intake.study import Study
 from ivotr.intake.survival import read_times
@@ -36,13 +36,11 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep")
     kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
-    everyone = kept | selection.dropouts
-    order = np.argsort(~kept[everyone], kind="stable") if selection.dropouts.any() else slice(None)
-    assignment = _assignment(extras, everyone, order, int(kept.sum()))
-    columns = {name: column.take(kept) for name, column in whole.items()}
-    assigned_columns = columns
+    roster = Roster.of(whole, selection)
+    assignment = read_assignment(extras, roster)
+    columns = roster.columns
     if selection.dropouts.any():
-        assigned_columns = {name: column.take(everyone) for name, column in whole.items()}
+        columns = {name: column.take(kept) for name, column in whole.items()}
     extras = {key: column.take(kept) for key, column in extras.items()}
 
     def two_levels(role: str, chosen: Any) -> tuple[Array | None, Coding | None]:
@@ -57,7 +55,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     seen = ~selection.unseen[kept]
     y, outcome, times = _outcome(plan, columns, seen, options)
     t, treatment = two_levels("treatment", options.treated)
-    richer = instrument_columns(plan, assigned_columns, options)
+    richer = instrument_columns(plan, roster.columns, options)
     s, instrument = two_levels("instrument", options.encouraged) if richer is None else (None, None)
     if instrument is not None and plan.uses["cluster"] == [instrument.name]:
         raise FormulaError(
@@ -70,17 +68,14 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             "Under strata=, nuisance['instrument'] can only be a formula: the terms that the "
             "instrument depends on within strata. Write one, or leave it out."
         )
-    given = s if richer is None else richer[order]
-    if instrument is not None and selection.dropouts.any():
-        labels = single_variable(plan.roles["instrument"][0], assigned_columns, plan.scope)
-        given = code_binary(labels, "instrument", instrument.labels[1])[0][order]
+    given = None if richer is None else richer[roster.order]
+    if instrument is not None:
+        given = roster.binary_instrument(plan, instrument) if selection.dropouts.any() else s
     assignment, assigned = assignment if given is None else assignment.assigned_by(given), None
-    if isinstance(order, np.ndarray):
-        random_given, of_loss = assigned_matrices(
-            plan, assigned_columns, order, assignment, given, options.adaptive
+    if selection.dropouts.any():
+        assignment, assigned = weigh_for_dropouts(
+            plan, roster, assignment, given, options.adaptive, found
         )
-        assignment = with_stayers_weighted(assignment, of_loss, given, found)
-        assigned = np.zeros(len(order)) if given is None else given, random_given.basis
     weights = assignment.weights[: assignment.kept]
     matrices, rule_inputs = _matrices(plan, columns, weights, needs.tree, selection.keeps)
     study = Study(
@@ -106,33 +101,11 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )
-    return study if richer is None else with_index(study, richer[order])
+    return study if richer is None else with_index(study, richer[roster.order])
 
 
 def _own_learner(options: Options) -> bool:
     return not isinstance(options.nuisance, str) and "instrument" in options.models[1]
-
-
-def _assignment(
-    extras: Mapping[str, Column], rows: Array, order: Array | slice, kept: int
-) -> Assignment:
-    """Read the weights and groups of some rows, in an `order` that has the `kept` first."""
-    weights = np.ones(rows.sum())
-    if "weights" in extras:
-        weights = extras["weights"].take(rows).numbers()[order]
-        weights = weights / weights.max()
-        weights /= weights.mean()
-    assignment = Assignment(kept, weights, weights)
-    if "cluster" in extras:
-        clusters = pd.factorize(extras["cluster"].take(rows).values.iloc[order])[0]
-        assignment = replace(assignment, clusters=clusters)
-        if assignment.count < 2:
-            name = extras["cluster"].name
-            raise DataError(f"{name!r} has one cluster, and standard errors need many more.")
-    if "strata" in extras:
-        strata, labels = pd.factorize(extras["strata"].take(rows).values.iloc[order])
-        assignment = replace(assignment, strata=strata, labels=list(map(plain_label, labels)))
-    return assignment
 
 
 def _outcome(

@@ -1,0 +1,99 @@
+"""Weigh the rows that stayed to stand for the drop-outs.
+
+The instrument comes as 0 and 1, as a matrix of numbers, or as a factor's whole-number codes.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.design.assignment import Assignment
+from ivotr.design.groups import ramp
+from ivotr.design.levels import Levels, fit_levels
+from ivotr.design.rows import Rows
+from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix, extended_matrix, make_matrix
+from ivotr.formulas.recipe import Draft
+from ivotr.formulas.syntax import Term
+from ivotr.intake.findings import Finding, Issue
+from ivotr.intake.plan import COVARIATES, Plan
+from ivotr.intake.roster import Roster
+from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends
+from ivotr.nuisance.loss import fewest_events, total_level, with_history
+from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
+
+
+def weigh_for_dropouts(
+    plan: Plan,
+    roster: Roster,
+    assignment: Assignment,
+    instrument: Array | None,
+    adaptive: bool,
+    found: list[Finding],
+) -> tuple[Assignment, tuple[Array, Array]]:
+    """Divide the kept rows' weights by their chance of staying, given covariates and instrument.
+
+    Also gives the instrument, and a basis of what it is random given, for everyone assigned.
+    """
+    stayed = np.arange(len(assignment)) < assignment.kept
+    instrument = np.zeros(len(stayed)) if instrument is None else instrument
+    default = _matrix(plan, plan.terms[COVARIATES], roster, assignment)
+    if adaptive:
+        numbers = [] if _is_factor(instrument) else [np.atleast_2d(instrument.T)[0]]
+        default = _bent(default, [1.0 * stayed, *numbers], assignment)
+    random_given, of_loss = (
+        _matrix(plan, plan.terms[role], roster, assignment) if role in plan.terms else default
+        for role in ("instrument", "observed")
+    )
+    fits = _fit_staying(assignment, of_loss, instrument, stayed)
+    chance = fits[-1].mean
+    if seldom := int((chance < SELDOM_SEEN).sum()):
+        found.append(Finding.of(Issue.SELDOM_STAYS, rows=seldom))
+    raised = assignment.sampled * stayed / np.maximum(chance, LEAST_SEEN)
+    scale = assignment.kept / raised.sum()
+    weighted = replace(
+        assignment, weights=raised * scale, sampled=assignment.sampled * scale, staying=fits
+    )
+    return weighted, (instrument, random_given.basis)
+
+
+def _is_factor(instrument: Array) -> bool:
+    return instrument.dtype.kind == "i"
+
+
+def _matrix(
+    plan: Plan, terms: tuple[Term, ...], roster: Roster, assignment: Assignment
+) -> ModelMatrix:
+    recipe, values = Draft(terms, roster.columns, plan.scope, len(assignment), keep=True).build()
+    return make_matrix(recipe, np.asfortranarray(values[roster.order]), assignment.sampled)
+
+
+def _bent(matrix: ModelMatrix, responses: list[Array], assignment: Assignment) -> ModelMatrix:
+    everyone = np.arange(len(assignment))
+    rows = Rows(assignment.sampled, assignment.clusters, everyone, everyone)
+    centred = assignment.centring(everyone)
+    tests = [Curvature(matrix.basis, y, [], rows, True, centred) for y in responses]
+    candidates = possible_bends(matrix.recipe.sources, matrix.own)
+    return bent_matrix(matrix, choose_bends(candidates, matrix.own, tests, len(rows)), rows.weights)
+
+
+def _fit_staying(
+    assignment: Assignment, matrix: ModelMatrix, instrument: Array, stayed: Array
+) -> list[Levels]:
+    """Fit the model of loss in stages, of which the last has the chances."""
+    weights, y = assignment.sampled, 1.0 * stayed
+    levels, arms = np.zeros(len(y), dtype=int), []
+    if _is_factor(instrument):
+        levels = instrument
+    elif instrument.ndim == 2:
+        matrix = extended_matrix(matrix, {str(k): z for k, z in enumerate(instrument.T)}, weights)
+    else:
+        arms, events = [instrument], fewest_events(instrument, stayed).min()
+        matrix = with_history(matrix, {"instrument": instrument}, events, weights)
+    fits = assignment.loss_levels(matrix.basis, y, weights, "logit", arms)
+    if fits and not levels.any():
+        return fits
+    trust, so_far = ramp(np.bincount(levels), sizes.OWN_LEVEL) * levels.any(), total_level(fits)
+    offset = 0.0 if so_far is None else so_far
+    return [*fits, fit_levels(matrix.basis, y, weights, "logit", levels, trust, offset)]
