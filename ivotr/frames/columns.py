@@ -96,9 +96,9 @@ class Column:
     def numbers(self) -> Array:
         """Give the values as floats. Dates count days from 1970; text must be plain numbers."""
         if self.kind == "date":
-            return (
-                (self.values - pd.Timestamp(0, tz=self.values.dt.tz)) / pd.Timedelta(days=1)
-            ).to_numpy(dtype=float)
+            # In microseconds, since nanoseconds end in 2262.
+            start, day = pd.Timestamp(0, tz=self.values.dt.tz), pd.Timedelta(days=1)
+            return ((self.values - start.as_unit("us")) / day.as_unit("us")).to_numpy(dtype=float)
         if self.kind == "text":
             words = self.values.cat.categories
             odd = [word for word in words if not _PLAIN_NUMBER.fullmatch(word)]
