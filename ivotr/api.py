@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
+from datetime import timedelta
 
 from ivotr.analysis.bounding import Bounding, require_boundable
 from ivotr.analysis.decisions import probabilities
@@ -44,7 +45,7 @@ def evaluate(
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
-    horizon: float | None = None,
+    horizon: float | timedelta | None = None,
     measure: Measure = "mean",
     delta_floor: float = 0.1,
     folds: int = 5,
@@ -137,7 +138,7 @@ def fit(
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
-    horizon: float | None = None,
+    horizon: float | timedelta | None = None,
     measure: Measure = "mean",
     delta_floor: float = 0.1,
     folds: int = 5,

@@ -75,6 +75,9 @@ class Table:
             )
         return column
 
+    def holds_durations(self, name: str) -> bool:
+        return pd.api.types.infer_dtype(self._raw(name)) in ("timedelta64", "timedelta")
+
     def unknown(self, name: str) -> FormulaError:
         return FormulaError(f"The data have no column {name!r}. {_likely_cause(self._frame, name)}")
 

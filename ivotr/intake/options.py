@@ -2,9 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, fields
+from datetime import timedelta
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
 
 from ivotr.core.checks import check_choice, check_flag, check_integer, check_number
 from ivotr.core.estimators import Estimator, gives_chances, is_classifier, is_estimator
@@ -36,7 +40,7 @@ class Options:
     cluster: "PerRow | None"
     strata: "PerRow | None"
     missing: Missing
-    horizon: float | None
+    horizon: float | timedelta | None
     measure: Measure
     delta_floor: float
     folds: int
@@ -54,13 +58,23 @@ class Options:
         check_choice("missing", self.missing, ("drop", "keep"))
         check_choice("measure", self.measure, ("mean", "survival"))
         if self.horizon is not None:
-            check_number("horizon, a time above 0,", self.horizon, 1e-300)
+            check_number("horizon, a time above 0,", self.horizon_as_number, 1e-300)
         check_flag("adaptive", self.adaptive)
         check_number("delta_floor", self.delta_floor, 0, 1)
         check_integer("folds", self.folds, 2)
         check_integer("seed", self.seed, 0)
         if "outcome" in self.models[1] and self.family is not None:
             raise IvotrError("family= is for GLMs, but the outcome's model is a learner. Drop one.")
+
+    @property
+    def horizon_is_duration(self) -> bool:
+        return isinstance(self.horizon, timedelta | np.timedelta64)
+
+    @property
+    def horizon_as_number(self) -> Any:
+        """The horizon, with a duration counted in days, as a column of them is."""
+        horizon: Any = self.horizon
+        return pd.Timedelta(horizon) / pd.Timedelta(days=1) if self.horizon_is_duration else horizon
 
     @property
     def blocks(self) -> list[Any]:

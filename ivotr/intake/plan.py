@@ -75,6 +75,11 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
         if getattr(options, option) is not None and role not in roles:
             raise FormulaError(f"{option}= was given, but the formula has no {role}. Leave it out.")
     uses = {role: resolve(variables, table, namespace)[0] for role, variables in roles.items()}
+    if options.horizon_is_duration and not any(map(table.holds_durations, uses["outcome"])):
+        raise DataError(
+            f"horizon= is a duration, but the time {roles['outcome'][0].text!r} holds plain "
+            "numbers, whose unit is unknown. Pass a number in that unit."
+        )
     given = {"weights": [options.weights], "cluster": [options.cluster], "strata": options.blocks}
     uses |= {role: [v for v in values if isinstance(v, str)] for role, values in given.items()}
     taken = {name for names in uses.values() for name in names}

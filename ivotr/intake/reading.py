@@ -115,7 +115,7 @@ def _outcome(
     first, *event = (single_variable(v, answered, plan.scope) for v in plan.roles["outcome"])
     if options.horizon is not None:
         times = read_times(
-            first, event[0], seen, float(options.horizon), options.measure == "survival"
+            first, event[0], seen, float(options.horizon_as_number), options.measure == "survival"
         )
         return times.outcome(), None, times
     values, coding = code_outcome(first)

@@ -25,3 +25,15 @@ def test_a_far_date_counts_its_days(followed):
         for each in (days.astype("M8[D]").astype("M8[s]"), days)
     )
     assert dated.estimate == approx(counted.estimate)
+
+
+@pytest.mark.parametrize(
+    "horizon",
+    [np.timedelta64(365, "D"), np.timedelta64(365 * 86_400 * 10**9, "ns"), pd.Timedelta("365D")],
+)
+def test_a_duration_is_a_horizon_for_durations_alone(followed, horizon):
+    lasting = followed.assign(time=pd.to_timedelta(followed["time"], unit="D"))
+    expected = ivotr.evaluate(FORMULA, followed, horizon=365).late.estimate
+    assert ivotr.evaluate(FORMULA, lasting, horizon=horizon).late.estimate == approx(expected)
+    with pytest.raises(ivotr.DataError, match="whose unit is unknown"):
+        ivotr.evaluate(FORMULA, followed, horizon=horizon)
