@@ -23,7 +23,7 @@ from ivotr.intake.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_pl
 from ivotr.intake.roster import Roster, read_assignment
 from ivotr.intake.selection import Selection, select_rows
 from ivotr.intake.study import Study
-from ivotr.intake.survival import read_times
+from ivotr.intake.survival import check_events, read_times
 from ivotr.nuisance.censoring import Times
 from ivotr.rules.tree import Tree, check_searchable
 
@@ -101,6 +101,9 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
     )
+    if times is not None:
+        answered = {name: columns[name].take(seen) for name in plan.uses["outcome"]}
+        check_events(study, single_variable(plan.roles["outcome"][1], answered, plan.scope))
     return study if richer is None else with_index(study, richer[roster.order])
 
 

@@ -16,6 +16,8 @@ from ivotr.nuisance.loss import total_level
 from ivotr.scores.sample import Sample
 from ivotr.scores.values import SELDOM_SEEN
 
+STRAY_BLANKS = 0.01
+
 
 def read_times(time: Column, event: Column, seen: Array, horizon: float, survival: bool) -> Times:
     """The columns hold only the rows that are `seen`."""
@@ -70,6 +72,26 @@ def _cells(study: Study) -> list[dict[str, Array]]:
         }
         for treatment, treated in split("treatment", study.t).items()
     ]
+
+
+def check_events(study: Study, events: Column) -> None:
+    """Refuse times with no events, and times whose censored rows were all left blank."""
+    time, event = (variable.text for variable in study.plan.roles["outcome"])
+    assert study.times is not None
+    if not study.times.ended.any():
+        raise DataError(
+            f"No event comes by horizon={study.times.horizon:g}, so there is nothing to compare. "
+            f"Check {event!r}, or use a later horizon."
+        )
+    blank = np.any(
+        [study.table.column(name).missing for name in study.plan.uses["outcome"]], axis=0
+    )
+    if blank.mean() > STRAY_BLANKS and _happened(events).all():
+        raise DataError(
+            f"{time!r} or {event!r} is blank in {count(int(blank.sum()))}, and every other row has "
+            "the event. If the blank rows were censored, give them the time last seen and the "
+            "event 0. If they are missing, drop them first."
+        )
 
 
 def check_horizon(study: Study) -> None:

@@ -37,3 +37,16 @@ def test_a_duration_is_a_horizon_for_durations_alone(followed, horizon):
     assert ivotr.evaluate(FORMULA, lasting, horizon=horizon).late.estimate == approx(expected)
     with pytest.raises(ivotr.DataError, match="whose unit is unknown"):
         ivotr.evaluate(FORMULA, followed, horizon=horizon)
+
+
+@pytest.mark.parametrize("missing", ["drop", "keep"])
+@pytest.mark.parametrize("column", ["time", "event"])
+def test_blanks_for_everyone_censored_are_refused(followed, column, missing):
+    blank = followed.assign(**{column: followed[column].where(followed["event"] == 1)})
+    with pytest.raises(ivotr.DataError, match="every other row has the event"):
+        ivotr.evaluate(FORMULA, blank, horizon=365, missing=missing)
+
+
+def test_times_with_no_events_are_refused(followed):
+    with pytest.raises(ivotr.DataError, match="No event comes by horizon=365"):
+        ivotr.evaluate("Surv(time, event == 2) ~ 1 | a | z", followed, horizon=365)
