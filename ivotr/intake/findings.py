@@ -25,6 +25,7 @@ class Issue(Enum):
     SELDOM_SEEN = auto()
     SELDOM_STAYS = auto()
     SELDOM_FOLLOWED = auto()
+    SHORT_CELL = auto()
     DISAGREEMENT = auto()
     FEW_UNITS = auto()
     UNLIKELY_TREATMENT = auto()

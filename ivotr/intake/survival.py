@@ -17,6 +17,9 @@ from ivotr.scores.sample import Sample
 from ivotr.scores.values import SELDOM_SEEN
 
 STRAY_BLANKS = 0.01
+STRAY_CELL = (
+    0.05  # Times the root of all rows. So many move a figure by about a tenth of its error.
+)
 
 
 def read_times(time: Column, event: Column, seen: Array, horizon: float, survival: bool) -> Times:
@@ -95,15 +98,22 @@ def check_events(study: Study, events: Column) -> None:
 
 
 def check_horizon(study: Study) -> None:
-    """Refuse a horizon past the last time of a cell, if someone was still event-free then."""
+    """Refuse a horizon past the last time of a cell, if someone was still event-free then.
+
+    A cell that is too small to move a figure by much of its error gets a note instead.
+    """
     times = study.times
     assert times is not None
     cells = {name: rows for each in _cells(study) for name, rows in each.items()}
     limits = []
     for name, rows in cells.items():
         last = times.time[rows].max()
-        if times.censored[rows][times.time[rows] == last].any():
+        if not times.censored[rows][times.time[rows] == last].any():
+            continue
+        if study.weights[rows].sum() > STRAY_CELL * np.sqrt(len(study.y)):
             limits.append((last, f" where {name}"))
+        else:
+            study.found.append(Finding.of(Issue.SHORT_CELL, rows=len(rows), where=name))
     last = max(times.time[rows].max() for rows in cells.values())
     if not limits and times.censored.any() and last < times.horizon:
         limits.append((last, ""))

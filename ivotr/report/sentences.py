@@ -54,6 +54,8 @@ SENTENCES = {
     Issue.SELDOM_FOLLOWED: "In {rows:rows}, the chance of being followed so long"
     + _SELDOM
     + ", or shorten the horizon.",
+    Issue.SHORT_CELL: "Follow-up ends before the horizon in the {rows:rows} where {where}. Those "
+    "still event-free then are taken to stay so, and are too few to matter.",
     Issue.POOR_OVERLAP: "Poor overlap: P({assigned}) runs from {low:.3f} to {high:.3f}, and is "
     f"within {EXTREME_CHANCE} of 0 or 1 in {{rows:rows}}. Figures there rest on the models or on a "
     "few large weights. Drop those rows, or merge rare levels.",
@@ -153,7 +155,9 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
     Issue.UNLIKELY_TREATMENT: OverlapWarning,
     Issue.WEAK_INSTRUMENT: WeakInstrumentWarning,
     Issue.GROUP_WEAK: WeakInstrumentWarning,
-    **dict.fromkeys((Issue.STEADIED, Issue.NO_EVENTS, Issue.BOUNDS_CROSS, Issue.FALLBACK)),
+    **dict.fromkeys(
+        (Issue.STEADIED, Issue.SHORT_CELL, Issue.NO_EVENTS, Issue.BOUNDS_CROSS, Issue.FALLBACK)
+    ),
 }
 
 

@@ -50,3 +50,11 @@ def test_blanks_for_everyone_censored_are_refused(followed, column, missing):
 def test_times_with_no_events_are_refused(followed):
     with pytest.raises(ivotr.DataError, match="No event comes by horizon=365"):
         ivotr.evaluate("Surv(time, event == 2) ~ 1 | a | z", followed, horizon=365)
+
+
+def test_one_crossover_does_not_block_the_horizon(followed):
+    before = ivotr.evaluate(FORMULA, followed, horizon=365).late
+    followed.loc[followed.query("z == 0 and event == 0 and time < 200").index[0], "a"] = 1
+    res = ivotr.evaluate(FORMULA, followed, horizon=365)
+    assert res.late.estimate == approx(before.estimate, abs=0.1 * before.se)
+    assert "in the 1 row where a = 1 and z = 0" in " ".join(str(res.summary()).split())
