@@ -117,7 +117,7 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
 
 
 def range_table(values: Mapping[str, Estimate]) -> pd.DataFrame:
-    rows = [(name, v.estimate, not -1e-6 <= v.estimate <= 1 + 1e-6) for name, v in values.items()]
+    rows = [(name, v.estimate, not -1e-4 <= v.estimate <= 1 + 1e-4) for name, v in values.items()]
     return pd.DataFrame(rows, columns=["regime", "estimate", "outside_0_1"])
 
 
@@ -250,7 +250,8 @@ def value_findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterat
         yield Finding.of(Issue.DOMINANT_ROWS, share=min(shares.max(), 1), regime=shares.idxmax())
     if analysis.study.binary and analysis.has(Figure.LEVELS):
         for name, estimate, _ in range_table(values).query("outside_0_1").to_numpy()[:1]:
-            boundable = analysis.has(Figure.FIRST_STAGE)
+            binary = analysis.has(Figure.FIRST_STAGE) and analysis.has(Figure.ASSIGNMENT)
+            boundable = binary and analysis.study.times is None
             issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if boundable else Issue.IMPOSSIBLE
             yield Finding.of(issue, regime=name, value=estimate)
 

@@ -36,7 +36,7 @@ class Sample:
     @cached_property
     def may_lack_events(self) -> bool:
         """Say whether some figure could rest on rows whose outcomes are all alike."""
-        if self.binary:
+        if self.binary or np.mean(self.y == np.median(self.y)) > 0.5:
             return True
         parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
         return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)

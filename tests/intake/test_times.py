@@ -58,3 +58,14 @@ def test_one_crossover_does_not_block_the_horizon(followed):
     res = ivotr.evaluate(FORMULA, followed, horizon=365)
     assert res.late.estimate == approx(before.estimate, abs=0.1 * before.se)
     assert "in the 1 row where a = 1 and z = 0" in " ".join(str(res.summary()).split())
+
+
+@pytest.mark.parametrize("outcome", ["I(y * (1 + odd))", "Surv(time, y)"])
+def test_a_group_without_events_is_not_certain(rng, outcome):
+    z, group = rng.integers(0, 2, 5000), np.arange(5000) < 400
+    y = 1 * (rng.random(5000) < 0.05) * ~group
+    data = pd.DataFrame({"y": y, "time": 2 - 1.5 * y, "a": z, "z": z, "k": group})
+    data.loc[4999, ["time", "y"]] = 0.3, 0
+    options = {"horizon": 1, "measure": "survival"} if "Surv" in outcome else {}
+    res = ivotr.evaluate(f"{outcome} ~ k | a | z", data.assign(odd=data.index % 2), **options)
+    assert 0.005 < res.subgroup("k").se < 0.02 and res.subgroup("k").pvalue > 0.9
