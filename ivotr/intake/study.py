@@ -172,14 +172,31 @@ class Study:
 
 
 def determined_by_covariates(study: Study, role: str, rows: int) -> NotIdentifiedError:
-    given, remedy = "The covariates", "Remove those that define it."
-    if study.assignment.strata is not None:
+    given, name = "The covariates", study.name_of(role)
+    remedy = (
+        "If one of them only restates it, remove that one. Leaving out any other would confound it."
+    )
+    if (running := _running_variable(study, study.role(role)[1])) is not None:
+        remedy = (
+            f"It is a cut in {running!r}: a regression discontinuity, which ivotr does not analyse. "
+            f"Use a method made for that. Leaving {running!r} out would give a wrong answer."
+        )
+    elif study.assignment.strata is not None:
         given = "The strata and covariates"
         remedy = (
             "That is so when it switches on once in a panel. If the time of the switch was random, "
             "pass the strata as cluster= alone. Differences in differences are not offered."
         )
     return NotIdentifiedError(
-        f"{given} determine the {role} {study.name_of(role)!r} in {rows:,} of "
+        f"{given} determine the {role} {name!r} in {rows:,} of "
         f"{count(len(study.y))}, so nothing is identified. {remedy}"
     )
+
+
+def _running_variable(study: Study, assigned: Array) -> str | None:
+    """Name a covariate with many values, all of which are higher in one arm than in the other."""
+    for name, column in zip(study.covariates.names, study.covariates.values.T):
+        low, high = sorted((column[assigned == arm] for arm in (0, 1)), key=np.mean)
+        if low.max() < high.min() and len(np.unique(column)) > 2:
+            return name
+    return None
