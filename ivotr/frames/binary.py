@@ -113,6 +113,13 @@ def is_binary(column: Column) -> bool:
     return _one_spelling(column).values.nunique() <= 2
 
 
+def _cut(column: Column, levels: list[Any]) -> Any:
+    """Cut above the least value if that is the commonest, as no dose is; or else at the median."""
+    counts = column.values.value_counts().sort_index().to_numpy()
+    middle = int(np.searchsorted(counts.cumsum(), counts.sum() / 2))
+    return levels[0 if counts.argmax() == 0 else min(middle, len(levels) - 2)]
+
+
 def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, Coding]:
     """Code the treatment or the instrument. `chosen` is the level that the user calls 1."""
     column = _one_spelling(column)
@@ -123,9 +130,7 @@ def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, C
             f"identified. It needs two: check the data, or the condition if you wrote I(...)."
         )
     if len(levels) > 2:
-        condition = (
-            f"== {levels[-1]!r}" if column.kind == "text" else f"> {levels[len(levels) // 2 - 1]}"
-        )
+        condition = f"== {levels[-1]!r}" if column.kind == "text" else f"> {_cut(column, levels)}"
         raise DataError(
             f"The {role} {name!r} must be binary, but has {len(levels):,} levels: "
             f"{listing(levels)}. Correct stray values, or write a condition such as "

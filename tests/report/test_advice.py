@@ -23,3 +23,13 @@ def test_a_discontinuity_is_refused_as_one(rng):
         ivotr.NotIdentifiedError, match="cut in 'score': a regression discontinuity"
     ):
         ivotr.evaluate("y ~ score | a | z", data)
+
+
+def test_the_advised_cut_in_a_dose_parts_none_from_some(rng):
+    z = rng.integers(0, 2, 2000)
+    dose = z * (rng.random(2000) < 0.8) * rng.integers(1, 21, 2000)
+    data = {"y": 1.0 * (dose > 0), "dose": dose, "z": z}
+    with pytest.raises(ivotr.DataError) as refusal:
+        ivotr.evaluate("y ~ 1 | dose | z", data)
+    advised = re.search(r"such as (.*)\.$", str(refusal.value))[1]
+    assert ivotr.evaluate(f"y ~ 1 | {advised} | z", data).late.estimate == approx(1)
