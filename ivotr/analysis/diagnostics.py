@@ -147,7 +147,9 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
 
 def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
     (_, values, chance), rows = assigned(analysis), analysis.rows
-    if extreme := int(_extreme(chance).sum()):
+    share = rows.mean(values)  # A level that is rare for everyone sets no rows apart.
+    apart = (chance < share / 2) | (1 - chance < (1 - share) / 2)
+    if extreme := int((_extreme(chance) & apart).sum()):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
         gap = analysis.mean(analysis.scores.fitted("instrument") - values)

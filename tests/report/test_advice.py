@@ -33,3 +33,12 @@ def test_the_advised_cut_in_a_dose_parts_none_from_some(rng):
         ivotr.evaluate("y ~ 1 | dose | z", data)
     advised = re.search(r"such as (.*)\.$", str(refusal.value))[1]
     assert ivotr.evaluate(f"y ~ 1 | {advised} | z", data).late.estimate == approx(1)
+
+
+def test_an_evenly_rare_instrument_has_no_rows_to_drop(rng):
+    z = rng.random(60_000) < 0.005
+    data = {"z": z, "a": z & (rng.random(60_000) < 0.5), "x": rng.random(60_000)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", ivotr.OverlapWarning)
+        late = ivotr.evaluate("y ~ x | a | z", data | {"y": data["a"] + data["x"]}).late
+    assert late.estimate == approx(1, abs=0.02)
