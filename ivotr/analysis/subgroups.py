@@ -47,6 +47,9 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
     empty = Subgroup(name, float(group.sum()), rows.mean(group))
     assigned = analysis.study.role(analysis.target.weighted_by)[1][group > 0]
     units = int(np.count_nonzero(rows.by_unit(group)))
+    if units == 1 and np.count_nonzero(group) > 1:
+        found.append(Finding.of(Issue.GROUP_IS_ONE_UNIT, group=name))
+        return empty
     try:
         if units < 2 or not _varies(assigned):
             raise NotIdentifiedError
@@ -98,8 +101,8 @@ def read_members(condition: Any, study: Study) -> Array:
         )
     if column.kind != "number" or not np.isin(column.numbers(), (0, 1)).all():
         raise DataError(
-            f"{column.name!r} is not a condition. Write one, such as 'age < 30', or use "
-            "subgroups()."
+            f"{column.name!r} is not a condition. Write one, such as 'age < 30'. For a group at "
+            f"each of its levels, use subgroups({column.name!r})."
         )
     return column.numbers()
 

@@ -55,6 +55,7 @@ class Issue(Enum):
     GROUP_WEAK = auto()
     GROUP_OPPOSED = auto()
     GROUP_SMALL = auto()
+    GROUP_IS_ONE_UNIT = auto()
     GROUP_UNIDENTIFIED = auto()
     UNADJUSTED = auto()
     FALLBACK = auto()

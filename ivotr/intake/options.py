@@ -1,6 +1,6 @@
 """The arguments that `evaluate`, `fit` and `bounds` share, checked in one place."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, fields
 from datetime import timedelta
 from functools import cached_property
@@ -79,12 +79,18 @@ class Options:
     @property
     def blocks(self) -> list[Any]:
         """The names or values whose combinations are the strata."""
-        given = self.strata
-        # A list that repeats itself is a label for each row.
-        names = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
-        if names and isinstance(given, Sequence) and 0 < len(given) == len(set(given)):
-            return list(given)
-        return [] if given is None else [given]
+        return _names_or_values(self.strata)
+
+    @property
+    def clustering(self) -> Any:
+        """The name or values of the clusters."""
+        first, *others = _names_or_values(self.cluster) or [None]
+        if others:
+            raise IvotrError(
+                f"cluster= has {listing([first, *others])}, but clustering is one way. Pass the one "
+                "whose groups hold the others', or by which the instrument was assigned."
+            )
+        return first
 
     @cached_property
     def runner(self) -> Runner:
@@ -94,6 +100,14 @@ class Options:
     def models(self) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:
         """The `nuisance` argument, sorted into formulas, estimators and known values."""
         return _sorted_choices(self.nuisance)
+
+
+def _names_or_values(given: Any) -> list[Any]:
+    # A list that repeats itself is a label for each row.
+    names = isinstance(given, list | tuple) and all(isinstance(each, str) for each in given)
+    if names and 0 < len(given) == len(set(given)):
+        return list(given)
+    return [] if given is None else [given]
 
 
 def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict[str, Any]]:

@@ -80,7 +80,11 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
             f"horizon= is a duration, but the time {roles['outcome'][0].text!r} holds plain "
             "numbers, whose unit is unknown. Pass a number in that unit."
         )
-    given = {"weights": [options.weights], "cluster": [options.cluster], "strata": options.blocks}
+    given = {
+        "weights": [options.weights],
+        "cluster": [options.clustering],
+        "strata": options.blocks,
+    }
     uses |= {role: [v for v in values if isinstance(v, str)] for role, values in given.items()}
     taken = {name for names in uses.values() for name in names}
     free = [name for name in table.names if name not in taken]

@@ -142,7 +142,7 @@ def _extras(table: Table, options: Options) -> dict[str, Column]:
     if options.weights is not None:
         extras["weights"] = table.beside(options.weights, "weights")
     if options.cluster is not None:
-        extras["cluster"] = _clear(table.groups(options.cluster, "cluster"))
+        extras["cluster"] = _clear(table.groups(options.clustering, "cluster"))
     if options.strata is not None:
         extras["strata"] = _crossed(
             [_clear(table.groups(each, "strata")) for each in options.blocks]

@@ -131,6 +131,8 @@ SENTENCES = {
     "compliers' figures fail. Check {instrument} in those rows.",
     Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is rough. Below 10, it "
     "is left out of the test of equality. Merge it with another group.",
+    Issue.GROUP_IS_ONE_UNIT: "'{group}' lies in one cluster, so its effect has no standard error. "
+    "For that cluster's own effect, analyse its rows alone, without cluster=.",
     Issue.GROUP_UNIDENTIFIED: "The effect in '{group}' is not identified: it has too few rows at "
     "each level of {assigner}, or that moves nobody there.",
     Issue.UNADJUSTED: "The {what} uses {columns:listing}, which the models do not adjust for. Its "

@@ -42,3 +42,22 @@ def test_an_evenly_rare_instrument_has_no_rows_to_drop(rng):
         warnings.simplefilter("error", ivotr.OverlapWarning)
         late = ivotr.evaluate("y ~ x | a | z", data | {"y": data["a"] + data["x"]}).late
     assert late.estimate == approx(1, abs=0.02)
+
+
+def test_a_group_in_one_cluster_is_told_so(people):
+    data = people.assign(site=people.index // 150)
+    with pytest.raises(ivotr.NotIdentifiedError, match="lies in one cluster"):
+        ivotr.evaluate("y ~ x1 | a | z", data, cluster="site").subgroup("site == 3")
+    assert ivotr.evaluate("y ~ x1 | a | z", data.query("site == 3")).ate.se > 0
+
+
+def test_lists_of_names_are_taken_or_explained(people):
+    listed, named = (
+        ivotr.evaluate("y ~ x1 | a | z", people, cluster=c) for c in (["home"], "home")
+    )
+    assert listed.late.se == named.late.se
+    with pytest.raises(ivotr.IvotrError, match="clustering is one way"):
+        ivotr.evaluate("y ~ x1 | a | z", people, cluster=["home", "region"])
+    with pytest.raises(ivotr.DataError, match=r"use subgroups\('region'\)"):
+        named.subgroups(["region", "w"])
+    assert len(named.subgroups("region")) == 3
