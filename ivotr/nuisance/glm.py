@@ -1,6 +1,9 @@
 """Fit a regression as a statsmodels GLM. The only module that calls statsmodels."""
 
+import threading
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -14,6 +17,18 @@ from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, informed_span
 
 AGREEMENT = 1e-6
+_FILTERS = threading.RLock()
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Hide statsmodels' warnings: separation is in the notes, and weights are meant.
+
+    The filters are the whole process's. Two threads that overlapped would restore each other's.
+    """
+    with _FILTERS, warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        yield
 
 
 class Family(Protocol):
@@ -85,8 +100,7 @@ def fit_in_units(
     y = pd.Series(regression.y[used], x.index, name=regression.name)
     errors = rows.robust_errors(used, width)
     coef = matrix.to_units[:width, :width] @ start
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # Separation is in the notes, and weights are meant.
+    with _quietly():
         model = _model(regression, y, x, used)
         try:
             return _newton(model, coef, 25 if iterate else 0, errors)
@@ -112,8 +126,7 @@ def solve_family(regression: Regression, x: Array) -> tuple[Root, Array, Array]:
     used = np.flatnonzero(regression.weights > 0)
     span = informed_span(gram(x, regression.weights), regression.weights.sum())
     residual, curvature = np.zeros((2, len(x)))
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    with _quietly():
         model = _model(regression, regression.y[used], x[used] @ span, used)
         try:
             fitted = model.fit(maxiter=100, tol=1e-9, tol_criterion="params", rtol=1e-9)
