@@ -81,6 +81,15 @@ def check_family(family: Any, y: Array, outcome: str) -> None:
         )
 
 
+def check_means(family: Any, means: Array) -> None:
+    """An inverse link has a pole, and a line fitted in one cell may cross it in other rows."""
+    if link_name(family).startswith("inverse") and (bad := int((~(means > 0)).sum())):
+        raise DataError(
+            f"With its inverse link, the {type(family).__name__} family gives impossible means in "
+            f"{count(bad)}. Use the log link: {type(family).__name__}(sm.families.links.Log())."
+        )
+
+
 def fit_in_units(
     regression: Regression,
     matrix: ModelMatrix,

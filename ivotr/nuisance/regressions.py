@@ -115,6 +115,8 @@ def fit_glm(
     values = setting.predict(key, x, root.coef, link, offset, spec.family)
     if not setting.track:
         return replace(model, values=values)
+    if spec.family is not None:
+        glm.check_means(spec.family, values.value)
     unexplained = (y - values.with_slopes({}) if residual is None else Tracked(residual)) * chosen
     equations = stack_equations(x, unexplained, root, weights, setting.models, anchor)
     return replace(model, values=values, equations=equations)

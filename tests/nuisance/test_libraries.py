@@ -18,3 +18,12 @@ def test_threads_leave_the_warning_filters_alone(people, rng):
     before = list(warnings.filters)
     ivotr.fit("k ~ x1 | a | z", data, family=family, n_jobs=2, repeats=3)
     assert warnings.filters == before
+
+
+def test_an_inverse_link_that_crosses_its_pole_is_refused(rng):
+    x, z = np.append(9, rng.normal(size=2999)), rng.integers(0, 2, 3000)
+    data = {"bill": rng.gamma(1, np.exp(0.8 * x.clip(max=3))), "x": x, "a": z, "z": z}
+    with pytest.raises(ivotr.DataError, match="link"):
+        ivotr.evaluate("bill ~ x | a | z", data, family=families.Gamma())
+    family = families.Gamma(families.links.Log())
+    assert ivotr.evaluate("bill ~ x | a | z", data, family=family).ate.se > 0
