@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, moments
 from ivotr.core.estimators import fit_copy, is_classifier, predicted, takes_weights
 from ivotr.nuisance.model import Fallback
 
@@ -24,11 +24,13 @@ class FoldLearner:
     mean: float
     probability: bool
     fallback: Fallback | None = None
+    centre: Array | float = 0.0
+    spread: Array | float = 1.0
 
     def predict(self, x: Array) -> Array:
         if self.estimator is None or len(x) == 0:
             return np.full(len(x), self.mean)
-        model = self.estimator
+        model, x = self.estimator, (x - self.centre) / self.spread
         if is_classifier(model):
             return predicted(model, lambda x: model.predict_proba(x)[:, 1], x)
         predictions = predicted(model, model.predict, x)
@@ -46,14 +48,27 @@ def learn(
         return FoldLearner(None, mean, probability, Fallback.PLAIN_MEAN)
     if isinstance(estimator, str):
         estimator = _preset(estimator, x.shape, probability)
+    centre, spread = _workable_units(x, weights)
+    x, fallback = (x - centre) / spread, None
     if np.ptp(weights) <= 1e-12 * weights.max():
-        return FoldLearner(fit_copy(estimator, x, y, None, seed), mean, probability)
-    if takes_weights(estimator):
-        return FoldLearner(fit_copy(estimator, x, y, weights, seed), mean, probability)
-    steps = (np.arange(len(y)) + 0.5) / len(y)
-    drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)
-    fitted = fit_copy(estimator, x[drawn], y[drawn], None, seed)
-    return FoldLearner(fitted, mean, probability, Fallback.RESAMPLED)
+        fitted = fit_copy(estimator, x, y, None, seed)
+    elif takes_weights(estimator):
+        fitted = fit_copy(estimator, x, y, weights, seed)
+    else:
+        steps = (np.arange(len(y)) + 0.5) / len(y)
+        drawn = np.searchsorted(np.cumsum(weights) / weights.sum(), steps)
+        fitted, fallback = fit_copy(estimator, x[drawn], y[drawn], None, seed), Fallback.RESAMPLED
+    return FoldLearner(fitted, mean, probability, fallback, centre, spread)
+
+
+def _workable_units(x: Array, weights: Array) -> tuple[Array, Array]:
+    """Standardise the columns that single precision would blur, as scikit-learn's trees use it.
+
+    The others keep their units, in which users read the fitted estimators.
+    """
+    centre, spread = moments(x, weights)
+    blurred = (spread > 0) & ((spread < 1e-4 * np.maximum(np.abs(centre), 1)) | (spread > 1e30))
+    return centre * blurred, np.where(blurred, spread, 1.0)
 
 
 def learn_out_of_bag(
@@ -67,7 +82,8 @@ def learn_out_of_bag(
     if few or x.shape[1] == 0 or np.ptp(y) == 0 or weights.max() > UNEVEN * weights.mean():
         return None
     forest = _preset(FULL_FOREST, x.shape, probability).set_params(n_estimators=trees)
-    model, x = learn(forest, x, y, weights, probability, seed), np.ascontiguousarray(x, np.float32)
+    model = learn(forest, x, y, weights, probability, seed)
+    x = np.ascontiguousarray((x - model.centre) / model.spread, np.float32)
     # oob_prediction_ would give 0, and a warning, for a heavy row that every tree drew.
     total, count = np.zeros((2, len(y)))
     for tree, drawn in zip(model.estimator.estimators_, model.estimator.estimators_samples_):

@@ -27,3 +27,12 @@ def test_an_inverse_link_that_crosses_its_pole_is_refused(rng):
         ivotr.evaluate("bill ~ x | a | z", data, family=families.Gamma())
     family = families.Gamma(families.links.Log())
     assert ivotr.evaluate("bill ~ x | a | z", data, family=family).ate.se > 0
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-9, 0), (1, 1e9)])
+def test_a_forest_is_free_of_units(rng, scale, shift):
+    x = rng.normal(size=1500)
+    z = 1 * (rng.random(1500) < expit(x))
+    data = pd.DataFrame({"y": z + 2 * x, "a": z, "z": z, "x": scale * x + shift})
+    late = ivotr.evaluate("y ~ x | a | z", data, nuisance="forest", target="compliers").late
+    assert late.estimate == approx(1, abs=0.2)
