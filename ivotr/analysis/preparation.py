@@ -13,6 +13,7 @@ from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
+from ivotr.intake.costs import refuse_spending
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.options import Options, check_estimator
 from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
@@ -52,6 +53,8 @@ def read_study(
         check_estimator(role, estimator, study.binary)
     if options.family is not None:
         check_family(options.family, study.y, study.outcome_name)
+    if needs.cost is not None:
+        refuse_spending(study, needs.cost)
     if study.times is not None:
         check_horizon(study)
     if estimators:

@@ -61,3 +61,14 @@ def test_lists_of_names_are_taken_or_explained(people):
     with pytest.raises(ivotr.DataError, match=r"use subgroups\('region'\)"):
         named.subgroups(["region", "w"])
     assert len(named.subgroups("region")) == 3
+
+
+@pytest.mark.parametrize("floor", [0, 1])
+def test_what_was_spent_is_no_price_but_may_join_the_outcome(rng, floor):
+    z, x = rng.integers(0, 2, 3000), rng.normal(size=3000)
+    a = z * (rng.random(3000) < 0.7)
+    spent = floor * rng.random(3000) + a * rng.uniform(0, 1, 3000)
+    data = pd.DataFrame({"y": a + x, "a": a, "z": z, "x": x, "spent": spent})
+    with pytest.raises(ivotr.DataError, match="what was spent"):
+        ivotr.fit("y ~ x | a | z", data, cost="spent")
+    assert ivotr.evaluate("I(y - spent) ~ x | a | z", data).ate.estimate == approx(0.5, abs=0.08)
