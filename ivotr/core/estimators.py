@@ -124,7 +124,7 @@ def one_openmp_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _thread_pools() -> Any:
-    import sklearn.base
+    import sklearn.base  # noqa: F401  Loads the OpenMP library, so that it can be found.
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="openmp")

@@ -27,7 +27,7 @@ def refuse_spending(study: Study, name: str) -> None:
         and abs(parts.sum()) > CLEAR_Z * np.linalg.norm(parts) + 1e-9 * np.abs(study.costs).max()
     ):
         raise DataError(
-            f"The cost {name!r} differs clearly across {study.name_of('instrument')!r}, so it seems "
-            "to be what was spent, and not a price known beforehand. Subtract it in the outcome "
-            "instead. If it is a price that the instrument depends on, add it to the covariates."
+            f"The cost {name!r} differs clearly across {study.name_of('instrument')!r}, so it "
+            "seems to be what was spent, and not a price known beforehand. Subtract it in the "
+            "outcome instead. If it is a price that the instrument follows, make it a covariate."
         )

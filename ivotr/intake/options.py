@@ -87,8 +87,8 @@ class Options:
         first, *others = _names_or_values(self.cluster) or [None]
         if others:
             raise IvotrError(
-                f"cluster= has {listing([first, *others])}, but clustering is one way. Pass the one "
-                "whose groups hold the others', or by which the instrument was assigned."
+                f"cluster= has {listing([first, *others])}, but clustering is one way. Pass the "
+                "one whose groups hold the others', or by which the instrument was assigned."
             )
         return first
 

@@ -178,8 +178,8 @@ def determined_by_covariates(study: Study, role: str, rows: int) -> NotIdentifie
     )
     if (running := _running_variable(study, study.role(role)[1])) is not None:
         remedy = (
-            f"It is a cut in {running!r}: a regression discontinuity, which ivotr does not analyse. "
-            f"Use a method made for that. Leaving {running!r} out would give a wrong answer."
+            f"It is a cut in {running!r}: a regression discontinuity, which ivotr does not "
+            f"analyse. Use a method made for that. Leaving {running!r} out gives a wrong answer."
         )
     elif study.assignment.strata is not None:
         given = "The strata and covariates"

@@ -3,7 +3,6 @@
 import re
 import warnings
 
-import numpy as np
 import pandas as pd
 import pytest
 from pytest import approx
