@@ -114,10 +114,9 @@ def is_binary(column: Column) -> bool:
 
 
 def _cut(column: Column, levels: list[Any]) -> Any:
-    """Cut above the least value if that is the commonest, as no dose is; or else at the median."""
-    counts = column.values.value_counts().sort_index().to_numpy()
-    middle = int(np.searchsorted(counts.cumsum(), counts.sum() / 2))
-    return levels[0 if counts.argmax() == 0 else min(middle, len(levels) - 2)]
+    """Cut above the least value if that is the commonest, as no dose is; or else in the middle."""
+    least_is_commonest = column.values.value_counts().sort_index().to_numpy().argmax() == 0
+    return levels[0 if least_is_commonest else len(levels) // 2 - 1]
 
 
 def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, Coding]:

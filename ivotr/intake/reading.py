@@ -102,8 +102,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         found=found,
     )
     if times is not None:
-        answered = {name: columns[name].take(seen) for name in plan.uses["outcome"]}
-        check_events(study, single_variable(plan.roles["outcome"][1], answered, plan.scope))
+        check_events(study)
     return study if richer is None else with_index(study, richer[roster.order])
 
 

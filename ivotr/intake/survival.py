@@ -7,6 +7,7 @@ import numpy as np
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, NotIdentifiedError, count, listing
 from ivotr.formulas.model_matrix import ModelMatrix
+from ivotr.formulas.variables import gaps, single_variable
 from ivotr.frames.columns import Column, check_finite
 from ivotr.frames.labels import KNOWN_PAIRS, as_written, label_key
 from ivotr.intake.findings import Finding, Issue
@@ -77,19 +78,28 @@ def _cells(study: Study) -> list[dict[str, Array]]:
     ]
 
 
-def check_events(study: Study, events: Column) -> None:
+def check_events(study: Study) -> None:
     """Refuse times with no events, and times whose censored rows were all left blank."""
-    time, event = (variable.text for variable in study.plan.roles["outcome"])
+    variables, scope = study.plan.roles["outcome"], study.plan.scope
+    time, event = (variable.text for variable in variables)
     assert study.times is not None
     if not study.times.ended.any():
         raise DataError(
             f"No event comes by horizon={study.times.horizon:g}, so there is nothing to compare. "
             f"Check {event!r}, or use a later horizon."
         )
-    blank = np.any(
-        [study.table.column(name).missing for name in study.plan.uses["outcome"]], axis=0
+    columns = study.table.columns(study.plan.uses["outcome"])
+    no_time, no_event = (
+        np.any([np.zeros(len(study.table), bool), *gaps([each], columns, scope).values()], axis=0)
+        for each in variables
     )
-    if blank.mean() > STRAY_BLANKS and _happened(events).all():
+    if study.censored or (no_time | no_event).mean() <= STRAY_BLANKS:
+        return
+    recorded = {name: column.take(~no_event) for name, column in columns.items()}
+    happened = np.zeros(len(no_event), dtype=bool)
+    happened[~no_event] = _happened(single_variable(variables[1], recorded, scope))
+    blank = (no_time | no_event) & ~happened
+    if blank.mean() > STRAY_BLANKS and happened[~blank].all():
         raise DataError(
             f"{time!r} or {event!r} is blank in {count(int(blank.sum()))}, and every other row has "
             "the event. If the blank rows were censored, give them the time last seen and the "
