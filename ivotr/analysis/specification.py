@@ -77,6 +77,8 @@ def specify(
         own_terms = role in study.matrices or not options.adaptive
         levelled = {"outcome": not own_terms, "gamma": study.t is not None}.get(role)
         offsets = levels if levelled else {}
+        if role in estimators:
+            offsets = study.assignment.for_learners(offsets)
         specs[role] = replace(
             _spec(matrix, estimators.get(role), offsets),
             known=study.known.get(role),
@@ -136,6 +138,7 @@ def _unseen_specs(
 ) -> dict[str, Spec]:
     """Specify the chance that the outcome is seen, and its mean, given treatment and instrument."""
     seen, history, weights = study.seen, study.history, study.weights
+    for_learners = study.assignment.for_learners
     assert seen is not None
 
     def specified(
@@ -144,7 +147,8 @@ def _unseen_specs(
         wider = with_history(matrix, history, events if learner is None else 0, weights)
         splits, fit = list(history.values()), study.assignment.loss_levels
         levels = {link: total_level(fit(wider.basis, y, used, link, splits)) for link in links}
-        return _spec(wider, learner, {k: level for k, level in levels.items() if level is not None})
+        found = {link: level for link, level in levels.items() if level is not None}
+        return _spec(wider, learner, found if learner is None else for_learners(found))
 
     lost, events = fewest_events(next(iter(history.values())), seen)
     terms = study.matrices.get("observed", matrix)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -189,6 +189,13 @@ class Assignment:
         if self.strata is None:
             return np.zeros(len(self), dtype=bool)
         return (units_in(self.strata, self.units) < sizes.SMALL_STRATUM)[self.strata]
+
+    def for_learners(self, levels: Mapping[str, Array]) -> dict[str, Array]:
+        """Withhold the levels of small strata, in which a learner would find a row's own outcome."""
+        small = self.small_strata[: self.kept]
+        if small.all():
+            return {}
+        return {link: np.where(small, each[~small].mean(), each) for link, each in levels.items()}
 
     @cached_property
     def lots(self) -> Array | None:

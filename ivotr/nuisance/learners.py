@@ -18,7 +18,10 @@ UNEVEN = 4  # Times the mean weight. A heavier row would be drawn by nearly ever
 
 @dataclass(frozen=True, eq=False)
 class FoldLearner:
-    """One fold's model: a fitted estimator, or a plain mean where there was nothing to learn."""
+    """One fold's model: a fitted estimator, or a plain mean where there was nothing to learn.
+
+    Its predictions are those of the estimator times `kept`, plus `shift`.
+    """
 
     estimator: Any
     mean: float
@@ -26,8 +29,13 @@ class FoldLearner:
     fallback: Fallback | None = None
     centre: Array | float = 0.0
     spread: Array | float = 1.0
+    shift: float = 0.0
+    kept: float = 1.0
 
     def predict(self, x: Array) -> Array:
+        return self.shift + self.kept * self._raw(x)
+
+    def _raw(self, x: Array) -> Array:
         if self.estimator is None or len(x) == 0:
             return np.full(len(x), self.mean)
         model, x = self.estimator, (x - self.centre) / self.spread

@@ -26,6 +26,9 @@ def cross_fit(
     model = _out_of_bag(setting, spec, target, probability, order)
     model = model or _in_folds(setting, key, spec, target, probability, order, everywhere)
     model = replace(model, offset=next(iter(spec.offsets.values()), None))
+    if setting.thrifty and (spec.divided_by or key.role in ("delta", "gamma")):
+        y, weights = target(None)
+        model = _calibrated(model, y, weights * setting.sample.rows.weights)
     if not spec.divided_by:
         return model
     values, low, high = model.values.value, LEARNED_CHANCE_LIMIT, 1 - LEARNED_CHANCE_LIMIT
@@ -35,6 +38,25 @@ def cross_fit(
         values=Tracked(np.clip(values, low, high)),
         fallbacks=(*model.fallbacks, *clipped),
         by_fold=[np.clip(each, low, high) for each in model.by_fold],
+    )
+
+
+def _calibrated(model: Model, y: Array, weights: Array) -> Model:
+    """Keep as much of the predictions' spread as the held-out responses bear out.
+
+    Delta's and gamma's learners follow the same noise, and the product of their errors is a bias.
+    A chance that follows noise gives wild weights. This is a stacking with the mean (Breiman 1996).
+    """
+    values = model.values.value
+    mean, centre = (float(np.average(each, weights=weights)) for each in (y, values))
+    spread = weights @ (values - centre) ** 2
+    kept = float(np.clip(weights @ ((values - centre) * y) / spread, 0, 1)) if spread > 0 else 0.0
+    shift = mean - kept * centre
+    return replace(
+        model,
+        values=Tracked(shift + kept * values),
+        learned=tuple(replace(each, shift=shift, kept=kept) for each in model.learned),
+        by_fold=[shift + kept * each for each in model.by_fold],
     )
 
 

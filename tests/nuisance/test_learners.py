@@ -90,3 +90,26 @@ def test_the_summary_names_every_way_that_learners_were_cross_fitted(people):
     models = {"instrument": "forest", "outcome": LinearRegression()}
     text = str(ivotr.evaluate("y ~ x1 | a | z", people, nuisance=models).summary())
     assert "cross-fitted out of bag or in 5 folds." in " ".join(text.split())
+
+
+def test_learners_that_follow_noise_are_drawn_back_to_their_mean(rng):
+    """Delta and the effect are constant, and their learners' shared noise would bias `ate`."""
+    data = trial(rng, 600, lambda f: 1.0, covariates=2)
+    forests = dict.fromkeys(("delta", "gamma"), "forest")
+    res, raw = (
+        ivotr.evaluate("y ~ x1 + x2 | a | z", data, nuisance=forests, adaptive=adaptive)
+        for adaptive in (True, False)
+    )
+    assert res.nuisance["delta"].fitted.std() < 0.6 * raw.nuisance["delta"].fitted.std()
+    assert res.effect()["estimate"].std() < 0.6 * raw.effect()["estimate"].std()
+
+
+def test_a_learner_is_not_shown_the_level_of_a_small_stratum(people):
+    def columns(size):
+        data = people.assign(block=people.index // size)
+        res = ivotr.evaluate(
+            "y ~ x1 | a | z", data, strata="block", nuisance={"outcome": "boosting"}
+        )
+        return res.nuisance["outcome_untreated"].estimators[0].n_features_in_
+
+    assert (columns(10), columns(100)) == (1, 2)
