@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, gram
+from ivotr.design.groups import totals
 from ivotr.design.rows import Rows
 from ivotr.errors import DataError, IvotrError, count
 from ivotr.formulas.model_matrix import ModelMatrix
@@ -114,7 +115,18 @@ def fit_in_units(
         try:
             return _newton(model, coef, 25 if iterate else 0, errors)
         except np.linalg.LinAlgError:  # Some term is constant in these rows.
-            return model.fit(coef, maxiter=1)
+            return _with_sandwich(model.fit(coef, maxiter=1), errors)
+
+
+def _with_sandwich(results: Any, errors: dict[str, Any]) -> Any:
+    """Give results the robust errors that statsmodels refuses when the Hessian is singular."""
+    inner = results._results
+    bread = np.linalg.pinv(inner.model.hessian(inner.params, scale=1.0), 1e-12, True)
+    parts = totals(
+        errors.get("cov_kwds", {}).get("groups"), bread @ inner.model.score_obs(inner.params, 1.0).T
+    )
+    inner.cov_params_default, inner.cov_type = parts @ parts.T, errors["cov_type"]
+    return results
 
 
 def adopt(results: Any, matrix: ModelMatrix, root: Root) -> Root:

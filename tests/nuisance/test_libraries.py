@@ -36,3 +36,16 @@ def test_a_forest_is_free_of_units(rng, scale, shift):
     data = pd.DataFrame({"y": z + 2 * x, "a": z, "z": z, "x": scale * x + shift})
     late = ivotr.evaluate("y ~ x | a | z", data, nuisance="forest", target="compliers").late
     assert late.estimate == approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("cluster", [None, "home"])
+def test_a_term_that_is_constant_in_a_cell_costs_no_robust_error(people, cluster):
+    data = people.assign(k=(people["age"] > 50) * (1 - people["a"]))
+    singular, plain = (
+        ivotr.evaluate(f"y ~ {terms} | a | z", data, cluster=cluster, adaptive=False)
+        .nuisance["outcome_treated"]
+        .results
+        for terms in ("x1 + k", "x1")
+    )
+    assert singular.cov_type == plain.cov_type
+    assert singular.bse["x1"] == pytest.approx(plain.bse["x1"], rel=0.04)
