@@ -196,6 +196,30 @@ CORRECTIONS = {
         VARIANCE,
     ),
     "agreement's blindness": ("analysis/agreement.py", "(x[part] @ step)", "0", VARIANCE),
+    "learners' calibration": (
+        "nuisance/out_of_fold.py",
+        "if setting.thrifty and (spec",
+        "if False and (spec",
+        "nuisance/test_learners.py::test_learners_that_follow_noise_are_drawn_back_to_their_mean",
+    ),
+    "gamma follows delta": (
+        "nuisance/shrinking.py",
+        "if moment.clarity:",
+        "if False:",
+        "nuisance/test_adaptive_models.py::test_gamma_is_free_to_follow_delta_when_many_terms_change_both",
+    ),
+    "the Jacobian's shortfall": (
+        "nuisance/shrinking.py",
+        "if moment.b is not moment.expected:",
+        "if False:",
+        "nuisance/test_adaptive_models.py::test_far_covariates_and_a_heavy_tailed_instrument_give_no_wild_effect",
+    ),
+    "a Jacobian near 0": (
+        "nuisance/jacobians.py",
+        "2 * error *",
+        "0 *",
+        "design/test_few_clusters.py::test_a_jacobian_near_zero_does_not_square_the_error",
+    ),
 }
 
 

@@ -148,10 +148,15 @@ class Nuisance(Setting):
         return regressions.fit_glm(self, key, spec, response, simpler, anchor)
 
     def _delta(self, key: Key, spec: Spec) -> Model:
+        a_share = self.thrifty and self.sample.one_sided
         if spec.estimator is not None:
-            return self._learned(key, lambda fold: g_estimation.delta_target(self.scores(fold)))
-        moment = g_estimation.delta_moment(self.scores())
-        return g_estimation.g_estimate(self, key, spec, moment, lambda _: None)
+            model = self._learned(key, lambda fold: g_estimation.delta_target(self.scores(fold)))
+        else:
+            moment = g_estimation.delta_moment(self.scores(), a_share and spec.terms is not None)
+            model = g_estimation.g_estimate(self, key, spec, moment, lambda _: None)
+        if a_share and self.delta_floor:
+            return replace(model, values=model.values.replaced(model.values.value < 0, 0.0))
+        return model
 
     def _gamma(self, key: Key, spec: Spec) -> Model:
         """Fit mu_t; or, with no treatment recorded, the effect itself."""

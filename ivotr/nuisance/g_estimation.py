@@ -9,7 +9,8 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.design.groups import ramp
-from ivotr.nuisance.equations import Root, fitted_values
+from ivotr.nuisance.equations import Root, fitted_values, link_slope
+from ivotr.nuisance.jacobians import measurable
 from ivotr.nuisance.model import Anchor, Fallback, Key, Model, Spec, stack_equations
 from ivotr.nuisance.setting import Setting
 from ivotr.nuisance.shrinking import Moment, shrunk_root
@@ -18,9 +19,10 @@ from ivotr.scores.values import Scores
 AnchorFor = Callable[[str], Anchor | None]  # What a model shrinks toward, under each link.
 
 
-def delta_moment(scores: Scores) -> Moment:
-    """``sum x r (T - p_0 - S delta) = 0``."""
-    return Moment(scores.r * scores.uptake, scores.moved(), _ones(scores), "tanh")
+def delta_moment(scores: Scores, a_share: bool) -> Moment:
+    """``sum x r (T - p_0 - S delta) = 0``. Under one-sided compliance, delta is `a_share`."""
+    link = "logit" if a_share else "tanh"
+    return Moment(scores.r * scores.uptake, scores.moved(), _ones(scores), link)
 
 
 def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
@@ -28,7 +30,8 @@ def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
     a = scores.even_r * (scores.response(t) - scores.expected_response(t, 0))
     expected = scores.delta if adapts else _ones(scores)
     link = "logit" if scores.sample.binary else "identity"
-    return Moment(a, scores.even_r * scores.uptake, expected, link)
+    clarity = scores.delta_clarity if adapts else 0.0
+    return Moment(a, scores.even_r * scores.uptake, expected, link, clarity)
 
 
 def unrecorded_moment(scores: Scores) -> Moment:
@@ -69,8 +72,12 @@ def g_estimate(
             setting.sample.rows.weights,
             moment.a - moment.b * values.with_slopes({}),
         )
+        steady = root
+        if not spec.adapts:
+            seen = moment.b.value * link_slope(link, values.value)
+            steady = measurable(root, spec.x, seen, setting.sample.rows)
         equations = stack_equations(
-            spec.x, unexplained, root, weights, setting.models, anchor_for(link)
+            spec.x, unexplained, steady, weights, setting.models, anchor_for(link)
         )
     return Model("g-estimation", values, tuple(fallbacks), link, root, equations, offset=offset)
 

@@ -15,6 +15,7 @@ from ivotr.nuisance.equations import (
     shifted,
     solve_shrunk,
 )
+from ivotr.nuisance.jacobians import shortfall
 from ivotr.nuisance.model import Spec
 from ivotr.nuisance.setting import Setting
 from ivotr.smoothing.terms import penalty_matrix
@@ -22,12 +23,16 @@ from ivotr.smoothing.terms import penalty_matrix
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """The equations ``sum w x (a - b h(x'beta)) = 0``, with `expected` the mean of b given L."""
+    """The equations ``sum w x (a - b h(x'beta)) = 0``, with `expected` the mean of b given L.
+
+    `clarity` is a chi-square for the way that `expected` varies.
+    """
 
     a: Tracked
     b: Tracked
     expected: Tracked
     link: str
+    clarity: float = 0.0
 
 
 def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | None) -> Root:
@@ -46,10 +51,27 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
     level = level_alone(x, a, b, link, centre, offset)
     start = shifted(centre, level)
     mean = fitted_values(x, start, link, offset)
-    curvature = curvature * link_slope(link, mean)
+    slope, shape = link_slope(link, mean), x.T @ (rows.weights * curvature)
+    curvature = curvature * slope
     if level.separated or not level.converged or not curvature.any():
-        return level_root(level, start, x.T @ (b * link_slope(link, mean)))
+        return level_root(level, start, x.T @ (b * slope))
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
     penalty = penalty_matrix(x, spec.terms, curvature, a - b * mean, rows)
+    if moment.clarity:
+        penalty = _freed(penalty, shape, moment.clarity / curvature.sum())
+    if moment.b is not moment.expected:
+        penalty += shortfall(x, sign * slope * b / rows.weights, curvature, penalty, rows)
     return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
+
+
+def _freed(penalty: Array, shape: Array, variance: float) -> Array:
+    """Add to the prior's variance along delta's `shape`.
+
+    A score's bias is the product of the errors of delta and gamma. Where both vary a little in
+    many terms, both are shrunk, so gamma must be free to follow delta.
+    """
+    direction = np.append(0.0, shape[1:])
+    push = penalty @ direction
+    size = direction @ direction / variance + direction @ push
+    return penalty - np.outer(push, push) / size if size > 0 else penalty

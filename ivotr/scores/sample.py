@@ -41,6 +41,16 @@ class Sample:
         parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
         return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
 
+    def all_comply(self, arm: int) -> bool:
+        """Say whether everyone in an arm of a binary instrument took that arm's treatment."""
+        if self.t is None or self.s is None or self.design.index is not None:
+            return False
+        return not ((self.s == arm) & (self.t != arm)).any()
+
+    @property
+    def one_sided(self) -> bool:
+        return self.all_comply(0) or self.all_comply(1)
+
     @cached_property
     def event_size(self) -> float:
         """The typical step from the commonest outcome to another."""

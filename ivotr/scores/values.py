@@ -184,10 +184,22 @@ class Scores:
         """The least size of a default delta that is not mostly noise. More rows lower it."""
         if not self.steady_delta:
             return 0.0
+        mean = self.sample.rows.mean(self.fitted("delta").value)
+        return min(STEADY_ERRORS * self._delta_error, MOST_STEADIED * abs(mean))
+
+    @property
+    @_remembered
+    def _delta_error(self) -> float:
+        """The standard error of delta's mean, roughly."""
         rows, delta = self.sample.rows, self.fitted("delta").value
-        misses = rows.by_unit(((self.r * self.uptake - self.moved() * delta) * rows.weights).value)
-        error = float(np.linalg.norm(misses)) / len(rows)
-        return min(STEADY_ERRORS * error, MOST_STEADIED * abs(rows.mean(delta)))
+        misses = (self.r * self.uptake - self.moved() * delta) * rows.weights
+        return float(np.linalg.norm(rows.by_unit(misses.value))) / len(rows)
+
+    @property
+    def delta_clarity(self) -> float:
+        """The variance of delta across rows, over that of its estimated mean."""
+        rows, delta = self.sample.rows, self.fitted("delta").value
+        return rows.mean((delta - rows.mean(delta)) ** 2) / max(self._delta_error, ZERO) ** 2
 
     @property
     @_remembered

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from field_designs import few_clusters
+from mixes import PLAIN, simulate
 from pytest import approx
 from scipy import stats
 from scipy.linalg import fractional_matrix_power
@@ -73,3 +74,14 @@ def test_few_clusters_seldom_show_a_bend_by_chance(rng):
         test = Curvature(np.ones((80, 1)), y, [], rows, True, None)
         found.append(test.chi_square(np.transpose(terms)) > 3 * np.log(200))
     assert np.mean(found) < 0.03
+
+
+def test_a_jacobian_near_zero_does_not_square_the_error(rng):
+    mix = PLAIN | {"instrument": "continuous", "strata": "pairs", "clusters": "uneven"}
+    ratios = []
+    for _ in range(40):
+        data, arguments, _ = simulate(rng, mix | {"weights": "informative"}, 500)
+        res = ivotr.evaluate(data=data, adaptive=False, **arguments)
+        direct = res.scores["effect"].sub(res.ate.estimate).mul(data["w"] / data["w"].mean())
+        ratios.append(res.ate.se / np.linalg.norm(direct.groupby(data["home"]).sum() / len(data)))
+    assert max(ratios) < 8

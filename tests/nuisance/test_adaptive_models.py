@@ -107,3 +107,41 @@ def test_models_bend_in_a_covariate_with_ties(rng, kind):
     data = data[(data["z"] == 1) == (rng.random(8000) < 0.3 + 0.4 * special)]
     assert ivotr.evaluate("y ~ k | a | z", data, adaptive=False).late.ci_low > 1.4
     assert ivotr.evaluate("y ~ k | a | z", data).late.estimate == approx(1, abs=0.3)
+
+
+def test_gamma_is_free_to_follow_delta_when_many_terms_change_both(rng):
+    """The bias is the mean of (delta / its fit - 1) times the effect's error, which is known."""
+    biases = []
+    for _ in range(8):
+        x, (u, z) = rng.normal(size=(2000, 20)), rng.integers(0, 2, (2, 2000))
+        lean = x.sum(axis=1) / 20**0.5
+        delta = 0.4 + 0.3 * np.tanh(lean)
+        a = rng.random(2000) < 0.03 + 0.15 * u + z * delta
+        y = x[:, 0] - u + a * lean + rng.normal(size=2000)
+        res = ivotr.evaluate("y ~ . | a | z", pd.DataFrame(x).add_prefix("x").assign(y=y, a=a, z=z))
+        fitted = {name: model.fitted for name, model in res.nuisance.items()}
+        missed = lean - fitted["gamma_treated"] + fitted["gamma_untreated"]
+        biases.append(np.mean((delta / np.maximum(fitted["delta"], 0.18) - 1) * missed))
+    assert np.mean(biases) < 0.07
+
+
+def test_far_covariates_and_a_heavy_tailed_instrument_give_no_wild_effect(rng):
+    widest = []
+    for _ in range(25):
+        x, z, u = rng.standard_t(2.5, (1500, 3)), rng.standard_t(3, 1500), rng.uniform(-1, 1, 1500)
+        a = rng.random(1500) < 0.5 + 0.1 * np.tanh(z) + 0.3 * u
+        data = pd.DataFrame(x).add_prefix("x").assign(y=u + rng.normal(size=1500), a=a, z=z)
+        res = ivotr.evaluate("y ~ . | a | z", data)
+        widest.append(res.ate.se / res.late.se)
+    assert max(widest) < 3
+
+
+def test_under_one_sided_compliance_delta_is_never_negative(rng):
+    x, z = rng.normal(size=3000), rng.integers(0, 2, 3000)
+    a = z * (rng.random(3000) < 1 / (1 + np.exp(1 - 2 * x)))
+    data = pd.DataFrame({"y": a + rng.normal(size=3000), "a": a, "z": z, "x": x})
+    for frame in (data, data.assign(a=1 - a)):
+        for models in (None, {"delta": "~ x"}):
+            res = ivotr.evaluate("y ~ x | a | z", frame, nuisance=models)
+            assert res.nuisance["delta"].fitted.min() >= 0
+    assert ivotr.evaluate("y ~ x | a | z", data, adaptive=False).nuisance["delta"].fitted.min() < 0
