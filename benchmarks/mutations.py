@@ -204,8 +204,8 @@ CORRECTIONS = {
     ),
     "gamma follows delta": (
         "nuisance/shrinking.py",
-        "if moment.clarity:",
-        "if False:",
+        "x.shape[1]) > 0:",
+        "x.shape[1]) > np.inf:",
         "nuisance/test_adaptive_models.py::test_gamma_is_free_to_follow_delta_when_many_terms_change_both",
     ),
     "the Jacobian's shortfall": (

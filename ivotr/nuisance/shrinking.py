@@ -58,8 +58,8 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
     penalty = penalty_matrix(x, spec.terms, curvature, a - b * mean, rows)
-    if moment.clarity:
-        penalty = _freed(penalty, shape, moment.clarity / curvature.sum())
+    if (beyond_noise := moment.clarity - x.shape[1]) > 0:
+        penalty = _freed(penalty, shape, beyond_noise / curvature.sum())
     if moment.b is not moment.expected:
         penalty += shortfall(x, sign * slope * b / rows.weights, curvature, penalty, rows)
     return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
