@@ -167,3 +167,11 @@ def common_modifier(rng, n):
     a = np.where(kind == 0, z, kind == 1)
     y = x + (kind == 1) + a * (kind == 0) + rng.normal(size=n)
     return pd.DataFrame({"y": y, "a": a, "z": z, "x": x})
+
+
+def selection(rng, n):
+    """Controls cannot be treated, and compliers do far better. Treating none gives 0, and all 1."""
+    x, z, keen = rng.normal(size=n), rng.integers(0, 2, n), rng.normal(size=n)
+    a = z * (keen + 0.4 * x > 0.2)
+    y = 0.5 * x + keen + a * (1 + 0.5 * x) + 0.5 * rng.normal(size=n)
+    return pd.DataFrame({"y": y, "a": a, "z": z, "x": x})

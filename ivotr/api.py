@@ -16,7 +16,7 @@ from ivotr.core.estimators import Estimator
 from ivotr.core.parallel import one_blas_thread
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, PerRow
-from ivotr.intake.options import Measure, Missing, Models, Options, Target
+from ivotr.intake.options import Means, Measure, Missing, Models, Options, Target
 from ivotr.intake.plan import RuleNeeds
 from ivotr.nuisance.glm import Family
 from ivotr.report.sentences import give_warnings
@@ -36,6 +36,7 @@ def evaluate(
     data: Frame,
     *,
     target: Target = "population",
+    means: Means | None = None,
     nuisance: Models | None = None,
     adaptive: bool = True,
     family: Family | None = None,
@@ -64,6 +65,10 @@ def evaluate(
         Or a polars frame, an Arrow table or a dict of columns. It is never changed.
     target : {"population", "compliers"}
         Whose mean outcome a value is.
+    means : {"paper", "anchored"}, optional
+        The paper's means assume that nothing hidden changes compliance. Anchored ones start from
+        the outcomes observed, and are the default if compliance is one-sided. Rules, and
+        differences between them, are the same under both.
     nuisance : dict or {"forest", "boosting"}, optional
         Models for ``"instrument"``, ``"treatment"``, ``"outcome"``, ``"delta"`` and ``"gamma"``,
         and for the chance that an outcome is ``"observed"``.
@@ -129,6 +134,7 @@ def fit(
     estimate_value: bool = True,
     repeats: int | None = None,
     target: Target = "population",
+    means: Means | None = None,
     nuisance: Models | None = None,
     adaptive: bool = True,
     family: Family | None = None,
@@ -173,9 +179,9 @@ def fit(
     repeats : int, optional
         How many splits into folds the rule's value is averaged over. By default, a small study
         gets as many as make that value steady.
-    target, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata, missing
+    target, means, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata
         As for `evaluate`.
-    horizon, measure, delta_floor, folds, seed, n_jobs, progress
+    missing, horizon, measure, delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
 
     Returns
@@ -267,7 +273,7 @@ def bounds(
         if isinstance(nuisance, Mapping) and key in nuisance:
             raise IvotrError(f"Bounds do not use nuisance[{key!r}]. Leave it out.")
     fixed = {"target": "population", "delta_floor": 0.0, "horizon": None, "measure": "mean"}
-    options = Options.of(locals() | fixed)
+    options = Options.of(locals() | fixed | {"means": "paper"})
     with one_blas_thread():
         study, target = read_study(formula, data, options)
         require_boundable(study, target)

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from itertools import islice
 
 import numpy as np
 import pandas as pd
 
 from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
+from ivotr.analysis.headline import Headline
+from ivotr.analysis.means import impossible, is_outside
 from ivotr.core.arrays import Array
 from ivotr.errors import joined
 from ivotr.frames.binary import Coding
@@ -117,7 +120,7 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
 
 
 def range_table(values: Mapping[str, Estimate]) -> pd.DataFrame:
-    rows = [(name, v.estimate, not -1e-4 <= v.estimate <= 1 + 1e-4) for name, v in values.items()]
+    rows = [(name, v.estimate, is_outside(v.estimate, 0, 1)) for name, v in values.items()]
     return pd.DataFrame(rows, columns=["regime", "estimate", "outside_0_1"])
 
 
@@ -245,17 +248,16 @@ def delta_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding.of(Issue.KNOWN_DELTA_OPPOSED)
 
 
-def value_findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterator[Finding]:
-    """Find values, given before cost, that a few rows dominate or that are impossible."""
-    shares = influence_table(analysis, values).groupby("regime")["variance_share"].sum()
+def value_findings(analysis: Analysis, headline: Headline) -> Iterator[Finding]:
+    """Find values that a few rows dominate, or that are impossible."""
+    shares = influence_table(analysis, headline.gross).groupby("regime")["variance_share"].sum()
     if len(analysis.rows) >= 40 * DOMINANT_ROWS and len(shares) and shares.max() > 0.5:
         yield Finding.of(Issue.DOMINANT_ROWS, share=min(shares.max(), 1), regime=shares.idxmax())
-    if analysis.study.binary and analysis.has(Figure.LEVELS):
-        for name, estimate, _ in range_table(values).query("outside_0_1").to_numpy()[:1]:
-            binary = analysis.has(Figure.FIRST_STAGE) and analysis.has(Figure.ASSIGNMENT)
-            boundable = binary and analysis.study.times is None
-            issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if boundable else Issue.IMPOSSIBLE
-            yield Finding.of(issue, regime=name, value=estimate)
+    flagged = (
+        impossible(analysis, name, headline.regimes[name].treat, value.estimate)
+        for name, value in headline.gross.items()
+    )
+    yield from islice(filter(None, flagged), 1)
 
 
 def tables(
@@ -274,7 +276,7 @@ def tables(
     return found
 
 
-def findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterator[Finding]:
+def findings(analysis: Analysis, headline: Headline) -> Iterator[Finding]:
     if analysis.has(Figure.FIRST_STAGE):
         yield from first_stage_findings(analysis)
     yield from design_findings(analysis)
@@ -282,4 +284,4 @@ def findings(analysis: Analysis, values: Mapping[str, Estimate]) -> Iterator[Fin
         yield from baseline_findings(analysis)
     if Key("delta") in analysis.nuisance.models:
         yield from delta_findings(analysis)
-    yield from value_findings(analysis, values)
+    yield from value_findings(analysis, headline)

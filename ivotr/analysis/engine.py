@@ -11,7 +11,7 @@ from ivotr.core.checks import check_choice
 from ivotr.core.tracked import Tracked, blend
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
-from ivotr.errors import NotIdentifiedError
+from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
 from ivotr.inference.estimate import (
     ROUNDING,
@@ -55,6 +55,7 @@ class Analysis:
     nuisance: Nuisance
     target: Identification
     goal: Goal = field(default_factory=Goal)
+    means_asked: str | None = None
     derived: dict[str, "Analysis"] = field(default_factory=dict)
     _arms: dict[tuple[Identification, str], Arms] = field(default_factory=dict)
     _constants: dict[tuple[Identification, str, float, bool], Estimate] = field(
@@ -113,6 +114,8 @@ class Analysis:
     def arms(self, target: Identification, estimator: str = "mr") -> Arms:
         """Give the scores of not treating and of treating, before cost."""
         check_choice("estimator", estimator, ("mr", "iw"))
+        if estimator == "iw" and self.means_asked == "anchored":
+            raise IvotrError("estimator='iw' has only the paper's means. Leave it or means= out.")
         if (target, estimator) not in self._arms:
             self._arms[target, estimator] = target.arms(self.scores, estimator)
         return self._arms[target, estimator]
@@ -137,12 +140,15 @@ class Analysis:
     def regime_mean(
         self, decisions: Decisions, arms: Arms, base: Tracked | None = None
     ) -> Estimate:
-        estimate = as_level(self.mean(blend(decisions.treat, *arms), base), self.study.y.min() >= 0)
+        estimate = self._level(self.mean(blend(decisions.treat, *arms), base))
         if not decisions.by_fold:
             return estimate
         effect = (arms[1] - arms[0]) / (1.0 if base is None else self._scale(base))
         spread = fold_spread(decisions, effect.value, self.rows)
         return with_spread(estimate, spread)
+
+    def _level(self, mean: Estimate) -> Estimate:
+        return as_level(mean, self.study.y.min() >= 0)
 
     def _scale(self, base: Tracked) -> float:
         scale = self.rows.mean(base.value)
@@ -161,6 +167,9 @@ class Analysis:
     ) -> Estimate:
         """The value of D: ``mean[D Gamma_1 + (1 - D) Gamma_0]``, or for compliers its ratio."""
         target = target or self.target
+        if decisions.observed:
+            check_choice("estimator", estimator, ("mr", "iw"))
+            return self._observed if net else self._level(self.mean(self.scores.y))
         first = float(decisions.treat[0])
         charged = net and bool(self.goal.cost)
         parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
@@ -182,8 +191,20 @@ class Analysis:
         none, everyone = (self.value(self.constant(d), "mr", target, net) for d in (0.0, 1.0))
         return everyone - none
 
-    def observed(self) -> Estimate:
-        return self.mean(self.scores.y - self.charge * self.scores.t)
+    def as_observed(self) -> Decisions:
+        subject = "The regime 'as observed'"
+        if self.target.compliers:
+            raise NotIdentifiedError(f"{subject} is everyone's, not compliers'. Leave target out.")
+        self.target.require(subject, Figure.LEVELS)
+        return Decisions(self.scores.t, observed=True)
+
+    @cached_property
+    def _observed(self) -> Estimate:
+        return self._level(self.mean(self.scores.y - self.charge * self.scores.t))
+
+    def unencouraged(self) -> Estimate:
+        """Everyone's mean, net of cost, if nobody were encouraged."""
+        return self.mean(self.scores.assignment()[0] - self.scores.taking(0) * self.charge)
 
     def assignment_value(self, decisions: Decisions) -> Estimate:
         return self.regime_mean(decisions, self.scores.assignment())

@@ -13,6 +13,7 @@ CONTRASTS = {
     "Learned - treat all": (LEARNED, ALL),
     "Treat all - treat none": (ALL, NONE),
 }
+OVER_OBSERVED, OVER_UNENCOURAGED = "Learned - as observed", "Learned - no encouragement"
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +21,8 @@ class Headline:
     """`values` is empty if only differences are identified.
 
     If not even those are, both are of assigning the instrument, and `assigned` is true.
-    `gross` has values before cost, for diagnostics.
+    `gross` has values before cost, for diagnostics. `over_practice` has the learned rule's
+    differences from what people choose for themselves.
     """
 
     regimes: dict[str, Decisions]
@@ -29,6 +31,11 @@ class Headline:
     differences: dict[str, Estimate]
     gross: dict[str, Estimate]
     assigned: bool
+    over_practice: dict[str, Estimate]
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        return self.values | self.differences | self.over_practice
 
 
 def fixed_regimes(analysis: Analysis, learned: Decisions | None) -> dict[str, Decisions]:
@@ -50,8 +57,13 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
     gross = dict(values)
     if analysis.goal.cost:
         gross = {name: analysis.value(decisions, net=False) for name, decisions in regimes.items()}
+    over_practice = {}
     if analysis.has(Figure.LEVELS) and not analysis.target.compliers:
-        values[OBSERVED] = analysis.observed()
+        values[OBSERVED] = analysis.value(analysis.as_observed())
+        if learned is not None:
+            over_practice[OVER_OBSERVED] = values[LEARNED] - values[OBSERVED]
+        if learned is not None and analysis.has(Figure.ASSIGNMENT):
+            over_practice[OVER_UNENCOURAGED] = values[LEARNED] - analysis.unencouraged()
         shares[OBSERVED] = analysis.rows.mean(analysis.scores.t)
     shown = values if assigned or analysis.has(Figure.LEVELS) else {}
-    return Headline(regimes, shares, shown, differences, gross, assigned)
+    return Headline(regimes, shares, shown, differences, gross, assigned, over_practice)

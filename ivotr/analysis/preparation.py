@@ -36,6 +36,10 @@ def read_study(
     target = identify(
         study.plan.roles, study.instruments is not None, known, options.target == "compliers"
     )
+    if options.means == "anchored" and not target.can_anchor:
+        reason = "the formula lacks the treatment or the instrument"
+        reason = "compliers' means need no anchor" if target.compliers else reason
+        raise IvotrError(f"means='anchored' cannot be used: {reason}. Leave it out.")
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
         if (
             role == "observed"
@@ -71,7 +75,10 @@ def read_study(
 
 
 def prepare(study: Study, target: Identification, options: Options, goal: Goal) -> Analysis:
-    analysis = Analysis(*_oriented(study, target, options), target, goal)
+    study, nuisance = _oriented(study, target, options)
+    by_default = options.adaptive and target.can_anchor and nuisance.sample.one_sided
+    anchored = by_default if options.means is None else options.means == "anchored"
+    analysis = Analysis(study, nuisance, replace(target, anchored=anchored), goal, options.means)
     if analysis.has(Figure.FIRST_STAGE) and abs(analysis.first_stage.estimate) < ZERO:
         instrument, treatment = (study.role(role)[0].name for role in ("instrument", "treatment"))
         raise NotIdentifiedError(

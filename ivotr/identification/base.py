@@ -31,6 +31,7 @@ class Assumption(Enum):
     MONOTONICITY = auto()
     NO_COMMON_MODIFIER = auto()  # The paper's Assumption 7.
     INDEPENDENT_COMPLIANCE = auto()  # Its Assumption 8.
+    SAME_GAINS = auto()  # For the treated and the untreated.
     ADDITIVE_COMPLIANCE = auto()
     MONOTONE_INDEX = auto()
     NO_CONFOUNDING = auto()
@@ -38,10 +39,15 @@ class Assumption(Enum):
 
 @dataclass(frozen=True)
 class Identification(ABC):
-    """How a study identifies the values of its target: the `compliers`, or else everyone."""
+    """How a study identifies the values of its target: the `compliers`, or else everyone.
+
+    Its means are the paper's, or if it `can_anchor` they may be `anchored`.
+    """
 
     compliers: bool = False
+    anchored: bool = False
 
+    can_anchor: ClassVar[bool] = False
     formulas: ClassVar[type[Scores]] = Scores
     weighted_by: ClassVar[str] = "instrument"  # The model that the scores divide by.
     unused: ClassVar[Mapping[str, str]] = {}  # The models that have no part, each with the reason.

@@ -32,6 +32,9 @@ class IndexScores(Scores):
     def in_own_arm(self, low: Tracked, high: Tracked) -> Tracked:
         return low
 
+    def treated_weight(self) -> Tracked:
+        return self.chance(0) * self.weight
+
     def contrast_within(self, group: Array, residual: Tracked) -> Tracked:
         def centred(values: Tracked) -> Tracked:
             return values - self.sample.rows.mean(group * values.value) / self.sample.rows.mean(
@@ -46,11 +49,16 @@ class Indexed(Identification):
     lacks: ClassVar = _LACKS
 
     def for_target(self, compliers: bool) -> Identification:
+        if compliers == self.compliers:
+            return self
         return IndexedCompliers(compliers=True) if compliers else IndexedPopulation()
 
 
 class IndexedPopulation(Indexed, Population):
-    assumptions = (Assumption.VALID_INSTRUMENT, Assumption.ADDITIVE_COMPLIANCE)
+    @property
+    def assumptions(self) -> tuple[Assumption, ...]:
+        further = (Assumption.SAME_GAINS,) if self.anchored else ()
+        return Assumption.VALID_INSTRUMENT, Assumption.ADDITIVE_COMPLIANCE, *further
 
 
 class IndexedCompliers(Indexed, Compliers):

@@ -10,18 +10,23 @@ from ivotr.scores.values import Arms, Scores
 
 class Instrumented(Identification):
     def for_target(self, compliers: bool) -> Identification:
+        if compliers == self.compliers:
+            return self
         return Compliers(compliers=True) if compliers else Population()
 
 
 class Population(Instrumented):
-    assumptions: tuple[Assumption, ...] = (
-        Assumption.VALID_INSTRUMENT,
-        Assumption.NO_COMMON_MODIFIER,
-        Assumption.INDEPENDENT_COMPLIANCE,
-    )
     multiply_robust = True
+    can_anchor = True
+
+    @property
+    def assumptions(self) -> tuple[Assumption, ...]:
+        means = Assumption.SAME_GAINS if self.anchored else Assumption.INDEPENDENT_COMPLIANCE
+        return Assumption.VALID_INSTRUMENT, Assumption.NO_COMMON_MODIFIER, means
 
     def arms(self, scores: Scores, estimator: str) -> Arms:
+        if self.anchored and estimator == "mr":
+            return scores.anchored()
         return scores.population(0, estimator), scores.population(1, estimator)
 
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:

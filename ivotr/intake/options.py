@@ -20,6 +20,7 @@ from ivotr.nuisance.learners import PRESETS
 from ivotr.nuisance.model import ROLES
 
 Target = Literal["population", "compliers"]
+Means = Literal["paper", "anchored"]
 Missing = Literal["drop", "keep"]
 Measure = Literal["mean", "survival"]
 KEYS = (*ROLES, "observed")
@@ -31,6 +32,7 @@ class Options:
     """`evaluate` documents each of these."""
 
     target: Target
+    means: Means | None
     nuisance: "Models | None"
     adaptive: bool
     family: Family | None
@@ -55,6 +57,8 @@ class Options:
 
     def __post_init__(self) -> None:
         check_choice("target", self.target, ("population", "compliers"))
+        if self.means is not None:
+            check_choice("means", self.means, ("paper", "anchored"))
         check_choice("missing", self.missing, ("drop", "keep"))
         check_choice("measure", self.measure, ("mean", "survival"))
         if self.horizon is not None:

@@ -66,6 +66,7 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
     if analysis.has(Figure.FIRST_STAGE) and not analysis.target.compliers:
         effect = analysis.average_effect(compliers=True, net=True)
         rows.append(["  among compliers", *_difference_cells(effect, spec, level)])
+    rows += [[n, *_difference_cells(d, spec, level)] for n, d in headline.over_practice.items()]
     yield Table(["Difference", *columns, "Pr(>|z|)"], rows)
 
 

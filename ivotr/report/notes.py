@@ -23,8 +23,10 @@ ASSUMPTIONS = {
     "take treatment only if encouraged",
     Assumption.NO_COMMON_MODIFIER: ". Rules and differences also assume that nothing unmeasured "
     "changes both compliance and the effect (the paper's Assumption 7)",
-    Assumption.INDEPENDENT_COMPLIANCE: ". Means need more: that nothing unmeasured changes "
-    "compliance (Assumption 8)",
+    Assumption.INDEPENDENT_COMPLIANCE: ". The means are the paper's, and need more: that nothing "
+    "unmeasured changes compliance (Assumption 8)",
+    Assumption.SAME_GAINS: ". The means are anchored to the outcomes observed, and assume that the "
+    "treated and the untreated would gain alike, given the covariates",
     Assumption.ADDITIVE_COMPLIANCE: ". Population figures also assume that nothing unmeasured "
     "changes how far it moves the chance of treatment (the paper's Assumption 8)",
     Assumption.MONOTONE_INDEX: ", and that a higher index puts nobody off treatment",
@@ -40,7 +42,7 @@ def assumptions(
     parts = [
         ASSUMPTIONS[each]
         for each in listed or analysis.target.assumptions
-        if levels or each is not Assumption.INDEPENDENT_COMPLIANCE
+        if levels or each not in (Assumption.INDEPENDENT_COMPLIANCE, Assumption.SAME_GAINS)
     ]
     text = "".join(parts).format(**names, given=given(analysis)) + "."
     return text if levels else text.replace("Rules and differences also", "They also")

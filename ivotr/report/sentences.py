@@ -27,9 +27,14 @@ _FLOORED = _SPAN + ", which was floored in {rows:rows} near 0."
 _EXTRAPOLATED = (
     " Population figures there are extrapolated from other rows. target='compliers' avoids that."
 )
+_VALUE = "The value of '{regime}' is {value:.4g}, outside "
 _IMPOSSIBLE = (
-    "The value of '{regime}' is {value:.3f}, outside 0 to 1 for a binary outcome. That is noise, "
-    "or an assumption fails."
+    _VALUE + "{low:.4g} to {high:.4g}, the range of {outcome}. That is noise, or an assumption "
+    "fails."
+)
+_OTHER_MEANS = (
+    "With means='{other}', treating none has the mean {none}, and every regime's mean moves as "
+    "far, by {gap}."
 )
 _UNEVEN = (
     "Values are missing in {share:percent} of rows where {arm}, and in {others:percent} of the "
@@ -95,6 +100,13 @@ SENTENCES = {
     "'{regime}', so its interval is fragile. Look at them in diagnostics()['influence'].",
     Issue.IMPOSSIBLE: _IMPOSSIBLE,
     Issue.IMPOSSIBLE_BUT_BOUNDABLE: _IMPOSSIBLE + " Compare it with ivotr.bounds().",
+    Issue.OUT_OF_BOUNDS: _VALUE + "its bounds of {low:.4g} to {high:.4g}, which need only a valid "
+    "instrument. So the data contradict that mean. Differences between rules assume less.",
+    Issue.MEANS_DIFFER: "The two kinds of mean clearly differ. " + _OTHER_MEANS + " So the "
+    "assumption behind one of them fails, or a model or the instrument does. Differences between "
+    "rules are the same under both.",
+    Issue.MEANS_DIFFER_AS_EXPECTED: "Those who comply clearly differ from those who do not, "
+    "against what the paper's means assume. " + _OTHER_MEANS,
     Issue.INEQUALITY_FAILS: "An instrumental inequality fails in {share:percent} of rows "
     "({pair:inequality}). The instrument is invalid or the models are wrong, so the bounds do not "
     "hold. See inequalities(), and reconsider the instrument.",
@@ -158,7 +170,14 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
     Issue.WEAK_INSTRUMENT: WeakInstrumentWarning,
     Issue.GROUP_WEAK: WeakInstrumentWarning,
     **dict.fromkeys(
-        (Issue.STEADIED, Issue.SHORT_CELL, Issue.NO_EVENTS, Issue.BOUNDS_CROSS, Issue.FALLBACK)
+        (
+            Issue.MEANS_DIFFER_AS_EXPECTED,
+            Issue.STEADIED,
+            Issue.SHORT_CELL,
+            Issue.NO_EVENTS,
+            Issue.BOUNDS_CROSS,
+            Issue.FALLBACK,
+        )
     ),
 }
 

@@ -5,12 +5,21 @@ from collections.abc import Iterator, Mapping
 from ivotr.analysis.agreement import DISAGREEMENT_P
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.diagnostics import is_weak
-from ivotr.analysis.headline import ALL, CONTRASTS, LEARNED, NONE, OBSERVED
+from ivotr.analysis.headline import (
+    ALL,
+    CONTRASTS,
+    LEARNED,
+    NONE,
+    OBSERVED,
+    OVER_OBSERVED,
+    OVER_UNENCOURAGED,
+)
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.sensitivity import sensitivity
 from ivotr.core.numbers import percent, write
 from ivotr.identification.base import Assumption, Figure
 from ivotr.inference.interval import shared_format
+from ivotr.intake.findings import Issue
 from ivotr.report import cells, notes, tables
 from ivotr.report.answers import heterogeneity_line, tipping_line
 from ivotr.report.document import Document, Table
@@ -27,6 +36,7 @@ METHOD_NAMES = {
     "maximin": "maximin",
     "minimax_regret": "minimax regret",
 }
+DOUBTS_ABOUT_MEANS = {Issue.MEANS_DIFFER, Issue.OUT_OF_BOUNDS}
 _FACTS = ("Measure", "Method", "Rule", "Share treated", "Rows", "First-stage F")
 
 
@@ -101,6 +111,8 @@ def _rule_notes(overview: Overview, level: float) -> Iterator[str]:
         yield "The learned rule's value was not estimated (estimate_value=False)."
     else:
         yield _verdict(overview, level)
+        if overview.headline.over_practice and not is_weak(analysis):
+            yield _against_practice(overview, level)
         folds, repeats = analysis.nuisance.folds, learned.crossfit.repeats
         splits = f"{repeats} splits into {folds} folds" if repeats > 1 else f"{folds} folds"
         note = "The rule's figures are cross-fitted: rules learned without each row decide it"
@@ -164,6 +176,28 @@ def _verdict(overview: Overview, level: float) -> str:
     return f"{claim} {tipping_line(analysis, found, rival, level)}"
 
 
+def _against_practice(overview: Overview, level: float) -> str:
+    """People who choose for themselves know more than the covariates, and may do better."""
+    analysis, over = overview.analysis, overview.headline.over_practice
+    if {finding.issue for finding in overview.findings} & DOUBTS_ABOUT_MEANS:
+        return "The rule's differences from what people choose rest on means that are in doubt."
+    words = {
+        OVER_OBSERVED: "what was observed",
+        OVER_UNENCOURAGED: "practice without encouragement",
+    }
+    parts = []
+    for name, difference in over.items():
+        low, high = (analysis.goal.sign * difference).conf_int(level)
+        verdict = "better than" if low > 0 else "worse than" if high < 0 else "not clearly unlike"
+        parts.append(f"{verdict} {words[name]}")
+    basis = "the assumption behind the means"
+    if analysis.target.anchored:
+        basis = "the anchored means, under which the best rule cannot lose to people's own choices"
+    elif not analysis.has(Figure.INSTRUMENT):
+        basis = "there being no confounding"
+    return f"The rule's outcome is {', and '.join(parts)}. That rests on {basis}."
+
+
 def bounds_summary(bounding: Bounding, level: float) -> Document:
     analysis = bounding.analysis
     effect = cells.interval_table("Difference", {"Average effect": bounding.ate}, level)
@@ -182,7 +216,16 @@ def comparison(overviews: Mapping[str, Overview], level: float) -> Document:
     columns = [_column(overview) for overview in overviews.values()]
     rows = [
         [term, *(column.get(term, "") for column in columns)]
-        for term in (LEARNED, ALL, NONE, OBSERVED, *CONTRASTS, *_FACTS)
+        for term in (
+            LEARNED,
+            ALL,
+            NONE,
+            OBSERVED,
+            *CONTRASTS,
+            OVER_OBSERVED,
+            OVER_UNENCOURAGED,
+            *_FACTS,
+        )
         if any(term in column for column in columns)
     ]
     formulas = {name: [f"Formula: {o.analysis.study.formula}"] for name, o in overviews.items()}
@@ -194,11 +237,11 @@ def comparison(overviews: Mapping[str, Overview], level: float) -> Document:
 
 def _column(overview: Overview) -> dict[str, str]:
     analysis, headline = overview.analysis, overview.headline
-    estimates = headline.values | headline.differences
+    estimates = headline.estimates
     spec = shared_format(estimates.values())
     column = {
         name: "identical"
-        if name in CONTRASTS and cells.is_identical(estimate)
+        if name not in headline.values and cells.is_identical(estimate)
         else f"{write(estimate.estimate, spec)} ({write(estimate.se, spec)})"
         for name, estimate in estimates.items()
     }

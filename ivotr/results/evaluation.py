@@ -10,12 +10,14 @@ import pandas as pd
 
 from ivotr.analysis import diagnostics
 from ivotr.analysis.headline import share_treated
+from ivotr.analysis.means import impossible
 from ivotr.analysis.predictions import predict_effect
 from ivotr.core.checks import check_choice, check_level
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, Table
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate, FirstStage
+from ivotr.inference.fold_variance import Decisions
 from ivotr.inference.robust import ConfidenceSet
 from ivotr.intake.findings import Finding
 from ivotr.report import plotting, summaries, tables
@@ -23,7 +25,7 @@ from ivotr.report.notes import row_label
 from ivotr.report.sentences import give_warnings
 from ivotr.results.models import NuisanceModel
 from ivotr.results.questions import Grouping, Questions
-from ivotr.results.regimes import Regime
+from ivotr.results.regimes import Regime, is_observed, regime_name
 from ivotr.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -42,7 +44,8 @@ class Evaluation(Questions):
     """Fitted models that can value any treatment regime. Get one from `evaluate`.
 
     A *regime* is ``"all"``, ``"none"``, a condition such as ``"educ < 12"``, a function of the
-    frame, a `Fit` or `Rule`, one treatment label or boolean for each row, or `Randomized`.
+    frame, a `Fit` or `Rule`, one treatment label or boolean for each row, or `Randomized`. Values
+    and differences also take ``"as observed"``, the treatment that people really took.
 
     Examples
     --------
@@ -73,7 +76,7 @@ class Evaluation(Questions):
             Net of cost, for a `Fit` with one.
         """
         self._require("The value of a regime", Figure.LEVELS)
-        return self._analysis.value(self._decisions(regime), estimator)
+        return self._checked_value(regime_name(regime), self._valued(regime), estimator)
 
     def difference(self, regime: Regime, versus: Regime, estimator: Estimator = "mr") -> Estimate:
         """Estimate the value of `regime` less that of `versus`.
@@ -82,7 +85,7 @@ class Evaluation(Questions):
         """
         analysis = self._analysis
         self._require("A difference between regimes", Figure.DIFFERENCES)
-        first, second = (analysis.value(self._decisions(r), estimator) for r in (regime, versus))
+        first, second = (analysis.value(self._valued(r), estimator) for r in (regime, versus))
         return first - second
 
     def compare(
@@ -116,11 +119,13 @@ class Evaluation(Questions):
                 raise IvotrError("Give each regime a name, as in compare({'mine': regime}).")
             named = {str(regime): str(regime) for regime in listed}
         self._require_values(versus)
-        base = 0.0 if versus is None else analysis.value(self._decisions(versus), estimator)
-        decided = {name: self._decisions(regime) for name, regime in named.items()}
-        table = tables.tidy_estimates(
-            {n: analysis.value(d, estimator) - base for n, d in decided.items()}, level
-        )
+        decided = {name: self._valued(regime) for name, regime in named.items()}
+        if versus is None:
+            values = {n: self._checked_value(n, d, estimator) for n, d in decided.items()}
+        else:
+            base = analysis.value(self._valued(versus), estimator)
+            values = {n: analysis.value(d, estimator) - base for n, d in decided.items()}
+        table = tables.tidy_estimates(values, level)
         return table.assign(share_treated=[share_treated(analysis, d) for d in decided.values()])
 
     def assignment_value(self, regime: Regime) -> Estimate:
@@ -226,9 +231,8 @@ class Evaluation(Questions):
     def tidy(self, level: float = 0.95) -> pd.DataFrame:
         """Give the summary's values and differences, with broom's columns."""
         headline = self._overview.headline
-        estimates = headline.values | headline.differences
         return tables.tidy_estimates(
-            {row_label(headline, name): e for name, e in estimates.items()}, level
+            {row_label(headline, name): e for name, e in headline.estimates.items()}, level
         )
 
     def glance(self) -> pd.DataFrame:
@@ -284,6 +288,19 @@ class Evaluation(Questions):
     def __repr__(self) -> str:
         formula = self._analysis.study.formula
         return f"<ivotr.{type(self).__name__}: {formula}, {self.nobs:,} rows. See .summary()>"
+
+    def _valued(self, regime: Regime) -> Decisions:
+        return self._analysis.as_observed() if is_observed(regime) else self._decisions(regime)
+
+    def _checked_value(self, name: str, decisions: Decisions, estimator: Estimator) -> Estimate:
+        analysis = self._analysis
+        value = analysis.value(decisions, estimator)
+        warned = any(value is each for each in self._overview.headline.values.values())
+        if not warned and not decisions.observed:
+            gross = analysis.value(decisions, estimator, net=False) if analysis.goal.cost else value
+            found = impossible(analysis, name, decisions.treat, gross.estimate)
+            give_warnings(filter(None, [found]), analysis)
+        return value
 
     def _require_values(self, versus: Regime | None) -> None:
         if versus is None:

@@ -17,6 +17,7 @@ from ivotr.analysis.decisions import (
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.learned import Learned
+from ivotr.errors import IvotrError
 from ivotr.frames.table import Values
 from ivotr.inference.fold_variance import Decisions
 from ivotr.intake.findings import Finding
@@ -59,7 +60,17 @@ Regime: TypeAlias = (
 )
 
 
+def is_observed(regime: object) -> bool:
+    return isinstance(regime, str) and regime.lower().split() == ["as", "observed"]
+
+
 def decisions_of(regime: Regime, analysis: Analysis, learned: Learned | None = None) -> Decisions:
+    """Read a regime that depends only on the covariates."""
+    if is_observed(regime):
+        raise IvotrError(
+            "'as observed' is people's own choice, and no function of the covariates. It can be "
+            "used only in value(), difference() and compare()."
+        )
     study = analysis.study
     found: list[Finding] = []
     if isinstance(regime, CrossFitted):

@@ -51,6 +51,19 @@ def arm_bounds(cells: Array, t: int) -> tuple[Array, Array]:
     return 1 - _least(cells, 0, t)[0], _least(cells, 1, t)[0]
 
 
+def sharp_cap(y: Array, treated: Array, t: int, arms: list[Array]) -> tuple[float, Array]:
+    """Bound E[Y_t] from above, for Y from 0 to 1, and give each row's influence on that.
+
+    `arms` has the rows' weights in each arm of the instrument, which sum to 1.
+    """
+    cells = np.array([[1 - y, y][k] * (treated == own) for k in (0, 1) for own in (0, 1)])
+    means = np.array([cells @ weights for weights in arms]).T
+    least, active = _least(means.reshape(2, 2, 2), 1, t)
+    taken = _caps(1, t)[active].reshape(4, 2)
+    parts = (arms[s] * (taken[:, s] @ cells - taken[:, s] @ means[:, s]) for s in (0, 1))
+    return float(least), np.add(*parts)
+
+
 def cell(y: int, t: int, treated: Tracked, outcome: Tracked) -> Tracked:
     """A cell's probability, from P(T = 1 | s, L) and P(Y = 1 | t, s, L)."""
     return (treated if t else 1.0 - treated) * (outcome if y else 1.0 - outcome)

@@ -224,6 +224,23 @@ class Scores:
             return self.weight * self.response(t)
         return self.weight * self.residual(t) + self.fitted("gamma", t)
 
+    def anchored(self) -> Arms:
+        """Gamma_0 = Y - T tau - (p / delta) r e, and Gamma_1 = Gamma_0 + tau + r e / delta.
+
+        These start from what was observed, and use the effect tau only for those who change.
+        """
+        effect = self.fitted("gamma", 1) - self.fitted("gamma", 0)
+        residual = self.residual(1) - self.residual(0)
+        untreated = self.y - effect * self.t - self.treated_weight() * residual
+        return untreated, untreated + effect + self.weight * residual
+
+    def treated_weight(self) -> Tracked:
+        """r P(T = 1 | L) / delta, written so that an arm in which all comply needs no delta."""
+        encouraged = self.fitted("instrument")
+        if self.sample.all_comply(1):
+            return self.weight - (1.0 - encouraged) * self.r
+        return encouraged * self.r + self.chance(0) * self.weight
+
     @property
     @_remembered
     def weight(self) -> Tracked:

@@ -1,0 +1,105 @@
+"""Check a regime's mean against what the data allow, and against the other kind of mean."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ivotr.analysis.engine import Analysis
+from ivotr.core.arrays import Array
+from ivotr.identification.base import Figure
+from ivotr.inference.estimate import Estimate, critical_value
+from ivotr.intake.findings import Finding, Issue
+from ivotr.scores.balke_pearl import sharp_cap
+
+DIFFER_P = 0.005
+BOUND_LEVEL = 0.997  # The sharpest of several noisy bounds is too tight, so each gets room.
+SLACK = 1e-4  # Of the range. A separated model reaches a limit only so nearly.
+
+
+@dataclass(frozen=True, eq=False)
+class OtherMeans:
+    """Treating nobody, by the kind of mean that is not shown, and its `gap` from the shown."""
+
+    none: Estimate
+    gap: Estimate
+
+
+def other_means(analysis: Analysis) -> OtherMeans | None:
+    """Give None unless the study has both kinds. Every regime has the same gap."""
+    target = analysis.target
+    if not target.can_anchor:
+        return None
+    other, nobody = replace(target, anchored=not target.anchored), analysis.constant(0.0)
+    none = analysis.value(nobody, target=other)
+    return OtherMeans(none, none - analysis.value(nobody))
+
+
+def means_findings(analysis: Analysis, other: OtherMeans | None) -> Iterator[Finding]:
+    if other is None or other.gap.pvalue >= DIFFER_P:
+        return
+    if abs(other.gap.estimate) <= SLACK * np.ptp(analysis.study.y):
+        return
+    anchored = analysis.target.anchored
+    safe = anchored and analysis.nuisance.sample.one_sided
+    yield Finding.of(
+        Issue.MEANS_DIFFER_AS_EXPECTED if safe else Issue.MEANS_DIFFER,
+        other="paper" if anchored else "anchored",
+        none=other.none,
+        gap=other.gap,
+    )
+
+
+def outcome_range(analysis: Analysis) -> tuple[float, float]:
+    """Give what the outcome can be; or where that is unknown, what it was seen to be."""
+    study = analysis.study
+    if study.times is not None:
+        return 0.0, 1.0 if study.times.survival else study.times.horizon
+    return (0.0, 1.0) if study.binary else (float(study.y.min()), float(study.y.max()))
+
+
+def is_outside(value: float, low: float, high: float) -> bool:
+    slack = SLACK * (high - low or abs(high))
+    return not low - slack <= value <= high + slack
+
+
+def impossible(analysis: Analysis, name: str, treat: Array, value: float) -> Finding | None:
+    """Flag a regime's mean, before cost, if it is outside the outcome's range or its bounds."""
+    if not analysis.has(Figure.LEVELS):
+        return None
+    study, (low, high) = analysis.study, outcome_range(analysis)
+    boundable = analysis.has(Figure.FIRST_STAGE) and analysis.has(Figure.ASSIGNMENT)
+    if is_outside(value, low, high):
+        offered = boundable and study.binary and study.times is None
+        issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if offered else Issue.IMPOSSIBLE
+        return Finding.of(issue, regime=name, value=value, low=low, high=high)
+    if not boundable or analysis.target.compliers or not (study.binary or study.times):
+        return None
+    share = analysis.scores.y.value / high
+    (failure, below), (success, above) = (_cap(analysis, treat, y) for y in (1 - share, share))
+    if not is_outside(value / high, 1 - failure - below, success + above):
+        return None
+    ends = {"low": (1 - failure) * high, "high": success * high}
+    return Finding.of(Issue.OUT_OF_BOUNDS, regime=name, value=value, **ends)
+
+
+def _cap(analysis: Analysis, treat: Array, y: Array) -> tuple[float, float]:
+    """Give Balke and Pearl's upper bound on a regime's mean of `y`, and its margin of error.
+
+    The arms are weighted to be alike, and the covariates are not used to narrow the bound.
+    """
+    scores, rows, design = analysis.scores, analysis.rows, analysis.design
+    arms = [scores.arm_weight(s).value for s in (0, 1)]
+    cap, influence = 0.0, np.zeros(len(y))
+    for t, share in enumerate((1 - treat, treat)):
+        weights = [rows.weights * share * arm for arm in arms]
+        if min(each.sum() for each in weights) <= 0:
+            cap += rows.mean(share)
+            continue
+        least, own = sharp_cap(y, scores.t, t, [each / each.sum() for each in weights])
+        cap, influence = cap + rows.mean(share) * least, influence + rows.mean(share) * own
+        influence += rows.weights * (share - rows.mean(share)) * least / len(y)
+    error = len(y) * np.sqrt(design.covariance(influence))
+    # An arm with no events has no error of its own, but could have had three.
+    unseen = 3 * np.average(arms[0] + arms[1], weights=np.abs(arms[0] + arms[1])) / len(y)
+    return cap, critical_value(BOUND_LEVEL, design.leverage.df) * error + unseen

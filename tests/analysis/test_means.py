@@ -1,0 +1,129 @@
+"""The two kinds of mean, what was observed, and means that the data contradict."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from designs import selection, trial
+from pytest import approx
+
+import ivotr
+
+
+def test_with_no_covariates_anchored_means_are_sums_of_cell_means(people):
+    res = ivotr.evaluate("y ~ 1 | a | z", people, means="anchored")
+    arms = people.groupby("z")[["y", "a"]].mean()
+    wald = arms["y"].diff()[1] / arms["a"].diff()[1]
+    none = people["y"].mean() - people["a"].mean() * wald
+    assert [res.value(r).estimate for r in ("none", "all")] == approx([none, none + wald])
+
+
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_an_arm_in_which_all_comply_gives_its_own_mean_and_error(rng, mirrored):
+    data = selection(rng, 3000)
+    controls = data.query("z == 0")["y"]
+    res = ivotr.evaluate("y ~ 1 | a | z", data.assign(a=1 - data["a"]) if mirrored else data)
+    value = res.value("all" if mirrored else "none")
+    assert (value.estimate, value.se) == approx((controls.mean(), controls.sem(ddof=0)))
+    assert "The means are anchored" in " ".join(str(res.summary()).split())
+
+
+def test_the_two_kinds_differ_by_one_number(rng):
+    data = selection(rng, 6000)
+    anchored, paper = (ivotr.evaluate("y ~ x | a | z", data, means=m) for m in (None, "paper"))
+    for res in (anchored, paper):
+        gain = res.difference("x > 0", "none")
+        assert (gain.estimate, gain.se) == approx(
+            ((other := paper.difference("x > 0", "none")).estimate, other.se)
+        )
+    assert anchored.value("none").estimate == approx(0, abs=4 * anchored.value("none").se)
+    assert paper.value("none").ci_low > 0.4
+    assert f"{paper.value('none')}" in " ".join(str(anchored.summary()).split())
+    plain = ivotr.evaluate("y ~ x | a | z", data, adaptive=False)
+    assert plain.value("none").ci_low > 0.4 < anchored.value("none", "iw").ci_low
+
+
+def test_one_treated_control_brings_the_papers_means_and_a_warning(rng):
+    data = selection(rng, 6000)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ivotr.evaluate("y ~ x | a | z", data)
+    data.loc[data["z"].idxmin(), "a"] = 1
+    with pytest.warns(ivotr.IvotrWarning, match="two kinds of mean clearly differ.*'anchored'"):
+        ivotr.evaluate("y ~ x | a | z", data)
+    value = ivotr.evaluate("y ~ x | a | z", data, means="anchored").value("none")
+    assert value.estimate == approx(0, abs=4 * value.se)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [("y ~ 1 | a | z", {"target": "compliers"}), ("y ~ 1 | a | 0", {}), ("y ~ 1 | 0 | z", {})],
+)
+def test_an_anchor_is_refused_where_it_has_no_meaning(people, formula, options):
+    with pytest.raises(ivotr.IvotrError, match="means='anchored' cannot be used"):
+        ivotr.evaluate(formula, people, means="anchored", **options)
+
+
+def test_inverse_weighting_refuses_an_anchor_that_was_asked_for(people):
+    with pytest.raises(ivotr.IvotrError, match="only the paper's means"):
+        ivotr.evaluate("y ~ 1 | a | z", people, means="anchored").value("all", "iw")
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_a_mean_beyond_its_bounds_is_flagged(rng, timed):
+    data = selection(rng, 6000).eval("y = 1.0 * (y > 0.3)").assign(e=1)
+    formula, options = ("Surv(y, e)", {"horizon": 0.5}) if timed else ("y", {})
+    with pytest.warns(ivotr.IvotrWarning, match="'Treat none' is .* outside its bounds"):
+        res = ivotr.evaluate(f"{formula} ~ x | a | z", data, means="paper", **options)
+    with pytest.warns(ivotr.IvotrWarning, match="'treating if x > 1.5' is .* outside its bounds"):
+        res.value("x > 1.5")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        ivotr.evaluate(f"{formula} ~ x | a | z", data, **options).value("x > 1.5")
+
+
+@pytest.mark.parametrize(("outcome", "options"), [("y", {}), ("Surv(y, e)", {"horizon": 4})])
+def test_a_count_or_time_below_zero_is_flagged(rng, outcome, options):
+    z = np.arange(2000) % 2
+    data = {"z": z, "a": z * (rng.random(2000) < 0.2), "y": rng.poisson(3 - 2 * z), "e": z * 0 + 1}
+    with pytest.warns(ivotr.IvotrWarning, match=r"'Treat all' is -.* outside 0 to \d+, the range"):
+        ivotr.evaluate(f"{outcome} ~ 1 | a | z", data, **options)
+
+
+def test_as_observed_is_the_mean_outcome_net_of_what_was_spent(people):
+    res = ivotr.fit("y ~ x1 | a | z", people, cost=0.3, weights="w")
+    net = people["y"] - 0.3 * people["a"]
+    assert res.value("as observed").estimate == approx(np.average(net, weights=people["w"]))
+    table, gain = res.tidy().set_index("term"), res.difference(res, "As observed")
+    assert list(table.index[-2:]) == ["Learned - as observed", "Learned - no encouragement"]
+    assert table.iloc[-2, :2].tolist() == approx([gain.estimate, gain.se])
+    share = res.compare(["as observed"], versus="none")["share_treated"][0]
+    assert share == approx(np.average(people["a"], weights=people["w"]))
+
+
+def test_practice_without_encouragement_is_the_control_arm(people):
+    res = ivotr.fit("y ~ 1 | a | z", people, cost=0.3)
+    controls = people.query("z == 0").eval("y - 0.3 * a").mean()
+    assert res.tidy()["estimate"].iloc[-1] == approx(res.value().estimate - controls)
+
+
+def test_people_who_know_their_gain_beat_every_rule(rng):
+    gain, z = rng.choice([-2, 2], 6000), rng.integers(0, 2, 6000)
+    a = 1 * (rng.random(6000) < 0.3 + 0.12 * gain + 0.4 * z)
+    data = pd.DataFrame(
+        {"y": a * gain + rng.normal(size=6000), "a": a, "z": z, "x": rng.random(6000)}
+    )
+    res = ivotr.fit("y ~ x | a | z", data)
+    lost = res.difference(res, "as observed")
+    assert lost.estimate == approx(-0.48, abs=4 * lost.se)
+    assert "worse than what was observed" in " ".join(str(res.summary()).split())
+
+
+def test_as_observed_is_refused_where_it_is_no_regime(rng):
+    res = ivotr.evaluate("y ~ x1 | a | z", data := trial(rng, 500, lambda f: 1.0))
+    for call in (res.assignment_value, res.robust_set, res.sensitivity):
+        with pytest.raises(ivotr.IvotrError, match="only in value"):
+            call("as observed")
+    with pytest.raises(ivotr.NotIdentifiedError, match="Leave target out"):
+        ivotr.evaluate("y ~ x1 | a | z", data, target="compliers").value("as observed")
