@@ -6,6 +6,7 @@ from functools import cached_property
 from ivotr.analysis import diagnostics
 from ivotr.analysis.agreement import DISAGREEMENT_P, Agreement, agreement
 from ivotr.analysis.bounding import Bounding
+from ivotr.analysis.confounding import missed_confounding
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline, make_headline
 from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
@@ -60,6 +61,7 @@ class Overview:
     @cached_property
     def findings(self) -> list[Finding]:
         found = list(diagnostics.findings(self.analysis, self.headline))
+        found += missed_confounding(self.analysis)
         if not diagnostics.is_weak(self.analysis):
             found += means_findings(self.analysis, self.other_means)
         if self.agreement is not None and self.agreement.p_value < DISAGREEMENT_P:

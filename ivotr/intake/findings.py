@@ -16,6 +16,7 @@ class Issue(Enum):
     POOR_OVERLAP = auto()
     KNOWN_CHANCE = auto()
     IMBALANCE = auto()
+    CONFOUNDING_LEFT = auto()
     SMALL_LEVELS = auto()
     UNEVEN_LOSS = auto()
     UNEVEN_LOSS_KEPT = auto()

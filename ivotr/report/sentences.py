@@ -70,6 +70,9 @@ SENTENCES = {
     Issue.IMBALANCE: "After weighting, {term} still differs by {gap:.2f} standard deviations "
     "across {assigner}, so its model may be wrong and the figures biased. Try "
     "nuisance={{'{role}': 'boosting'}}, or a formula with more terms.",
+    Issue.CONFOUNDING_LEFT: "Both {assigner} and {outcome} follow a pattern in {columns:listing} "
+    "that the default models miss. It may bias the figures by {size:.1f} standard errors or more. "
+    "Pass nuisance='boosting', or write the pattern into the formula.",
     Issue.SMALL_LEVELS: "{term} has {levels:,} levels of about {size:rows} each, too few for a "
     "term of their own, so the figures may be far off. If {assigner} was assigned within them, "
     "take it out of the formula and pass it as strata=. Otherwise merge levels.",
