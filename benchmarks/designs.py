@@ -175,3 +175,25 @@ def selection(rng, n):
     a = z * (keen + 0.4 * x > 0.2)
     y = 0.5 * x + keen + a * (1 + 0.5 * x) + 0.5 * rng.normal(size=n)
     return pd.DataFrame({"y": y, "a": a, "z": z, "x": x})
+
+
+CONFOUNDERS = {
+    "none": lambda x: 0 * x[0],
+    "product": lambda x: np.tanh(0.4 * x[0] * x[1]),
+    "cell": lambda x: x[2] * x[3],
+    "step": lambda x: 1.0 * (x[4] > 0.3),
+    "three-way cell": lambda x: x[2] * x[3] * x[6],
+    "step in one group": lambda x: x[2] * (x[4] > -0.4),
+    "ripple": lambda x: 0.5 * np.sin(2 * x[0] + 2 * x[1]),
+}
+
+
+def not_additive(rng, n, shape):
+    """The instrument and the outcome share a shape in seven covariates. The effect is 0.5."""
+    x, u = rng.normal(size=(7, n)), rng.integers(0, 2, n)
+    x[[2, 3, 6]] = x[[2, 3, 6]] > 0
+    shared = CONFOUNDERS[shape](x)
+    z = rng.random(n) < 0.4 + 0.35 * shared
+    a = rng.random(n) < 0.05 + 0.3 * u + 0.5 * z
+    y = x[5] + 2 * shared - u + 0.5 * a + rng.normal(size=n)
+    return pd.DataFrame(x.T).add_prefix("x").assign(y=y, a=1 * a, z=1 * z)

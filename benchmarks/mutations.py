@@ -220,6 +220,24 @@ CORRECTIONS = {
         "0 *",
         "design/test_few_clusters.py::test_a_jacobian_near_zero_does_not_square_the_error",
     ),
+    "products and steps": (
+        "nuisance/bending.py",
+        "[*bends, *products]",
+        "bends",
+        "nuisance/test_products.py",
+    ),
+    "the flexible learner": (
+        "analysis/overview.py",
+        "found += missed_confounding(self.analysis)",
+        "pass",
+        "nuisance/test_products.py",
+    ),
+    "anchoring when all the encouraged comply": (
+        "scores/values.py",
+        "self.weight - (1.0 - encouraged) * self.r",
+        "self.weight",
+        "analysis/test_means.py",
+    ),
 }
 
 

@@ -9,12 +9,13 @@ import numpy as np
 from ivotr.core.arrays import Array, take_rows
 from ivotr.design.patterns import Patterns, counted
 from ivotr.design.rows import Rows
-from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure, Identification
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES
 from ivotr.intake.study import Study
-from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends, telling_rows
+from ivotr.nuisance.bending import adapted, telling_rows
+from ivotr.nuisance.curvature import Curvature
 from ivotr.nuisance.glm import link_name
 from ivotr.nuisance.learners import FULL_FOREST
 from ivotr.nuisance.loss import LINKS, fewest_events, total_level, with_history
@@ -28,7 +29,7 @@ def adapting_roles(study: Study, options: Options) -> list[str]:
 
 
 def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) -> ModelMatrix:
-    """Bend the covariates where the regression of any of `roles` demands it."""
+    """Shape the covariates as the regression of any of `roles` demands."""
     matrix, tests = study.covariates, []
     if not matrix.recipe.names or not roles:
         return matrix
@@ -48,9 +49,7 @@ def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) 
             response, cells = study.role(role)[1], []
         centred = study.assignment.centring(chosen, seen)
         tests.append(Curvature(basis, response[chosen], cells, rows, seen, centred))
-    candidates = possible_bends(matrix.recipe.sources, take_rows(matrix.own, few))
-    bends = choose_bends(candidates, take_rows(matrix.own, chosen), tests, rows.size)
-    return bent_matrix(matrix, bends, study.weights)
+    return adapted(matrix, tests, chosen, few, study.weights)
 
 
 def specify(

@@ -1,5 +1,6 @@
 """Spline terms that let a default model bend in a continuous covariate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +20,16 @@ class Bend:
     @property
     def width(self) -> int:
         return len(self.knots) - 2
+
+    @property
+    def columns(self) -> list[int]:
+        return [self.column]
+
+    def names(self, names: Sequence[str]) -> list[str]:
+        return [f"bend({names[self.column]})[{k + 1}]" for k in range(self.width)]
+
+    def without(self, places: Sequence[int]) -> None:
+        """A bend that other columns span in part is left out whole."""
 
     def terms(self, values: Array) -> Array:
         """Give the spline's terms beyond the line. They are straight past the end knots."""

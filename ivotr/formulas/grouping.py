@@ -35,15 +35,16 @@ def group_terms(coordinates: Array, sources: Sequence[frozenset[str]]) -> Terms:
 
 
 def with_curves(terms: Terms, coordinates: Array, sources: Sequence[frozenset[str]]) -> Terms:
-    """Add one term for each covariate's bend, less what that covariate's straight line spans."""
-    parts = [np.pad(terms.directions, ((0, coordinates.shape[1]), (0, 0)))]
-    owner, curved = list(terms.owner), list(dict.fromkeys(sources))
-    for number, source in enumerate(curved, len(terms.sources)):
-        line = parts[0][:, terms.owner == terms.sources.index(source)]
+    """Add one term for each set of covariates that has a shape, less what simpler terms span."""
+    lines = np.pad(terms.directions, ((0, coordinates.shape[1]), (0, 0)))
+    parts = [(source, lines[:, terms.owner == k]) for k, source in enumerate(terms.sources)]
+    for source in sorted(dict.fromkeys(sources), key=len):
+        simpler = [part for names, part in parts if names <= source]
+        span = _orthonormal(np.hstack([lines[:, :0], *simpler]))
         own = coordinates[:, [each == source for each in sources]]
-        parts.append(_orthonormal(own - line @ (line.T @ own)))
-        owner += [number] * parts[-1].shape[1]
-    return Terms(np.hstack(parts), np.array(owner), (*terms.sources, *curved))
+        parts.append((source, _orthonormal(own - span @ (span.T @ own))))
+    owner = np.repeat(np.arange(len(parts)), [part.shape[1] for _, part in parts])
+    return Terms(np.hstack([part for _, part in parts]), owner, tuple(names for names, _ in parts))
 
 
 def _orthonormal(columns: Array) -> Array:

@@ -16,9 +16,11 @@ from ivotr.core.arrays import Array, blocks, gram, moments, standardise
 from ivotr.core.factored import factored, factors_of
 from ivotr.formulas.bends import Bend
 from ivotr.formulas.grouping import group_terms, with_curves
+from ivotr.formulas.products import Product
 from ivotr.formulas.recipe import Recipe, keep_columns
 from ivotr.smoothing.terms import Terms
 
+Shape = Bend | Product
 ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do not explain.
 
 
@@ -26,7 +28,7 @@ ALIASED = 1e-7  # R's tolerance on the part of a column that earlier columns do 
 class ModelMatrix:
     """A model matrix without intercept (`values`), and a `basis` that spans it and a constant.
 
-    The spline terms of any `bends` follow the recipe's `own` columns, and then any `added` ones,
+    The terms of any `shapes` follow the recipe's `own` columns, and then any `added` ones,
     which are not made from covariates.
     """
 
@@ -37,7 +39,7 @@ class ModelMatrix:
     rotation: Array
     aliased: tuple[str, ...]
     terms: Terms
-    bends: tuple[Bend, ...] = ()
+    shapes: tuple[Shape, ...] = ()
     added: tuple[tuple[str, Array], ...] = ()
 
     def __post_init__(self) -> None:
@@ -46,17 +48,16 @@ class ModelMatrix:
 
     @property
     def values(self) -> Array:
-        if not self.bends and not self.added:
+        if not self.shapes and not self.added:
             return self.own
-        bent = (bend.terms(self.own).T for bend in self.bends)
-        return np.vstack([self.own.T, *bent, *(column for _, column in self.added)]).T
+        shaped = (shape.terms(self.own).T for shape in self.shapes)
+        return np.vstack([self.own.T, *shaped, *(column for _, column in self.added)]).T
 
     @property
     def names(self) -> list[str]:
-        names = list(self.recipe.names)
-        for bend in self.bends:
-            names += [f"bend({names[bend.column]})[{k + 1}]" for k in range(bend.width)]
-        return [*names, *(name for name, _ in self.added)]
+        own = self.recipe.names
+        shaped = (name for shape in self.shapes for name in shape.names(own))
+        return [*own, *shaped, *(name for name, _ in self.added)]
 
     @property
     def to_units(self) -> Array:
@@ -72,9 +73,12 @@ class ModelMatrix:
         spread = np.linalg.norm(np.linalg.inv(self.rotation), axis=0)
         return np.where(np.abs(loadings * spread[:, None]) < 1e-8, 0.0, loadings)
 
+    def source_of(self, shape: Shape) -> frozenset[str]:
+        return frozenset().union(*(self.recipe.sources[column] for column in shape.columns))
+
     def basis_of(self, values: Array) -> Array:
         """Put the recipe's new rows on the basis, which must have no added columns."""
-        values = np.hstack([values, *(bend.terms(values) for bend in self.bends)])
+        values = np.hstack([values, *(shape.terms(values) for shape in self.shapes)])
         return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
 
 
@@ -107,21 +111,26 @@ def make_matrix(recipe: Recipe, values: Array, weights: Array) -> ModelMatrix:
     return ModelMatrix(recipe, values, basis, centre[kept], rotation, aliased, terms)
 
 
-def bent_matrix(matrix: ModelMatrix, bends: Sequence[Bend], weights: Array) -> ModelMatrix:
-    """Add spline terms to a matrix. A bend that other columns already span is left out."""
-    if not bends:
+def shaped_matrix(matrix: ModelMatrix, shapes: Sequence[Shape], weights: Array) -> ModelMatrix:
+    """Add bends, products and steps to a matrix, less what other columns already span."""
+    if not shapes:
         return matrix
-    owners = [bend for bend in bends for _ in range(bend.width)]
+    owners = [shape for shape in shapes for _ in range(shape.width)]
     basis = _with_room(matrix.basis, len(owners))
     for rows in blocks(*basis.shape):
-        terms = [bend.terms(matrix.own[rows]).T for bend in bends]
+        terms = [shape.terms(matrix.own[rows]).T for shape in shapes]
         basis[rows, -len(owners) :] = np.vstack(terms).T
     kept, coordinates, grown = _grown(matrix, basis, weights)
-    if spanned := {bend for number, bend in enumerate(owners) if number not in kept}:
-        return bent_matrix(matrix, [bend for bend in bends if bend not in spanned], weights)
-    sources = [matrix.recipe.sources[bend.column] for bend in owners]
+    if len(kept) < len(owners):
+        left, start = [], 0
+        for shape in shapes:
+            spanned = [k for k in range(shape.width) if start + k not in kept]
+            left.append(shape.without(spanned) if spanned else shape)
+            start += shape.width
+        return shaped_matrix(matrix, list(filter(None, left)), weights)
+    sources = [matrix.source_of(shape) for shape in owners]
     curved = with_curves(matrix.terms, coordinates, sources)
-    return replace(matrix, **grown, terms=curved, bends=tuple(bends))
+    return replace(matrix, **grown, terms=curved, shapes=tuple(shapes))
 
 
 def extended_matrix(matrix: ModelMatrix, added: Mapping[str, Array], weights: Array) -> ModelMatrix:

@@ -13,13 +13,14 @@ from ivotr.design.assignment import Assignment
 from ivotr.design.groups import ramp
 from ivotr.design.levels import Levels, fit_levels
 from ivotr.design.rows import Rows
-from ivotr.formulas.model_matrix import ModelMatrix, bent_matrix, extended_matrix, make_matrix
+from ivotr.formulas.model_matrix import ModelMatrix, extended_matrix, make_matrix
 from ivotr.formulas.recipe import Draft
 from ivotr.formulas.syntax import Term
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, Plan
 from ivotr.intake.roster import Roster
-from ivotr.nuisance.bending import Curvature, choose_bends, possible_bends
+from ivotr.nuisance.bending import adapted
+from ivotr.nuisance.curvature import Curvature
 from ivotr.nuisance.loss import fewest_events, total_level, with_history
 from ivotr.scores.values import LEAST_SEEN, SELDOM_SEEN
 
@@ -39,7 +40,7 @@ def weigh_for_dropouts(
     stayed = np.arange(len(assignment)) < assignment.kept
     instrument = np.zeros(len(stayed)) if instrument is None else instrument
     default = _matrix(plan, plan.terms[COVARIATES], roster, assignment)
-    if adaptive:
+    if adaptive and default.recipe.names:
         numbers = [] if _is_factor(instrument) else [np.atleast_2d(instrument.T)[0]]
         default = _bent(default, [1.0 * stayed, *numbers], assignment)
     random_given, of_loss = (
@@ -74,8 +75,7 @@ def _bent(matrix: ModelMatrix, responses: list[Array], assignment: Assignment) -
     rows = Rows(assignment.sampled, assignment.clusters, everyone, everyone)
     centred = assignment.centring(everyone)
     tests = [Curvature(matrix.basis, y, [], rows, True, centred) for y in responses]
-    candidates = possible_bends(matrix.recipe.sources, matrix.own)
-    return bent_matrix(matrix, choose_bends(candidates, matrix.own, tests, len(rows)), rows.weights)
+    return adapted(matrix, tests, everyone, everyone, rows.weights)
 
 
 def _fit_staying(

@@ -1,59 +1,39 @@
-"""Find the continuous covariates in which a regression is clearly not straight."""
+"""Give a default model the terms that its regressions clearly lack."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array, gram
+from ivotr.core.arrays import Array, take_rows
 from ivotr.design.rows import Rows
 from ivotr.formulas.bends import Bend, possible_bend
-from ivotr.nuisance.equations import solve
-from ivotr.nuisance.model import mean_and_slope
+from ivotr.formulas.model_matrix import ModelMatrix, shaped_matrix
+from ivotr.nuisance.crossing import find_products
+from ivotr.nuisance.curvature import Curvature
 
 ROWS_PER_TERM = 22
 MINORITY = 0.25
 
 
-class Curvature:
-    """A robust score test of extra terms in one regression, which has a level for each cell.
+def adapted(
+    matrix: ModelMatrix, tests: Sequence[Curvature], tested: Array, few: Array, weights: Array
+) -> ModelMatrix:
+    """Add the bends, products and steps that any of the `tests` demands.
 
-    `centred` takes out the levels of any groups, and the regression is then linear.
+    They were fitted on the rows `tested`. Knots are placed among the rows `few`.
     """
-
-    def __init__(
-        self,
-        basis: Array,
-        y: Array,
-        cells: Sequence[Array],
-        rows: Rows,
-        seen: Array | bool,
-        centred: Callable[[Array], Array] | None,
-    ) -> None:
-        self.x, self.centred = np.vstack([basis.T, *cells]).T if cells else basis, centred
-        if centred is not None:
-            y, self.x = centred(y), np.vstack([self.x.T[:1], centred(self.x.T[1:])]).T
-        link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
-        weights = rows.weights * seen
-        root = solve(self.x, weights * y, weights, link, tolerance=1e-5)
-        mean, slope = mean_and_slope(self.x, root.coef, link)
-        self.rows, self.inverse, self.weights = rows, root.inverse, weights * slope
-        self.residual = weights * (y - mean)
-        if np.abs(y - mean).max() < 1e-6 * np.ptp(y):  # Only rounding error is left to test.
-            self.residual = np.zeros(len(y))
-
-    def chi_square(self, terms: Array) -> float:
-        terms = terms if self.centred is None else self.centred(terms.T).T
-        new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
-        if np.abs(new).max() < 1e-6:
-            return 0.0
-        score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
-        units = len(parts) if self.rows.counts is None else self.rows.size
-        variance = parts.T @ parts - np.outer(score, score) / units
-        wald = score @ np.linalg.pinv(variance, 1e-10, True) @ score
-        return float(units * np.log1p(max(wald, 0.0) / units))  # As a likelihood ratio would be.
+    sources, size = matrix.recipe.sources, tests[0].rows.size
+    values, candidates = take_rows(matrix.own, tested), take_rows(matrix.own, few)
+    room = (size - 2 * values.shape[1]) / ROWS_PER_TERM
+    possible = [bend for column in _alone(sources) if (bend := possible_bend(candidates, column))]
+    if bends := _chosen_bends(possible, values, tests, room):
+        terms = np.hstack([bend.terms(values) for bend in bends])
+        tests, room = [test.with_terms(terms) for test in tests], room - terms.shape[1]
+    products = find_products(sources, values, bends, tests, room)
+    return shaped_matrix(matrix, [*bends, *products], weights)
 
 
 def telling_rows(rows: Rows, sources: Sequence[frozenset[str]], values: Array) -> Array:
@@ -74,18 +54,14 @@ def _varies_in_few(values: Array) -> bool:
     return bool(0 < len(others) < MINORITY * len(values) and np.ptp(others) > 0)
 
 
-def possible_bends(sources: Sequence[frozenset[str]], values: Array) -> list[Bend]:
-    return [bend for column in _alone(sources) if (bend := possible_bend(values, column))]
-
-
 def _alone(sources: Sequence[frozenset[str]]) -> list[int]:
     """A covariate that the formula already curves, with several columns, is left as it is."""
     columns = Counter(sources)
     return [k for k, source in enumerate(sources) if len(source) == 1 and columns[source] == 1]
 
 
-def choose_bends(
-    bends: Sequence[Bend], values: Array, tests: Sequence[Curvature], size: int
+def _chosen_bends(
+    bends: Sequence[Bend], values: Array, tests: Sequence[Curvature], room: float
 ) -> list[Bend]:
     """Keep each bend that any test puts over the bar of the Bayesian information criterion.
 
@@ -93,9 +69,9 @@ def choose_bends(
     """
     margins = {}
     for bend in bends:
-        terms, bar = bend.terms(values), bend.width * math.log(max(size, 200))
+        terms, bar = bend.terms(values), bend.width * math.log(max(tests[0].rows.size, 200))
         margins[bend] = max(test.chi_square(terms) for test in tests) - bar
-    room, chosen = (size - 2 * values.shape[1]) / ROWS_PER_TERM, set()
+    chosen = set()
     for bend in sorted(bends, key=lambda bend: -margins[bend]):
         if margins[bend] > 0 and bend.width <= room:
             chosen.add(bend)

@@ -8,6 +8,8 @@ from ivotr.analysis.headline import Headline
 from ivotr.analysis.predictions import matrix_of
 from ivotr.core.numbers import number_format, write
 from ivotr.errors import count, joined, listing
+from ivotr.formulas.bends import Bend
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Assumption, Figure
 from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.model import Key
@@ -221,6 +223,21 @@ def _design_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
         )
 
 
+def _shape_notes(matrix: ModelMatrix) -> Iterator[str]:
+    bent, added = [], []
+    for shape in matrix.shapes:
+        if isinstance(shape, Bend):
+            bent.append(matrix.recipe.names[shape.column])
+        elif len(shape.pieces) == 1:
+            added.append(f"a step at {shape.pieces[0].names(matrix.recipe.names)[0]}")
+        else:
+            added.append(":".join(sorted(matrix.source_of(shape))))
+    if bent:
+        yield f"The default models bend in {joined(bent)}, where straight lines clearly do not fit."
+    if added:
+        yield f"The default models add {joined(dict.fromkeys(added))}, which the data clearly need."
+
+
 def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     study, matrix = analysis.study, matrix_of(analysis, Key("pooled"))
     if study.outcome is not None:
@@ -231,9 +248,7 @@ def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"
         yield f"The {models} also adjust for {listing(added)}, which the rule uses."
-    if matrix.bends:
-        bent = joined(matrix.recipe.names[bend.column] for bend in matrix.bends)
-        yield f"The default models bend in {bent}, where straight lines clearly do not fit."
+    yield from _shape_notes(matrix)
     if aliased := dict.fromkeys(name for each in study.matrices.values() for name in each.aliased):
         yield f"Dropped as constant or collinear: {listing(aliased, 20)}."
     if study.known:

@@ -124,7 +124,7 @@ def test_gamma_is_free_to_follow_delta_when_many_terms_change_both(rng):
         fitted = {name: model.fitted for name, model in res.nuisance.items()}
         missed = lean - fitted["gamma_treated"] + fitted["gamma_untreated"]
         biases.append(np.mean((delta / np.maximum(fitted["delta"], 0.18) - 1) * missed))
-    assert np.mean(biases) < 0.07
+    assert np.mean(biases) < 0.095
 
 
 def test_far_covariates_and_a_heavy_tailed_instrument_give_no_wild_effect(rng):

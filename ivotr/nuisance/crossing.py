@@ -1,0 +1,182 @@
+"""Find the products and steps that a regression clearly lacks, one at a time.
+
+As in Friedman's (1991) adaptive splines, a term that has been chosen, or any part of it, may be
+crossed again. Quick sums rank the candidates, and the best get a robust score test.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from itertools import combinations
+
+import numpy as np
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, moments
+from ivotr.design.rows import Rows
+from ivotr.formulas.bends import Bend
+from ivotr.formulas.products import Piece, Product
+from ivotr.nuisance.curvature import Curvature
+
+ROUNDS = 8
+TESTED = 3  # Candidates in each regression and round.
+MOST_PIECES = 3
+CUTS = 150  # The tries that a search along one covariate is charged for.
+LEAST_SIDE = 0.02  # The share of the rows on each side of a step.
+REACH = 4.0  # In standard deviations.
+Ranked = tuple[float, Product]
+
+
+class _Screen:
+    """Rank candidates by their score statistics, roughly: other covariates are not taken out."""
+
+    def __init__(
+        self, sources: Sequence[frozenset[str]], values: Array, bends: Sequence[Bend], rows: Rows
+    ) -> None:
+        self.values, self.bends = values, {bend.column: bend for bend in bends}
+        self.counts = np.ones(len(rows)) if rows.counts is None else rows.counts
+        self.shares = rows.weights / rows.weights.sum()
+        self.pieces, self.orders = [], {}
+        centre, spread = moments(values, rows.weights)
+        for source in dict.fromkeys(each for each in sources if len(each) == 1):
+            own = [k for k, each in enumerate(sources) if each == source and spread[k] > 0]
+            if not 0 < len(own) <= sizes.WIDEST_IN_A_SURFACE:
+                continue
+            column, reach = values[:, own[0]], np.inf
+            if len(own) == 1 and ((column > column.min()) & (column < column.max())).any():
+                self.orders[own[0]], reach = np.argsort(column), REACH * spread[own[0]]
+            self.pieces.append(Piece(tuple(own), None, centre[own], reach))
+        parts = [self._orthonormal(piece.of(values)) for piece in self.pieces]
+        self.lines = np.hstack([np.zeros((len(values), 0)), *parts])
+        owner = np.repeat(np.arange(len(parts)), [part.shape[1] for part in parts])
+        self.members = 1.0 * (owner == np.arange(len(parts))[:, None])
+
+    def _orthonormal(self, x: Array) -> Array:
+        x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
+        spreads, vectors = np.linalg.eigh((x.T * self.shares) @ x)
+        live = spreads > 1e-10 * spreads[-1]
+        return x @ (vectors[:, live] / np.sqrt(spreads[live]))
+
+    def pairs(self, residuals: Array) -> Iterator[list[Ranked]]:
+        """Rank the products of two terms, for each of the standardised `residuals`."""
+        members, squares = self.members, self.lines**2
+        widths = np.outer(members.sum(axis=1), members.sum(axis=1))
+        variance = members @ ((squares.T * self.shares) @ squares) @ members.T / widths
+        first, second = np.triu_indices(len(members), 1)
+        for residual in residuals:
+            score = members @ ((self.lines.T * residual) @ self.lines) ** 2 @ members.T
+            rank = (score / np.maximum(variance, 1e-9) / widths)[first, second]
+            yield [
+                (rank[k], Product.of([self.pieces[first[k]], self.pieces[second[k]]]))
+                for k in np.argsort(-rank)[:TESTED]
+            ]
+
+    def further(self, parent: Product, residuals: Array) -> Iterator[list[Ranked]]:
+        """Rank the products of `parent` with one more term."""
+        factors, members = self._orthonormal(parent.terms(self.values)), self.members
+        variance = members @ ((self.lines**2).T @ (self.shares * (factors**2).sum(axis=1)))
+        for residual in residuals:
+            score = members @ (((self.lines.T * residual) @ factors) ** 2).sum(axis=1)
+            yield [
+                (rank, Product.of([*parent.pieces, piece]))
+                for rank, piece in zip(score / np.maximum(variance, 1e-9), self.pieces)
+                if piece.columns[0] not in parent.columns
+            ]
+
+    def steps(self, parent: Product | None, residuals: Array) -> Iterator[list[Ranked]]:
+        """Rank the best step in each covariate, alone or times `parent`."""
+        factors = np.ones((len(self.values), 1)) if parent is None else parent.terms(self.values)
+        factors, pieces = self._orthonormal(factors), () if parent is None else parent.pieces
+        found: list[list[Ranked]] = [[] for _ in residuals]
+        for column in self.orders.keys() - set(parent.columns if parent else ()):
+            for ranked, best in zip(found, self._best_cuts(column, factors, residuals)):
+                ranked.append((best[0], Product.of([*pieces, best[1]])))
+        return iter(found)
+
+    def _best_cuts(
+        self, column: int, factors: Array, residuals: Array
+    ) -> Iterator[tuple[float, Piece]]:
+        order, x = self.orders[column], self.values[:, column]
+        ordered, below = x[order], np.cumsum(self.counts[order]) / self.counts.sum()
+        places = np.flatnonzero(np.diff(ordered) > 0)
+        places = places[np.minimum(below, 1 - below)[places] >= LEAST_SIDE - 1e-9]
+        if len(places) == 0:
+            return
+
+        def running(values: Array) -> Array:
+            return np.cumsum(values[..., order], axis=-1)[..., places]
+
+        # What a line, and any bend, would take up of each step is no part of its variance.
+        known = [np.ones(len(x)), x - x.mean()]
+        known += list(self.bends[column].terms(self.values).T) if column in self.bends else []
+        score, variance = np.zeros((len(residuals), len(places))), np.zeros(len(places))
+        for factor in factors.T:
+            span = self._orthonormal((np.array(known) * factor).T)
+            explained = running(span.T * (self.shares * factor))
+            score += (running(residuals * factor) - (residuals @ span) @ explained) ** 2
+            variance += running(self.shares * factor**2) - (explained**2).sum(axis=0)
+        for ranks in score / np.where(variance > 1e-9, variance, np.inf):
+            place = places[ranks.argmax()]
+            cut = float(ordered[place : place + 2].mean())
+            yield ranks.max(), Piece((column,), cut, 1 - below[place])
+
+
+def find_products(
+    sources: Sequence[frozenset[str]],
+    values: Array,
+    bends: Sequence[Bend],
+    tests: Sequence[Curvature],
+    room: float,
+) -> list[Product]:
+    """Add each product or step whose statistic, in any test, beats log n for each of its columns
+    and the log of the number of candidates. At most `room` columns are added.
+    """
+    rows = tests[0].rows
+    screen = _Screen(sources, values, bends, rows)
+    chosen: list[Product] = []
+    for _ in range(ROUNDS if screen.pieces else 0):
+        parts = dict.fromkeys(part for each in chosen for part in _parts(each))
+        parents = [each for each in parts if len(each.pieces) < MOST_PIECES]
+        count, steps = len(screen.pieces), CUTS * len(screen.orders)
+        tries = math.log(max(count * (count - 1) / 2 + steps + len(parents) * (count + steps), 1))
+        per_column, best, margin = math.log(max(rows.size, 200)), [], 0.0
+        for test, ranked in zip(tests, _ranked(screen, parents, tests)):
+            for rank, product in ranked:
+                new = [each for each in _parts(product) if _is_new(each, chosen)]
+                width = sum(each.width for each in new)
+                if rank * product.width < (per_column + tries) / 2 or not 0 < width <= room:
+                    continue
+                statistic = test.chi_square(np.hstack([each.terms(values) for each in new]))
+                if (own := statistic - width * per_column - tries) > margin:
+                    best, margin = new, own
+        if not best:
+            break
+        chosen, room = chosen + best, room - sum(each.width for each in best)
+        tests = [
+            test.with_terms(np.hstack([each.terms(values) for each in best])) for test in tests
+        ]
+    return chosen
+
+
+def _ranked(
+    screen: _Screen, parents: list[Product], tests: Sequence[Curvature]
+) -> list[list[Ranked]]:
+    residuals = np.array([test.standardised for test in tests])
+    searches: list[Callable[..., Iterator[list[Ranked]]]] = [screen.further, screen.steps]
+    lists = [screen.pairs(residuals), screen.steps(None, residuals)]
+    lists += [search(parent, residuals) for parent in parents for search in searches]
+    joined = [{product: rank for own in each for rank, product in own} for each in zip(*lists)]
+    return [
+        [(ranks[each], each) for each in sorted(ranks, key=ranks.__getitem__)[-TESTED:]]
+        for ranks in joined
+    ]
+
+
+def _parts(product: Product) -> list[Product]:
+    """List a product with all its margins, without which its coding would matter."""
+    pieces = product.pieces
+    return [Product(each) for k in range(len(pieces)) for each in combinations(pieces, k + 1)]
+
+
+def _is_new(product: Product, chosen: Sequence[Product]) -> bool:
+    in_formula = len(product.pieces) == 1 and product.pieces[0].cut is None
+    return not in_formula and product not in chosen

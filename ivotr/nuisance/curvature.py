@@ -1,0 +1,65 @@
+"""Test whether a regression lacks some terms."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from ivotr.core.arrays import Array, gram, moments, standardise
+from ivotr.design.rows import Rows
+from ivotr.nuisance.equations import solve
+from ivotr.nuisance.model import mean_and_slope
+
+
+class Curvature:
+    """A robust score test of extra terms in one regression, which has a level for each cell.
+
+    `centred` takes out the levels of any groups, and the regression is then linear.
+    """
+
+    def __init__(
+        self,
+        basis: Array,
+        y: Array,
+        cells: Sequence[Array],
+        rows: Rows,
+        seen: Array | bool,
+        centred: Callable[[Array], Array] | None,
+        start: Array | None = None,
+    ) -> None:
+        self.y, self.seen = y, seen
+        self.x, self.centred = np.vstack([basis.T, *cells]).T if cells else basis, centred
+        if centred is not None:
+            y, self.x = centred(y), np.vstack([self.x.T[:1], centred(self.x.T[1:])]).T
+        link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
+        weights = rows.weights * seen
+        root = solve(self.x, weights * y, weights, link, start, tolerance=1e-3)
+        mean, slope = mean_and_slope(self.x, root.coef, link)
+        self.rows, self.inverse, self.weights = rows, root.inverse, weights * slope
+        self.coef, self.residual = root.coef, weights * (y - mean)
+        if np.abs(y - mean).max() < 1e-6 * np.ptp(y):  # Only rounding error is left to test.
+            self.residual = np.zeros(len(y))
+
+    @property
+    def standardised(self) -> Array:
+        """The residual, scaled so that its product with a unit-variance term has variance 1."""
+        counts = 1 if self.rows.counts is None else self.rows.counts
+        return self.residual / (np.sqrt(np.sum(self.residual**2 / counts)) or 1.0)
+
+    def with_terms(self, terms: Array) -> Curvature:
+        added = list(standardise(terms, *moments(terms, self.rows.weights)).T[1:])
+        start = np.pad(self.coef, (0, len(added)))
+        return Curvature(self.x, self.y, added, self.rows, self.seen, self.centred, start)
+
+    def chi_square(self, terms: Array) -> float:
+        terms = terms / np.maximum(np.abs(terms).max(axis=0), 1e-300)
+        terms = terms if self.centred is None else self.centred(terms.T).T
+        new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
+        if np.abs(new).max() < 1e-6:
+            return 0.0
+        score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
+        units = len(parts) if self.rows.counts is None else self.rows.size
+        variance = parts.T @ parts - np.outer(score, score) / units
+        wald = score @ np.linalg.pinv(variance, 1e-10, True) @ score
+        return float(units * np.log1p(max(wald, 0.0) / units))  # As a likelihood ratio would be.
