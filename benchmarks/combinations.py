@@ -10,6 +10,7 @@ import pandas as pd
 from mixes import PLAIN, REGIME, TRUTHS, covering, simulate
 
 import ivotr
+from ivotr.core import sizes
 from ivotr.simulation import run_study
 from ivotr.simulation.pages import markdown_table, replace_block
 
@@ -27,6 +28,8 @@ TRIPLES = [
     mix_of(strata="pairs", loss="drop-out"),
     mix_of(strata="small", weights="informative", loss="outcome"),
     mix_of(strata="middling"),
+    mix_of(strata="middling", means="one-sided"),
+    mix_of(strata="pairs", weights="informative", means="one-sided"),
     mix_of(strata="large", loss="outcome", models="plain"),
     mix_of(strata="large", loss="censoring", outcome="time", models="plain"),
     mix_of(clusters="uneven", weights="informative"),
@@ -58,6 +61,7 @@ def name_of(mix):
 
 
 def replicate(rng, rows=None, **mix):
+    sizes.STATSMODELS_ROWS = 0  # It would only repeat each fit, and take a quarter of the time.
     data, arguments, sums = simulate(rng, mix, rows)
     row = {f"{name} {k}": float(part) for name in TRUTHS for k, part in enumerate(sums[name])}
     with warnings.catch_warnings():
@@ -65,6 +69,8 @@ def replicate(rng, rows=None, **mix):
         try:
             res = ivotr.evaluate(data=data, **arguments)
             figures = {"ate": res.ate, "late": res.late, "value": res.value(REGIME)}
+            if mix["target"] == "population":
+                figures["over observed"] = res.difference(REGIME, "as observed")
         except ivotr.IvotrError as error:
             return row | {"refusal": str(error)}
         for name, each in figures.items():
@@ -78,7 +84,7 @@ def cells(runs, mix):
     """Judge one mix's replications. The truth is that of all their people together."""
     truth = {name: runs[f"{name} 0"].sum() / runs[f"{name} 1"].sum() for name in TRUTHS}
     runs, found = runs[runs["refusal"] == ""], []
-    for name in TRUTHS if len(runs) else ():
+    for name in (name for name in TRUTHS if name in runs and runs[name].notna().any()):
         spread = runs[name].std()
         covered = (runs[f"{name} low"] <= truth[name]) & (truth[name] <= runs[f"{name} high"])
         bias, error = (runs[name].mean() - truth[name]) / spread, runs[f"{name} se"].mean() / spread

@@ -6,7 +6,7 @@ sampled whole. A new feature gets a level in `FEATURES`, and its part in `simula
 """
 
 from dataclasses import dataclass
-from itertools import combinations, product
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -21,18 +21,24 @@ FEATURES = {
     "outcome": ("continuous", "binary", "count", "time"),
     "models": ("default", "plain", "written"),
     "target": ("population", "compliers"),
+    "means": ("paper", "anchored", "one-sided"),
     "effect": ("constant", "varying"),
 }
 PLAIN = {name: levels[0] for name, levels in FEATURES.items()}
+BINARY = ("coin", "covariate")
 REGIME = "x1 > 0"
 INSTRUMENTS = {"several": "z + z2", "judges": "C(judge)", "nested judges": "C(judge)"}
 # The figures whose truth is a ratio of two sums over people.
-TRUTHS = ("ate", "late", "value")
+TRUTHS = ("ate", "late", "value", "over observed")
 
 
 def possible(mix):
     """Say whether some features can occur together. Those left out may be anything."""
     if mix.get("loss") == "censoring" and mix.get("outcome", "time") != "time":
+        return False
+    if mix.get("means") == "anchored" and mix.get("target") == "compliers":
+        return False
+    if mix.get("means") == "one-sided" and mix.get("instrument", "coin") not in BINARY:
         return False
     nested = mix.get("instrument") == "nested judges"
     return not nested or mix.get("strata", "large") in ("middling", "large")
@@ -45,9 +51,9 @@ def covering(seed=0):
         return set(combinations(mix.items(), 2))
 
     rng, chosen = np.random.default_rng(seed), []
-    every = [dict(zip(FEATURES, levels)) for levels in product(*FEATURES.values())]
-    every = [mix for mix in every if possible(mix)]
-    candidates = [(every[k], pairs(every[k])) for k in rng.permutation(len(every))[:6000]]
+    drawn = zip(*(rng.choice(levels, 10_000).tolist() for levels in FEATURES.values()))
+    every = (dict(zip(FEATURES, levels)) for levels in drawn)
+    candidates = [(mix, pairs(mix)) for mix in every if possible(mix)]
     left = set().union(*(own for _, own in candidates))
     while left:
         mix, own = max(candidates, key=lambda each: len(each[1] & left))
@@ -152,7 +158,10 @@ def simulate(rng, mix, rows=None):
     sizeable = mix["strata"] in ("middling", "large") and units > 100
     site = place if sizeable else np.zeros(n)
     delta = np.tanh(0.55 + 0.08 * x1) * (1 + 0.3 * site)
-    a = 1 * (rng.random(n) < 0.15 + 0.12 * hidden + 0.03 * shock + delta * push[unit])
+    unprompted = 0.15 + 0.12 * hidden + 0.03 * shock
+    if mix["means"] == "one-sided":  # Compliers differ, so only anchored means are right.
+        unprompted, delta = 0.0, delta + 0.2 * hidden
+    a = 1 * (rng.random(n) < unprompted + delta * push[unit])
     effect = np.full(n, 1.0)
     if mix["effect"] == "varying":
         effect += 0.5 * x1 + 0.6 * site + 0.8 * (heavy - 0.5)
@@ -170,6 +179,7 @@ def simulate(rng, mix, rows=None):
         "ate": (weights @ gain, weights.sum()),
         "late": (moved @ gain, moved.sum()),
         "value": (whom @ (means[0] + (x1 > 0) * gain), whom.sum()),
+        "over observed": (weights @ (((x1 > 0) - a) * gain), weights.sum()),
     }
     return data, arguments(mix), sums
 
@@ -218,6 +228,8 @@ def arguments(mix):
         found["missing"] = "keep"
     if mix["outcome"] == "time":
         found |= {"horizon": 1, "measure": "survival"}
+    if mix["means"] != "paper" and mix["target"] == "population":
+        found["means"] = "anchored"
     if mix["models"] == "plain":
         found["adaptive"] = False
     elif mix["models"] == "written":

@@ -8,12 +8,14 @@ from pathlib import Path
 
 import designs
 import field_studies
+import mean_studies
 import numpy as np
 import pandas as pd
 import question_studies
 from designs import FIVE, grid, judged, share_of_gain, trial
 
 import ivotr
+from ivotr.core import sizes
 from ivotr.simulation import run_study
 from ivotr.simulation.pages import markdown_table, replace_block
 
@@ -212,12 +214,14 @@ STUDIES = {
     budget: ([{"share": 0.1}, {"share": 0.3}], 50),
     learners: ([{}], 300),
     forests: ([{}], 200),
+    **mean_studies.STUDIES,
     **question_studies.STUDIES,
     **field_studies.STUDIES,
 }
 
 
 def quietly(study, rng, **setting):
+    sizes.STATSMODELS_ROWS = 0  # It would only repeat each fit, and take a quarter of the time.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ivotr.IvotrWarning)
         return study(rng, **setting)

@@ -28,7 +28,10 @@ def test_a_mix_finds_its_truth(rng, mix):
     )
     res, level = ivotr.evaluate(data=data, **arguments), 1 - 1e-5
     truth = {name: top / bottom for name, (top, bottom) in sums.items()}
-    for name, figure in (("ate", res.ate), ("late", res.late), ("value", res.value(REGIME))):
+    figures = {"ate": res.ate, "late": res.late, "value": res.value(REGIME)}
+    if mix["target"] == "population":
+        figures["over observed"] = res.difference(REGIME, "as observed")
+    for name, figure in figures.items():
         low, high = figure.conf_int(level)
         assert low < truth[name] < high and np.isfinite(figure.se)
     assert truth["late"] in res.robust_set("all", "none", level)
