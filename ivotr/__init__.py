@@ -28,6 +28,7 @@ from ivotr.inference.robust import ConfidenceSet
 from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Evaluation, side_by_side
 from ivotr.results.fit import Fit, Stability
+from ivotr.results.pooled import Pooled, pool
 from ivotr.results.regimes import Randomized
 from ivotr.results.result_table import ResultTable
 from ivotr.results.rule import Rule, load_rule
@@ -53,6 +54,7 @@ __all__ = [
     "Linear",
     "NotIdentifiedError",
     "OverlapWarning",
+    "Pooled",
     "Randomized",
     "ResultTable",
     "Rule",
@@ -65,6 +67,7 @@ __all__ = [
     "evaluate",
     "fit",
     "load_rule",
+    "pool",
     "side_by_side",
     "simulation",
 ]

@@ -57,6 +57,7 @@ class Analysis:
     goal: Goal = field(default_factory=Goal)
     means_asked: str | None = None
     derived: dict[str, "Analysis"] = field(default_factory=dict)
+    _family: object = field(default_factory=object)
     _arms: dict[tuple[Identification, str], Arms] = field(default_factory=dict)
     _constants: dict[tuple[Identification, str, float, bool], Estimate] = field(
         default_factory=dict
@@ -103,10 +104,11 @@ class Analysis:
             assigned == assigned[0],
             np.array([len(study.assignment)]),
         )
-        marks = [study.y, *study.covariates.values.T[:3]]
+        columns = {study.outcome_name: study.y if study.times is None else study.times.time}
         if self.has(Figure.FIRST_STAGE):
-            marks.append(self.scores.t == self.scores.t[0])
-        return Origin(design, frozenset(map(checksum, marks)))
+            columns[study.name_of("treatment")] = self.scores.t == self.scores.t[0]
+        covariates = zip(study.covariates.recipe.names, study.covariates.own.T)
+        return Origin(design, columns | dict(covariates))
 
     def constant(self, share: float) -> Decisions:
         return Decisions(np.broadcast_to(share, len(self.rows)))
@@ -140,15 +142,15 @@ class Analysis:
     def regime_mean(
         self, decisions: Decisions, arms: Arms, base: Tracked | None = None
     ) -> Estimate:
-        estimate = self._level(self.mean(blend(decisions.treat, *arms), base))
+        estimate = self._level(self.mean(blend(decisions.treat, *arms), base), base is None)
         if not decisions.by_fold:
             return estimate
         effect = (arms[1] - arms[0]) / (1.0 if base is None else self._scale(base))
         spread = fold_spread(decisions, effect.value, self.rows)
         return with_spread(estimate, spread)
 
-    def _level(self, mean: Estimate) -> Estimate:
-        return as_level(mean, self.study.y.min() >= 0)
+    def _level(self, mean: Estimate, everyone: bool = True) -> Estimate:
+        return as_level(mean, self.study.y.min() >= 0, (self._family, everyone))
 
     def _scale(self, base: Tracked) -> float:
         scale = self.rows.mean(base.value)

@@ -3,21 +3,32 @@
 from __future__ import annotations
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.checks import check_level
+from ivotr.core.checks import check_level, check_number
 from ivotr.core.numbers import number_format, write
 from ivotr.errors import IvotrError, warn
 from ivotr.inference.fold_variance import Spread
-from ivotr.inference.noise import Noise
+from ivotr.inference.forms import Form, Leaf, Scale, one_family, scale_of
+from ivotr.inference.noise import Noise, Part
 
 ROUNDING = 1e-12
+_OPERATORS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.negative: operator.neg,
+}
 
 
 def critical_value(level: float, df: float) -> float:
@@ -55,11 +66,11 @@ def degrees_of_freedom(estimate: Estimate) -> float:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """An estimate with its standard error, interval and test against zero.
+    """An estimate with its standard error, interval and test.
 
-    Estimates add, subtract, multiply and divide with numbers and with each other. Those from the
-    same rows keep their covariance, even for two outcomes. A ratio of two estimates is tested
-    against 1, and has its interval on the log scale if they clearly share a sign. A format such as
+    Estimates add, subtract, multiply and divide with numbers and with each other, and take
+    ``np.log`` and ``np.exp``. Those from the same rows keep their covariance, even for two
+    outcomes. Equal expressions get the same interval and test: see docs/api.md. A format such as
     ``f"{estimate:.2f}"`` writes the estimate and its 95% interval for a sentence.
 
     Attributes
@@ -74,12 +85,10 @@ class Estimate:
     """
 
     estimate: float
-    _noise: tuple[Noise, ...]
+    _noise: tuple[Part, ...]
     _positive: bool = False  # It is the mean of something that cannot be negative.
-    _ratio: tuple[float, float] | None = None  # It is a + b times a ratio that must be positive.
-    _null: float = 0.0
-
-    __array_ufunc__ = None  # Makes a NumPy number on the left defer to this class.
+    _family: object = None  # The values of regimes in one result share this.
+    _made: Form | None = None
 
     @property
     def influence(self) -> Array:
@@ -90,10 +99,8 @@ class Estimate:
         """
         if len(self._noise) == 1:
             return self._noise[0].influence.copy()
-        total = sum(len(part.design.rows) for part in self._noise)
-        return np.concatenate(
-            [part.influence * total / len(part.design.rows) for part in self._noise]
-        )
+        total = sum(part.size for part in self._noise)
+        return np.concatenate([part.influence * total / part.size for part in self._noise])
 
     @cached_property
     def se(self) -> float:
@@ -113,23 +120,28 @@ class Estimate:
 
     @property
     def pvalue(self) -> float:
-        """The two-sided p-value against zero, or for a ratio against 1."""
-        if self._ratio is None:
-            return two_sided_p(
-                z_statistic(self.estimate - self._null, self.se), degrees_of_freedom(self)
-            )
-        ratio, error = self._on_log_scale(*self._ratio)
-        return two_sided_p(z_statistic(math.log(ratio), error), degrees_of_freedom(self))
+        """The two-sided p-value against 0; or for a ratio, against its value if all were equal.
+
+        It is NaN where that is not one number, as for a reciprocal. `test` then serves.
+        """
+        return math.nan if math.isnan(self._scale.null) else self.test(self._scale.null)
+
+    def test(self, value: float) -> float:
+        """Give the two-sided p-value against `value`, in agreement with the interval.
+
+        Examples
+        --------
+        >>> res = ivotr.evaluate("y ~ 1 | kids3 | samesex", ivotr.datasets.angrist_evans())
+        >>> round(res.late.test(res.late.ci_high), 3)
+        0.05
+        """
+        check_number("The value to test against", value)
+        gap = self._scale.gap(self.estimate, float(value))
+        return two_sided_p(z_statistic(gap, self.se), degrees_of_freedom(self))
 
     def conf_int(self, level: float = 0.95) -> tuple[float, float]:
         """Give the confidence interval at `level`."""
-        quantile = critical_value(level, degrees_of_freedom(self))
-        if self._ratio is None:
-            return self.estimate - quantile * self.se, self.estimate + quantile * self.se
-        (shift, scale), (ratio, error) = self._ratio, self._on_log_scale(*self._ratio)
-        factor = math.exp(min(quantile * error, 700))
-        low, high = sorted((shift + scale * ratio / factor, shift + scale * ratio * factor))
-        return low, high
+        return self._scale.interval(self.estimate, self._margin(level))
 
     def independent(self) -> Estimate:
         """Declare that this sample is independent of others, so that their estimates combine.
@@ -142,7 +154,7 @@ class Estimate:
         >>> (first - second.independent()).se > first.se
         True
         """
-        return replace(self, _noise=tuple(replace(part, independent=True) for part in self._noise))
+        return replace(self, _noise=tuple(part.declared_independent() for part in self._noise))
 
     def format(self, spec: str = "", level: float = 0.95) -> str:
         """Write the estimate and interval. With no `spec`, the error sets the digits."""
@@ -174,7 +186,8 @@ class Estimate:
         rounding = 100 * ROUNDING * (abs(self.estimate) + self.se)
         if abs(total.estimate) <= rounding and total.se <= rounding:
             return _linear(0.0, (total, 0.0))
-        return total
+        first, second = _operands(self, other)
+        return replace(total, _made=first.plus(second))
 
     def __sub__(self, other: Estimate | float) -> Estimate:
         return self + -other if isinstance(other, Estimate | Real) else NotImplemented
@@ -187,9 +200,9 @@ class Estimate:
             return self._rescaled(0.0, float(other))
         if not isinstance(other, Estimate):
             return NotImplemented
-        return _linear(
-            self.estimate * other.estimate, (self, other.estimate), (other, self.estimate)
-        )
+        product = self.estimate * other.estimate
+        result = _linear(product, (self, other.estimate), (other, self.estimate))
+        return replace(result, _made=Form.of(np.multiply, *_operands(self, other)))
 
     def __truediv__(self, other: Estimate | float) -> Estimate:
         if not isinstance(other, Estimate | Real):
@@ -198,44 +211,80 @@ class Estimate:
             raise IvotrError("The divisor is 0, so there is no ratio. Report a difference.")
         if not isinstance(other, Estimate):
             return self._rescaled(0.0, 1 / float(other))
-        if other._ratio is None and other.ci_low <= 0 <= other.ci_high:
+        if other.ci_low <= 0 <= other.ci_high:
             warn(
                 f"The divisor, {other}, is not clearly different from 0, so the ratio's interval "
                 "does not hold. Report a difference."
             )
         ratio = self.estimate / other.estimate
         result = _linear(ratio, (self, 1 / other.estimate), (other, -ratio / other.estimate))
-        clear = all(e._positive or not e.ci_low <= 0 <= e.ci_high for e in (self, other))
-        return replace(result, _ratio=(0.0, 1.0) if clear and ratio > 0 else None, _null=1.0)
+        return replace(result, _made=Form.of(np.divide, *_operands(self, other)))
 
     def __rtruediv__(self, other: float) -> Estimate:
-        return Estimate(1.0, ()) / self * other
+        if not isinstance(other, Real):
+            return NotImplemented
+        return Estimate(float(other), (), _made=Form({}, float(other))) / self
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        if method != "__call__" or options:
+            return NotImplemented
+        if ufunc is np.log and self.estimate <= 0:
+            raise IvotrError(f"The estimate is {self}, which has no logarithm.")
+        if ufunc in (np.log, np.exp):
+            value = float(ufunc(self.estimate))
+            result = _linear(value, (self, value if ufunc is np.exp else 1 / self.estimate))
+            return replace(result, _made=Form.of(ufunc, self._form))
+        if ufunc not in _OPERATORS or not all(isinstance(x, Estimate | Real) for x in inputs):
+            return NotImplemented
+        return _OPERATORS[ufunc](*(x if isinstance(x, Estimate) else float(x) for x in inputs))
 
     __radd__ = __add__
     __rmul__ = __mul__
 
     def _rescaled(self, shift: float, scale: float) -> Estimate:
-        ratio = self._ratio and (shift + scale * self._ratio[0], scale * self._ratio[1])
         noise = tuple(part.times(scale) for part in self._noise)
         positive = self._positive and scale > 0 and shift >= 0
-        null = shift + scale * self._null if self._null else 0.0
-        return Estimate(
-            shift + scale * self.estimate, noise, positive, ratio if scale else None, null
-        )
+        form = self._form.rescaled(shift, scale)
+        return Estimate(shift + scale * self.estimate, noise, positive, None, form)
 
-    def _on_log_scale(self, shift: float, scale: float) -> tuple[float, float]:
-        """Give the ratio, and the standard error of its logarithm."""
-        ratio = (self.estimate - shift) / scale
-        return ratio, self.se / abs(scale) / ratio
+    def _margin(self, level: float) -> float:
+        return critical_value(level, degrees_of_freedom(self)) * self.se
+
+    def _is_clear_of(self, value: float) -> bool:
+        return abs(self.estimate - value) > self._margin(0.95)
+
+    def _whole(self, family: object = None) -> Form:
+        signed = (self._positive and self.estimate > 0) or self._is_clear_of(0.0)
+        return Form({Leaf(self.estimate, self.se, signed, family): 1.0})
+
+    @cached_property
+    def _form(self) -> Form:
+        return self._made or self._whole(self._family)
+
+    @cached_property
+    def _scale(self) -> Scale:
+        return scale_of(self._made, self.estimate, self._is_clear_of) if self._made else Scale()
+
+
+def _operands(first: Estimate, second: Estimate) -> tuple[Form, Form]:
+    """Take each sum whole, unless both are in one result's values or they share a part."""
+    forms = first._form, second._form
+    if one_family(*forms) or not set(forms[0].leaves).isdisjoint(forms[1].leaves):
+        return forms
+    left, right = (
+        each._whole() if form.is_sum and form.terms else form
+        for each, form in zip((first, second), forms)
+    )
+    return left, right
 
 
 def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:
     """Make an estimate whose error is a weighted sum of others'."""
-    parts: list[Noise] = []
+    parts: list[Part] = []
     for part in (noise.times(factor) for each, factor in terms for noise in each._noise):
-        same = [k for k, known in enumerate(parts) if known.origin.same_rows(part.origin)]
+        same = [k for k, known in enumerate(parts) if known.same_rows(part)]
         if same:
-            parts[same[0]] = parts[same[0]].plus(part).allowing_for_events()
+            parts[same[0]] = parts[same[0]].plus(part)
         else:
             parts.append(part)
     if sum(not part.independent for part in parts) > 1:
@@ -247,24 +296,33 @@ def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:
     return Estimate(estimate, tuple(parts))
 
 
+def own_noise(estimate: Estimate) -> Noise:
+    """Give the error of an estimate that comes from one analysis."""
+    (noise,) = estimate._noise
+    assert isinstance(noise, Noise)
+    return noise
+
+
 def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
     """Add the variance that comes from the folds' rules."""
-    return replace(estimate, _noise=(replace(estimate._noise[0], spread=spread),))
+    return replace(estimate, _noise=(replace(own_noise(estimate), spread=spread),), _made=None)
 
 
 def inflated(estimate: Estimate, factors: Array, df: float) -> Estimate:
     """Scale each row's influence, for the degrees of freedom that its residual has lost."""
-    noise = estimate._noise[0]
-    return replace(estimate, _noise=(replace(noise, influence=noise.influence * factors, df=df),))
+    noise = own_noise(estimate)
+    return Estimate(
+        estimate.estimate, (replace(noise, influence=noise.influence * factors, df=df),)
+    )
 
 
 def as_first_stage(estimate: Estimate, joint_f: float | None) -> FirstStage:
     return FirstStage(estimate.estimate, estimate._noise, _joint_f=joint_f)
 
 
-def as_level(estimate: Estimate, positive: bool) -> Estimate:
-    """Mark the mean of an outcome that is never negative, whose ratios belong on the log scale."""
-    return replace(estimate, _positive=positive)
+def as_level(estimate: Estimate, positive: bool, family: object) -> Estimate:
+    """Mark a regime's value. If it is `positive`, its outcome is never negative."""
+    return replace(estimate, _positive=positive, _family=family)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -4,25 +4,72 @@ from __future__ import annotations
 
 import math
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.design.design import Design
+from ivotr.errors import IvotrError
 from ivotr.inference.fold_variance import Spread, added_variance
 
+MARKS = 5  # The columns of each study in which a match is sought.
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Origin:
-    """Checksums that tell samples apart: one of the `design`, and some of other columns."""
+    """What tells samples apart: a checksum of the `design`, and the `columns` used, by name."""
 
     design: int
-    marks: frozenset[int]
+    columns: Mapping[str, Array]
 
     def same_rows(self, other: Origin) -> bool:
-        return self.design == other.design and not self.marks.isdisjoint(other.marks)
+        if self is other or self.design != other.design:
+            return self is other
+        for name in self.columns.keys() & other.columns.keys():
+            mine, theirs = self.columns[name], other.columns[name]
+            if _partly_redrawn(mine, theirs):
+                raise IvotrError(
+                    f"These estimates come from copies of a table that differ in some values of "
+                    f"{name!r}, so adding them would understate the error. If they are imputed "
+                    "copies, use ivotr.pool(). Otherwise give the changed column a name of its own."
+                )
+        return any(
+            np.array_equal(mine, theirs)
+            for mine in list(self.columns.values())[:MARKS]
+            for theirs in list(other.columns.values())[:MARKS]
+        )
+
+
+def _partly_redrawn(first: Array, second: Array) -> bool:
+    """Say whether some values are kept, and the column is no rising function of the other."""
+    changed = first != second
+    if not changed.any() or changed.all():
+        return False
+    rising = (
+        (np.diff(b[np.lexsort((-b, a))]) >= 0).all() for a, b in ((first, second), (second, first))
+    )
+    return not any(rising)
+
+
+class Part(Protocol):
+    """One independent sample's part in an estimate's error, from `size` rows."""
+
+    @property
+    def influence(self) -> Array: ...
+    @property
+    def size(self) -> int: ...
+    @property
+    def df(self) -> float: ...
+    @property
+    def independent(self) -> bool: ...
+    def variance(self) -> float: ...
+    def same_rows(self, other: Part) -> bool: ...
+    def times(self, factor: float) -> Part: ...
+    def plus(self, other: Part) -> Part: ...
+    def declared_independent(self) -> Part: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +90,16 @@ class Noise:
     reach: Array | float = 0.0
     unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
+
+    @property
+    def size(self) -> int:
+        return len(self.design.rows)
+
+    def same_rows(self, other: Part) -> bool:
+        return isinstance(other, Noise) and self.origin.same_rows(other.origin)
+
+    def declared_independent(self) -> Noise:
+        return replace(self, independent=True)
 
     def variance(self) -> float:
         seen = float(self.design.covariance(self.influence)) + added_variance(self.spread)
@@ -73,8 +130,9 @@ class Noise:
         influence, reach = self.influence * factor, self.reach * factor
         return replace(self, influence=influence, spread=spread, reach=reach, unseen=unseen)
 
-    def plus(self, other: Noise) -> Noise:
+    def plus(self, other: Part) -> Noise:
         """Rules learned on the same folds are added fold by fold; otherwise their variances add."""
+        assert isinstance(other, Noise)
         return replace(
             self,
             influence=self.influence + other.influence,
@@ -82,7 +140,7 @@ class Noise:
             spread=_summed(self.spread, other.spread),
             reach=self.reach + other.reach,
             unseen=_summed(self.unseen, other.unseen),
-        )
+        ).allowing_for_events()
 
 
 def _summed(first: dict[Any, Any], second: dict[Any, Any]) -> dict[Any, Any]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.numbers import number_format, write
-from ivotr.inference.estimate import Estimate, critical_value
+from ivotr.inference.estimate import Estimate, critical_value, own_noise
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,7 +62,7 @@ def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) 
     Fitted models shrink the residuals, so the variance is scaled by n / (n - parameters), and the
     critical value is Student's.
     """
-    design = top._noise[0].design
+    design = own_noise(top).design
     spare = max(len(design.rows) - parameters, 1)
     critical = critical_value(level, min(spare, design.leverage.df)) ** 2 * len(design.rows) / spare
     shared = design.covariance(np.array([top.influence, bottom.influence]))[0, 1]

@@ -1,6 +1,6 @@
 """Lay out the summary of an evaluation, a fit, bounds, or several results side by side."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 
 from ivotr.analysis.agreement import DISAGREEMENT_P
 from ivotr.analysis.bounding import Bounding
@@ -18,6 +18,7 @@ from ivotr.analysis.overview import Overview
 from ivotr.analysis.sensitivity import sensitivity
 from ivotr.core.numbers import percent, write
 from ivotr.identification.base import Assumption, Figure
+from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import shared_format
 from ivotr.intake.findings import Issue
 from ivotr.report import cells, notes, tables
@@ -210,6 +211,31 @@ def bounds_summary(bounding: Bounding, level: float) -> Document:
     title = "Bounds on treatment values, instrumental variable (Balke-Pearl)"
     parts = [cells.bounds_table(bounding, level), effect]
     return Document(title, notes.facts(analysis), [], parts, lines, notes.names(analysis))
+
+
+def pooled_summary(
+    overviews: Sequence[Overview], estimates: Mapping[str, Estimate], level: float
+) -> Document:
+    analysis, spec = overviews[0].analysis, shared_format(estimates.values())
+    header = [notes.measure_name(analysis), "Estimate", "Std. Error"]
+    rows = [
+        [name, *(["identical", "", ""] if cells.is_identical(e) else cells.figures(e, spec, level))]
+        for name, e in estimates.items()
+    ]
+    lines = [
+        f"{len(overviews)} imputed copies are pooled by Rubin's rules. The imputations must draw "
+        "on the outcome, treatment, instrument and covariates, or the figures are biased."
+    ]
+    if overviews[0].learned:
+        lines.append(
+            "Each copy has its own learned rule, so those rows are for the rules together."
+        )
+    issues = {f.issue: (f, each.analysis) for each in overviews[::-1] for f in each.findings}
+    lines += [f"In some copy: {sentence(*found)}" for found in issues.values()]
+    table = Table([*header, f"{cells.percent_level(level)} interval"], rows)
+    lines.append(notes.assumptions(analysis))
+    facts = notes.facts(analysis)[:2]
+    return Document("Pooled treatment values", facts, [], [table], lines, notes.names(analysis))
 
 
 def comparison(overviews: Mapping[str, Overview], level: float) -> Document:
