@@ -292,7 +292,7 @@ def refuse_unclear_labels(column: Column, otherwise: str, wanted: object = None)
                 f"value. Replace it with NaN, or {otherwise} to keep it as a category."
             )
         if (twin := seen.setdefault(skeleton(word), word)) != word:
-            slip, remedy = "spacing, punctuation or look-alike characters", ".replace()"
+            slip, remedy = "spacing, markup, punctuation or look-alike characters", ".replace()"
             if twin.casefold() == word.casefold():
                 slip, remedy = "letter case", ".str.lower()"
             raise DataError(

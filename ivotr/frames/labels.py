@@ -1,5 +1,6 @@
 """What labels mean: which of two is "on", and which differ only by a slip."""
 
+import html
 import re
 import unicodedata
 from collections.abc import Container
@@ -25,6 +26,10 @@ _OFF = re.compile(
     r"s?\b|^(none|no|not|never|non|without)\b|^(control|ctrl|comparison)s?( group| arm)?$"
 )
 _ON = re.compile(r"^(treated|treatment|treat|intervention|experimental|exposed)( group| arm)?$")
+# HTML's tags, a spreadsheet's escapes, and tabs or line breaks that were written out.
+_MARKUP = re.compile(r"</?[a-z][a-z0-9]*(\s[^<>]*)?/?>|_x00[0-9a-f]{2}_|\\[nrt]$|\\\\$")
+# Markdown's emphasis, a LaTeX command, or brackets around words.
+_WRAPPED = re.compile(r"([*_~`$]{1,3})(.+)\1|(?:\\[a-z]+)?\{(.+)\}|[\[(]([^\d]+)[\])]")
 _ALIKE = str.maketrans(
     "\u0430\u0435\u043e\u0440\u0441\u0443\u0445\u2010\u2011\u2013\u2014\u2212\u2018\u2019",
     "aeopcyx-----''",
@@ -49,12 +54,15 @@ def label_key(label: Any) -> str:
 
 
 def skeleton(word: str) -> str:
-    """Strip what the eye misses: case, Unicode forms, spacing and stray punctuation.
+    """Strip what the eye misses: case, Unicode forms, spacing, markup and stray punctuation.
 
     Marks that can carry meaning stay, as in "A-" and "A+", "<5" and "5", or "1.5" and "15".
     """
-    text = unicodedata.normalize("NFKC", word).casefold().translate(_ALIKE)
-    text = "".join(char for char in text if unicodedata.category(char) != "Cf")
+    text = unicodedata.normalize("NFKC", html.unescape(word)).casefold().translate(_ALIKE)
+    text = " ".join(_MARKUP.sub(" ", text).split())
+    while wrapped := _WRAPPED.fullmatch(text):
+        text = wrapped[2] or wrapped[3] or wrapped[4]
+    text = "".join(char for char in text if unicodedata.category(char) not in ("Cf", "Cc"))
     text = re.sub(r"(?<=[^\W\d])[\s.,'_-]+(?=[^\W\d])", "", " ".join(text.split()))
     return re.sub(r"^([\s,;:'\"`]|\.(?!\d))+|[\s.,;:!'\"`]+$", "", text) or word
 
