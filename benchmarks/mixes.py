@@ -186,7 +186,7 @@ def simulate(rng, mix, rows=None):
 
 def outcomes(rng, kind, untreated, effect, a):
     """Draw the outcome, and give each row's means without and with treatment."""
-    shift, scale = {"continuous": (0, 1), "count": (11, 2)}.get(kind, (0.42, 0.07))
+    shift, scale = {"continuous": (0, 1), "count": (14, 2)}.get(kind, (0.42, 0.07))
     means = shift + scale * untreated, shift + scale * (untreated + effect)
     mean = np.where(a, means[1], means[0])
     if kind == "continuous":

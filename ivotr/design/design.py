@@ -10,7 +10,7 @@ from ivotr.core.arrays import Array
 from ivotr.design.assignment import Assignment
 from ivotr.design.blocks import Blocks, binary_blocks, index_blocks
 from ivotr.design.evening import Evening, make_evening
-from ivotr.design.groups import Within, means, sums, totals
+from ivotr.design.groups import Within, means, quotient, sums, totals
 from ivotr.design.index import Index
 from ivotr.design.leverage import Leverage, leverage_of
 from ivotr.design.rows import Rows
@@ -93,6 +93,15 @@ class Design:
             reach = index.from_others(self.assignment.padded(column) * index.treatment)
             part = part + self._kept(reach * index.surprise * index.scale)
         return sums(self.assignment.of_kept(self.assignment.units), self.rows.weights * part)
+
+    def level_of_others(self, values: Array, among: Array | float) -> Array | float:
+        """Give each row the mean of `values` `among` the other units of its stratum, if trusted."""
+        assignment, weights = self.assignment, self.rows.weights * among
+        strata, units = map(assignment.of_kept, (assignment.strata, assignment.units))
+        if strata is None or not assignment.has_levels:
+            return 0.0
+        total, mass = (sums(strata, x) - sums(units, x) for x in (weights * values, weights))
+        return assignment.trust[strata] * quotient(total, mass * (mass > 1e-9))
 
     def unexplained(self, basis: Array) -> Within:
         """Give the function that takes `basis` and any strata out of the kept rows' values."""

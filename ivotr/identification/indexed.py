@@ -33,7 +33,8 @@ class IndexScores(Scores):
         return low
 
     def treated_weight(self) -> Tracked:
-        return self.chance(0) * self.weight
+        level = self.sample.design.level_of_others(self.uptake.value, 1.0)
+        return (self.chance(0) + level) * self.weight
 
     def contrast_within(self, group: Array, residual: Tracked) -> Tracked:
         def centred(values: Tracked) -> Tracked:

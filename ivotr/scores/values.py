@@ -239,7 +239,8 @@ class Scores:
         encouraged = self.fitted("instrument")
         if self.sample.all_comply(1):
             return self.weight - (1.0 - encouraged) * self.r
-        return encouraged * self.r + self.chance(0) * self.weight
+        level = self.sample.design.level_of_others(self.uptake.value, 1 - self.s)
+        return encouraged * self.r + (self.chance(0) + level) * self.weight
 
     @property
     @_remembered
