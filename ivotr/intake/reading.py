@@ -18,6 +18,7 @@ from ivotr.frames.table import Frame, Table
 from ivotr.intake.attrition import uneven_loss
 from ivotr.intake.dropouts import weigh_for_dropouts
 from ivotr.intake.indexing import instrument_columns, with_index
+from ivotr.intake.lost_kinds import lost_kinds
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES, RULE, Plan, RuleNeeds, called, make_plan
 from ivotr.intake.roster import Roster, read_assignment
@@ -36,6 +37,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep")
     kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
+    used = whole | {each.name: each for key, each in extras.items() if key == "strata"}
+    found += lost_kinds(plan, used, selection)
     roster = Roster.of(whole, selection)
     assignment = read_assignment(extras, roster)
     columns = roster.columns

@@ -47,6 +47,10 @@ _SELDOM = (
 SENTENCES = {
     Issue.UNEVEN_LOSS: _UNEVEN + " missing='keep' adjusts for what the covariates explain.",
     Issue.UNEVEN_LOSS_KEPT: _UNEVEN + " The figures rely on the values being missing at random.",
+    Issue.KIND_LOST: "All {rows:rows} where {kind} miss a value, mostly of {cause!r}, so the "
+    "figures say nothing of such people. If a blank there has a meaning, such as 0, fill it in.",
+    Issue.BLANK_IS_A_LEVEL: "{column!r} is blank in {rows:rows}, and in all the rest {level}. If a "
+    "blank is its other level, such as 'no' or 'None', fill it in: those rows were lost.",
     Issue.LOSS_BY_GROUP: "Who is {lost} depends on the stratum, and the strata are too small "
     "to adjust for that, so the figures may be badly biased. Add covariates that explain why "
     "strata differ, such as the site or starting date.",
@@ -130,6 +134,12 @@ SENTENCES = {
     "that is wrong, every effect has the wrong sign. Pass treated= to confirm or change it.",
     Issue.RULE_UNADJUSTED: "The rule uses {columns:listing}, which the models in nuisance= leave "
     "out. It is biased if {assigner} or compliance differs by that. Add it to those models.",
+    Issue.COST_MOVES_COMPLIANCE: "Compliance differs by the cost {cost!r}, which the models do not "
+    "adjust for, so the value of a rule that reads it is biased. If it is a price known "
+    "beforehand, add it to the formula's covariates.",
+    Issue.ADDED_FOLLOWS_INSTRUMENT: "The models adjust for {columns:listing}, as the rule uses it, "
+    "but it differs clearly across {assigner}. If it was measured after that, every figure is "
+    "biased: leave it out. If before, add it to the formula's covariates.",
     Issue.FACTOR_UNSEEN: "The learners cannot see {term}: in {share:percent} of rows its level is "
     "in no other fold, as when it is nested in the clusters. The figures do not adjust for it. Use "
     "the default model for {assigner}, or give its known chances as nuisance={{'{role}': ...}}.",
