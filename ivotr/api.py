@@ -168,8 +168,8 @@ def fit(
     maximize : bool
         False if a lower outcome is better.
     cost : float or column name
-        The cost of treating one person, in the outcome's units. Values are then net of it. A
-        column joins the covariates, so that the rule may read it.
+        The cost of treating one person, in the outcome's units. Values are then net of it. The
+        rule may read a column of costs, but no model does.
     budget : float, optional
         The largest share of rows, by weight, that may be treated.
     omega : float or function of the frame, optional

@@ -146,7 +146,7 @@ def check_columns(
     for name in names:
         if name in study.role_columns:
             raise role_refusal(name, study.role_columns[name], what)
-    if outside := [name for name in names if name not in study.adjusted_columns]:
+    if outside := [name for name in names if name not in study.readable_columns]:
         found.append(Finding.of(Issue.UNADJUSTED, columns=outside, what=what))
 
 

@@ -67,7 +67,7 @@ class Overview:
         if self.agreement is not None and self.agreement.p_value < DISAGREEMENT_P:
             found.append(Finding.of(Issue.DISAGREEMENT, p=self.agreement.p_value))
         used = self.learned.record.recipe.inputs if self.learned else ()
-        if outside := [name for name in used if name not in self.analysis.study.adjusted_columns]:
+        if outside := [name for name in used if name not in self.analysis.study.readable_columns]:
             found.append(Finding.of(Issue.RULE_UNADJUSTED, columns=outside))
         return found
 

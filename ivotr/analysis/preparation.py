@@ -13,7 +13,7 @@ from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.identification.base import Figure, Identification
 from ivotr.identification.choice import identify
-from ivotr.intake.costs import refuse_spending
+from ivotr.intake.costs import check_added, check_cost
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.options import Options, check_estimator
 from ivotr.intake.plan import COVARIATES, NO_RULE, RuleNeeds
@@ -58,7 +58,8 @@ def read_study(
     if options.family is not None:
         check_family(options.family, study.y, study.outcome_name)
     if needs.cost is not None:
-        refuse_spending(study, needs.cost)
+        study.found.extend(check_cost(study, needs.cost))
+    study.found.extend(check_added(study))
     if study.times is not None:
         check_horizon(study)
     if estimators:

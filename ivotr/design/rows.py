@@ -99,13 +99,17 @@ class Rows:
 
 
 def shuffle_rows(
-    roles: Sequence[Array], bases: Iterable[Array], assignment: Assignment, seed: int
+    roles: Sequence[Array],
+    bases: Iterable[Array],
+    assignment: Assignment,
+    seed: int,
+    last: Array | None = None,
 ) -> Rows:
     """Shuffle rows by their content, so that folds do not depend on the order of the frame.
 
     Rows are sorted on a fixed mixture of features, then dealt seeded ranks. Covariates enter
     through leverage and least-squares fits on their orthonormal `bases`, which no change of
-    units, reference level or order of terms can alter.
+    units, reference level or order of terms can alter. The values `last` only break ties.
     """
     weights, whole = assignment.weights[: assignment.kept], assignment.lots
     clusters, strata = map(assignment.of_kept, (assignment.clusters, assignment.strata))
@@ -125,11 +129,16 @@ def shuffle_rows(
     if strata is not None:
         key += np.cos(sums(strata, np.cos(key)))
     if whole is None:
-        rank = _dealt(np.argsort(key), seed)
+        rank = _dealt(np.argsort(key) if last is None else np.lexsort((last, key.round(9))), seed)
         return Rows(weights, None, rank, rank)
     lot = _dealt(np.argsort(np.bincount(whole, np.cos(key))), seed)[whole]
     # Equal rows in different clusters are not interchangeable, so their clusters order them.
-    return Rows(weights, clusters, _dealt(np.lexsort((lot, key.round(9))), seed), lot)
+    return Rows(
+        weights,
+        clusters,
+        _dealt(np.lexsort((*([] if last is None else [last]), lot, key.round(9))), seed),
+        lot,
+    )
 
 
 def _dealt(order: Array, seed: int) -> Array:

@@ -1,33 +1,66 @@
-"""Check that a column of costs is a price, and not what was spent."""
+"""Check the columns that a rule reads beyond the formula's covariates."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
+from ivotr.core.arrays import Array
 from ivotr.design.groups import Within, totals
 from ivotr.errors import DataError
+from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 
-CLEAR_Z = 4.0
+CLEAR_LINK_Z = 4.0
 
 
-def refuse_spending(study: Study, name: str) -> None:
-    """A cost joins the covariates. One that the instrument moves was measured after treatment."""
-    unasked = any(variable.text == name for term in study.plan.added for variable in term)
-    if study.costs is None or study.s is None or not unasked:
+def check_cost(study: Study, name: str) -> Iterator[Finding]:
+    """Refuse what was spent, and find a price that the models would need to adjust for."""
+    if study.costs is None or name in study.covariates.recipe.inputs or np.ptp(study.costs) == 0:
         return
-    matrix, assignment = study.covariates, study.assignment
-    others = [name not in source for source in matrix.recipe.sources]
-    x = (matrix.own - matrix.centre)[:, others]
-    basis = np.column_stack([np.ones(len(x)), x / x.std(axis=0)])
-    within = Within.of(basis, study.weights, assignment.of_kept(assignment.strata))
-    instrument = study.s if study.instruments is None else study.instruments.plain[: len(x)]
-    parts = study.weights * within(instrument) * within(study.costs)
-    parts = totals(assignment.of_kept(assignment.clusters), parts)
-    if (
-        np.ptp(study.costs) > 0
-        and abs(parts.sum()) > CLEAR_Z * np.linalg.norm(parts) + 1e-9 * np.abs(study.costs).max()
-    ):
+    within, role = _within(study, set()), "treatment" if study.s is None else "instrument"
+    assigned, cost = within(_assigned(study)), within(study.costs / study.costs.std())
+    if _linked(study, assigned * cost):
         raise DataError(
-            f"The cost {name!r} differs clearly across {study.name_of('instrument')!r}, so it "
-            "seems to be what was spent, and not a price known beforehand. Subtract it in the "
-            "outcome instead. If it is a price that the instrument follows, make it a covariate."
+            f"The cost {name!r} differs clearly across {study.name_of(role)!r}, so it seems to be "
+            "what was spent, and not a price known beforehand. Subtract it in the outcome instead. "
+            f"If it is a price that the {role} follows, make it a covariate."
         )
+    if study.s is not None and study.t is not None:
+        uptake = within(study.t)
+        uptake -= assigned * (study.weights @ (assigned * uptake)) / (study.weights @ assigned**2)
+        if _linked(study, assigned * cost * uptake):
+            yield Finding.of(Issue.COST_MOVES_COMPLIANCE, cost=name)
+
+
+def check_added(study: Study) -> Iterator[Finding]:
+    """Find a rule's own covariate that the instrument seems to move."""
+    if study.s is None:
+        return
+    matrix = study.covariates
+    named = {name for term in study.plan.added for each in term for name in each.names()[0]}
+    if not (added := named & set(matrix.recipe.inputs)):
+        return
+    within = _within(study, added)
+    assigned = within(_assigned(study))
+    for source, column in zip(matrix.recipe.sources, matrix.own.T):
+        if source & added and _linked(study, assigned * within(column / column.std())):
+            yield Finding.of(Issue.ADDED_FOLLOWS_INSTRUMENT, columns=sorted(source & added))
+            return
+
+
+def _within(study: Study, left_out: set[str]) -> Within:
+    matrix = study.covariates
+    x = (matrix.own - matrix.centre)[:, [not each & left_out for each in matrix.recipe.sources]]
+    basis = np.column_stack([np.ones(len(x)), x / x.std(axis=0)])
+    return Within.of(basis, study.weights, study.assignment.of_kept(study.assignment.strata))
+
+
+def _assigned(study: Study) -> Array:
+    if study.instruments is not None:
+        return study.instruments.plain[: len(study.y)]
+    return study.role("treatment" if study.s is None else "instrument")[1]
+
+
+def _linked(study: Study, products: Array) -> bool:
+    parts = totals(study.assignment.of_kept(study.assignment.clusters), study.weights * products)
+    return bool(abs(parts.sum()) > CLEAR_LINK_Z * np.linalg.norm(parts) + 1e-9 * len(products))

@@ -92,16 +92,17 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     texts = {COVARIATES: parts.covariates} | {k: one_sided(t, called(k)) for k, t in sides.items()}
     terms = {key: expand_terms(text, table, free) for key, text in texts.items()}
     added = _unadjusted(terms.get(RULE, ()), terms[COVARIATES], table.names)
-    if needs.cost is not None:
-        price = (Expression(needs.cost, True),)
-        added += () if price in (*terms[COVARIATES], *added) else (price,)
     terms[COVARIATES] += added
+    priced = [] if needs.cost is None else [Expression(needs.cost, True)]
+    if priced and RULE not in terms and tuple(priced) not in terms[COVARIATES]:
+        terms[RULE], texts[RULE] = (*terms[COVARIATES], tuple(priced)), parts.covariates
+    uses["cost"] = resolve(priced, table, namespace)[0]
     for key, group in terms.items():
         uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[called(key)], texts[key])
     instrument = _excluded(parts.instrument, uses[COVARIATES])
     _check_roles(uses, _sole_columns(roles, instrument, table.names))
-    groups = [*roles.values(), *(term for group in terms.values() for term in group)]
+    groups = [*roles.values(), priced, *(term for group in terms.values() for term in group)]
     columns, scope = resolve([v for group in groups for v in group], table, namespace)
     return Plan(
         roles,

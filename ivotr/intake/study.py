@@ -98,6 +98,11 @@ class Study:
         return {name for key in self.modelled for name in self.matrices[key].recipe.inputs}
 
     @property
+    def readable_columns(self) -> set[str]:
+        """Those, and a cost, which has been checked for whether the models need it."""
+        return self.adjusted_columns | set(self.plan.uses["cost"])
+
+    @property
     def censored(self) -> int:
         """The number of rows whose time was censored before the horizon."""
         return 0 if self.times is None else int(self.times.censored.sum())
@@ -131,8 +136,11 @@ class Study:
     def shuffled(self, seed: int) -> Rows:
         parts = self.y, self.t, self.s, self.seen
         roles = [part.astype(float, copy=False) for part in parts if part is not None]
-        bases = (matrix.basis for matrix in dict.fromkeys(self.matrices.values()))
-        return shuffle_rows([*roles, *self.known.values()], bases, self.assignment, seed)
+        modelled = dict.fromkeys(matrix for key, matrix in self.matrices.items() if key != RULE)
+        bases = (matrix.basis for matrix in modelled)
+        return shuffle_rows(
+            [*roles, *self.known.values()], bases, self.assignment, seed, self.costs
+        )
 
     def design(self, rows: Rows, role: str, given: ModelMatrix) -> Design:
         """The `role` is as good as random `given` some terms, and any strata."""
