@@ -48,7 +48,10 @@ def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) 
         else:
             response, cells = study.role(role)[1], []
         centred = study.assignment.centring(chosen, seen)
-        tests.append(Curvature(basis, response[chosen], cells, rows, seen, centred))
+        own = rows
+        if role == "instrument" and study.instruments is not None:
+            own = study.instruments.sharing_levels(rows, chosen)
+        tests.append(Curvature(basis, response[chosen], cells, own, seen, centred))
     return adapted(matrix, tests, chosen, few, study.weights)
 
 

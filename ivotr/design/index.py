@@ -13,10 +13,12 @@ import numpy as np
 
 from ivotr.core.arrays import Array, take_rows
 from ivotr.design.assignment import Assignment
-from ivotr.design.groups import Within, crossed, means, quotient, sums
+from ivotr.design.groups import Within, crossed, means, quotient, renumbered, sums
 from ivotr.design.instruments import Columns, Factor, Instruments, Operator
+from ivotr.design.rows import Rows
 
 MOSTLY = 0.5
+MANY = 20  # Levels, for errors that are clustered by them to be measured.
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,6 +140,12 @@ class Index:
         fitted = self.instruments.among(self.within.strata)(self.treatment)
         cells = crossed(self.left_out, self.within.strata)
         return (fitted - self.instruments.among(cells)(self.treatment)) * self.scale
+
+    def sharing_levels(self, rows: Rows, positions: Array) -> Rows:
+        """Cluster some rows by a factor's many levels, whose rows share one index."""
+        if not isinstance(self.instruments, Factor) or self.count < MANY or not rows.separate:
+            return rows
+        return replace(rows, clusters=renumbered(self.instruments.codes[positions]))
 
     def take(self, positions: Array, part: Assignment) -> Index:
         """Make the index afresh from some rows, whose assignment is `part`."""

@@ -174,7 +174,7 @@ class Nuisance(Setting):
         if t is None:
             moment = g_estimation.unrecorded_moment(scores)
         else:
-            moment = g_estimation.gamma_moment(scores, t, spec.adapts)
+            moment = g_estimation.gamma_moment(scores, t, spec)
         if t == 1 and spec.adapts and not binary:
             # Less the untreated arm's equations, these are the effect's own, which is what shrinks.
             moment = replace(moment, a=moment.a - scores.even_r * scores.residual(0))

@@ -25,12 +25,13 @@ def delta_moment(scores: Scores, a_share: bool) -> Moment:
     return Moment(scores.r * scores.uptake, scores.moved(), _ones(scores), link)
 
 
-def gamma_moment(scores: Scores, t: int, adapts: bool) -> Moment:
+def gamma_moment(scores: Scores, t: int, spec: Spec) -> Moment:
     """``sum x r (R_t - g_t0 - (T - p_0) mu_t) = 0``."""
     a = scores.even_r * (scores.response(t) - scores.expected_response(t, 0))
-    expected = scores.delta if adapts else _ones(scores)
+    expected = scores.delta if spec.adapts else _ones(scores)
     link = "logit" if scores.sample.binary else "identity"
-    clarity = scores.delta_clarity if adapts else 0.0
+    # In a wide factor's small groups, delta's noise is also gamma's.
+    clarity = scores.delta_clarity * (1 - _wideness(spec)) if spec.adapts else 0.0
     return Moment(a, scores.even_r * scores.uptake, expected, link, clarity)
 
 
@@ -82,6 +83,12 @@ def g_estimate(
     return Model("g-estimation", values, tuple(fallbacks), link, root, equations, offset=offset)
 
 
+def _wideness(spec: Spec) -> float:
+    terms = spec.terms if spec.matrix is None else spec.matrix.terms
+    assert terms is not None
+    return float(ramp(np.bincount(terms.owner).max(initial=0), sizes.WIDE_TERM))
+
+
 def _without_own_unit(
     setting: Setting, spec: Spec, moment: Moment, root: Root, link: str
 ) -> Array | None:
@@ -90,9 +97,7 @@ def _without_own_unit(
     Delta divides the row's residual, so must not follow its treatment. In the small groups of a
     wide factor it would.
     """
-    assert spec.matrix is not None
-    share = ramp(np.bincount(spec.matrix.terms.owner).max(initial=0), sizes.WIDE_TERM)
-    if share == 0:
+    if (share := _wideness(spec)) == 0:
         return None
     x, design = np.asarray(spec.x), setting.sample.design
     residual = (moment.a - moment.b * fitted_values(x, root.coef, link)).value
