@@ -44,7 +44,7 @@ def missed_confounding(analysis: Analysis) -> Iterator[Finding]:
     chosen = _telling(x, residual * rows.weights)
     within = Within.of(terms[: matrix.basis.shape[1]].T, rows.weights, None)
     learned = within(centred(_out_of_fold(x[chosen].T, residual, rows)))
-    r = centred(analysis.target.contrast(analysis.scores)[0][few])
+    r = centred(analysis.target.contrast(analysis.scores)[few])
     if _z(learned * residual, rows) < LEARNED_Z or abs(_z(learned * r, rows)) < FOLLOWED_Z:
         return
     bias = rows.mean(learned * r) * rows.mean(learned * residual) / rows.mean(learned**2)

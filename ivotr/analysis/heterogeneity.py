@@ -62,7 +62,7 @@ def heterogeneity(analysis: Analysis) -> Heterogeneity:
 def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
     """Give the sums of instrument x feature x residual, and their covariance."""
     rows, scores, matrix = analysis.rows, analysis.scores, analysis.study.covariates
-    instrument, exposure = analysis.target.contrast(scores)
+    instrument, exposure = analysis.target.contrast(scores), analysis.target.exposure(scores)
     controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
     design = analysis.design
     within = design.unexplained(controls)

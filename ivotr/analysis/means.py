@@ -12,7 +12,7 @@ from ivotr.inference.estimate import Estimate, critical_value
 from ivotr.intake.findings import Finding, Issue
 from ivotr.scores.balke_pearl import sharp_cap
 
-DIFFER_P = 0.005
+DIFFER_P = 0.001  # The gap is a product of two estimates, and has long tails.
 BOUND_LEVEL = 0.997  # The sharpest of several noisy bounds is too tight, so each gets room.
 SLACK = 1e-4  # Of the range. A separated model reaches a limit only so nearly.
 

@@ -64,7 +64,7 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
         base = np.ones(len(group)) if share is None else share.value
         each = (treated.value - untreated.value - effect.estimate * base) / rows.mean(group * base)
         effect = with_spread(effect, fold_spread(members, each, rows))
-    correction = analysis.design.for_group(group, analysis.target.contrast(scores)[0])
+    correction = analysis.design.for_group(group, analysis.target.contrast(scores))
     effect, stage = inflated(effect, *correction), None
     if analysis.has(Figure.FIRST_STAGE):
         stage = inflated(

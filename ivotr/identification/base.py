@@ -96,9 +96,13 @@ class Identification(ABC):
         (untreated, treated), share = self.arms(scores, "mr"), self.share(scores)
         return [((treated - untreated) * group, Tracked(group) if share is None else share * group)]
 
-    def contrast(self, scores: Scores) -> tuple[Array, Array]:
-        """Give a weight with mean 0 at every L, and the dose of treatment that it moves."""
-        return scores.r.value, scores.t
+    def contrast(self, scores: Scores) -> Array:
+        """Give a weight with mean 0 at every L."""
+        return scores.r.value
+
+    def exposure(self, scores: Scores) -> Array:
+        """Give the dose of treatment that the contrast moves."""
+        return scores.t
 
     def for_target(self, compliers: bool) -> "Identification":
         return replace(self, compliers=compliers)

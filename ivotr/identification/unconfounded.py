@@ -43,5 +43,5 @@ class Unconfounded(Identification):
 
         return arm(0), arm(1)
 
-    def contrast(self, scores: Scores) -> tuple[Array, Array]:
-        return scores.t - scores.treatment_chance().value, scores.t
+    def contrast(self, scores: Scores) -> Array:
+        return scores.t - scores.treatment_chance().value

@@ -84,5 +84,5 @@ class KnownFirstStage(Identification):
         effect = learning.instrument_effect(scores, method, refiner)
         return effect if self.compliers else LearningScore(effect.values / scores.delta.value)
 
-    def contrast(self, scores: Scores) -> tuple[Array, Array]:
-        return scores.r.value, scores.s * scores.delta.value
+    def exposure(self, scores: Scores) -> Array:
+        return scores.s * scores.delta.value

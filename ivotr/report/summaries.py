@@ -37,7 +37,6 @@ METHOD_NAMES = {
     "maximin": "maximin",
     "minimax_regret": "minimax regret",
 }
-DOUBTS_ABOUT_MEANS = {Issue.MEANS_DIFFER, Issue.OUT_OF_BOUNDS}
 _FACTS = ("Measure", "Method", "Rule", "Share treated", "Rows", "First-stage F")
 
 
@@ -180,8 +179,9 @@ def _verdict(overview: Overview, level: float) -> str:
 def _against_practice(overview: Overview, level: float) -> str:
     """People who choose for themselves know more than the covariates, and may do better."""
     analysis, over = overview.analysis, overview.headline.over_practice
-    if {finding.issue for finding in overview.findings} & DOUBTS_ABOUT_MEANS:
-        return "The rule's differences from what people choose rest on means that are in doubt."
+    issues = {finding.issue for finding in overview.findings}
+    if Issue.OUT_OF_BOUNDS in issues:
+        return "The means are out of bounds, so cannot compare the rule with people's own choices."
     words = {
         OVER_OBSERVED: "what was observed",
         OVER_UNENCOURAGED: "practice without encouragement",
@@ -192,7 +192,9 @@ def _against_practice(overview: Overview, level: float) -> str:
         verdict = "better than" if low > 0 else "worse than" if high < 0 else "not clearly unlike"
         parts.append(f"{verdict} {words[name]}")
     basis = "the assumption behind the means"
-    if analysis.target.anchored:
+    if Issue.MEANS_DIFFER in issues:
+        basis = "the kind of mean shown, which is in doubt"
+    elif analysis.target.anchored:
         basis = "the anchored means, under which the best rule cannot lose to people's own choices"
     elif not analysis.has(Figure.INSTRUMENT):
         basis = "there being no confounding"

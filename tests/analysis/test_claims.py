@@ -20,7 +20,8 @@ def eventless(people):
 
 @pytest.mark.parametrize("terms", ["1", "x1 + region"])
 def test_an_arm_without_events_gets_about_the_rule_of_three(eventless, terms):
-    res, three = ivotr.evaluate(f"ok ~ {terms} | a | z", eventless), 3 / eventless["a"].sum()
+    res = ivotr.evaluate(f"ok ~ {terms} | a | z", eventless, means="paper")
+    three = 3 / eventless["a"].sum()
     others = [
         ivotr.evaluate(f"ok ~ {terms} | a | z", eventless, target="compliers"),
         ivotr.evaluate(f"ok ~ {terms} | a | 0", eventless),
