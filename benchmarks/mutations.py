@@ -198,7 +198,7 @@ CORRECTIONS = {
     "agreement's blindness": ("analysis/agreement.py", "(x[part] @ step)", "0", VARIANCE),
     "learners' calibration": (
         "nuisance/out_of_fold.py",
-        "if setting.thrifty and (spec",
+        "if setting.adaptive and (spec",
         "if False and (spec",
         "nuisance/test_learners.py::test_learners_that_follow_noise_are_drawn_back_to_their_mean",
     ),

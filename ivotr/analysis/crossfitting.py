@@ -10,7 +10,7 @@ from itertools import product
 
 import numpy as np
 
-from ivotr.analysis.task import Task, with_features
+from ivotr.analysis.task import Task
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
@@ -21,7 +21,7 @@ from ivotr.intake.study import Study
 
 MOST_REPEATS = 40
 BATCH = 4
-SEED_NOISE = 0.16  # The most that the splits may leave of the gain's standard error.
+SEED_NOISE = 0.2  # The most that the splits may leave of the gain's standard error.
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +44,9 @@ class CrossFit:
 
         The fallbacks that they take are added to `notes`.
         """
-        task, splits = with_features(self.task, study), range(min(self.repeats, BATCH))
-        weights, folds = task.nuisance.sample.rows.weights, range(task.nuisance.folds)
+        task, splits = self.task.restored(study), range(min(self.repeats, BATCH))
+        nuisance = task.scoring.nuisance
+        weights, folds = nuisance.sample.rows.weights, range(nuisance.folds)
         places = list(product(splits, folds))
         ranking = partial(task.rank_without, shares)
         rules, noted = zip(*self.runner.map(ranking, places, "Tracing the gain curve"))
@@ -54,7 +55,7 @@ class CrossFit:
         for number, share in enumerate(shares):
             decided = np.full((len(splits), len(folds), len(weights)), float(share))
             for (split, fold), own in zip(places, rules) if 0 < share < 1 else ():
-                values, held_out = own[number].decide(task.x), fold_of[split] == fold
+                values, held_out = own[number].decide(task.scoring.x), fold_of[split] == fold
                 edge, fraction = top_share(values[held_out], weights[held_out], share)
                 decided[split, fold] = np.where(values == edge, fraction, values > edge)
             yield _held_out(list(decided), fold_of)
@@ -68,33 +69,32 @@ def cross_fit(
     With `repeats` None, splits are added until they leave little noise in the gain, which the
     rows' scores of the `effect` measure. `reported` has the decisions of the rule for all rows.
     """
-    rows, folds = task.nuisance.sample.rows, task.nuisance.folds
+    nuisance = task.scoring.nuisance
+    rows, folds = nuisance.sample.rows, nuisance.folds
     most = repeats or _most_repeats(task)
     decided: list[Array] = []
     notes: dict[Note, None] = {}
     # An adaptive rule takes up or drops whole terms, so it can differ from every fold's at once.
-    own = None if task.covariates is None else reported
+    own = None if task.shared is None or task.shared.covariates is None else reported
     while len(decided) < most:
-        splits = range(len(decided), repeats or min(len(decided) + BATCH, most))
-        places, task = list(product(splits, range(folds))), task.sharing(splits, runner)
+        splits = range(len(decided), repeats or min(max(len(decided) + 2, BATCH), most))
+        places = list(product(splits, range(folds)))
         results = runner.map(task.decide_without, places, "Cross-fitting the rule")
         decided += list(np.array([each for each, _ in results]).reshape(-1, folds, len(rows)))
         notes |= dict.fromkeys(note for _, found in results for note in found)
         fold_of = [task.fold_of(split) for split in range(len(decided))]
-        decisions = replace(_held_out(decided, fold_of), reported=own)
-        if len(decided) < most and _is_steady(
-            decisions, fold_of, effect, task.nuisance.sample.design
-        ):
+        decisions = replace(_held_out(decided, fold_of), reported=own, printed=reported)
+        if len(decided) < most and _is_steady(decisions, fold_of, effect, nuisance.sample.design):
             break
-    task = replace(task, features=None, covariates=None)  # They are large, and quick to remake.
-    return CrossFit(task, runner, decisions, list(notes))
+    return CrossFit(task.light(), runner, decisions, list(notes))
 
 
 def _most_repeats(task: Task) -> int:
     """Allow many splits for a small study, and one where each is slow."""
-    if any(spec.estimator is not None for spec in task.nuisance.specs.values()):
+    specs = task.scoring.nuisance.specs.values()
+    if task.shared is None and any(spec.estimator is not None for spec in specs):
         return 1
-    return max(1, round(MOST_REPEATS * min(sizes.SMALL_STUDY / len(task.x), 1.0) ** 3))
+    return max(1, round(MOST_REPEATS * min(sizes.SMALL_STUDY / len(task.scoring.x), 1.0) ** 3))
 
 
 def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design: Design) -> bool:
@@ -109,9 +109,6 @@ def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design
         variances.append(
             float(design.covariance(rows.weights * (parts - rows.mean(parts)))) + added
         )
-    if min(variances) <= (1e-9 * rows.mean(np.abs(effect))) ** 2:
-        # Every rule so far treats everyone alike, but one split in several may not.
-        return len(gains) >= 4 * BATCH
     # A few splits can agree by luck, so their variance is padded.
     noise = np.var(gains, ddof=1) * (1 + BATCH / len(gains)) / len(gains)
     return bool(noise <= SEED_NOISE**2 * min(variances))

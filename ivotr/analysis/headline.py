@@ -44,7 +44,7 @@ def fixed_regimes(analysis: Analysis, learned: Decisions | None) -> dict[str, De
 
 
 def share_treated(analysis: Analysis, decisions: Decisions) -> float:
-    treat = decisions.treat
+    treat = decisions.treat if decisions.printed is None else decisions.printed
     return float(treat[0]) if (treat == treat[0]).all() else analysis.rows.mean(treat)
 
 

@@ -1,11 +1,11 @@
 """Catch a regime, given row by row, that knows more than the covariates.
 
 Such values carry no record of where they came from, so they are compared with what they could have
-been made from: the study's own columns and scores, and the rules that were lately asked to predict.
+been made from: the study's own columns and scores, and the rules and effects lately predicted.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -23,11 +23,23 @@ from ivotr.nuisance.model import Key
 FEWEST_ROWS = 30  # With fewer, a regime can match a column by chance.
 CLOSE, CLEAR = 0.25, 6.0  # A correlation, and its z statistic.
 _consulted: deque[RuleRecord] = deque(maxlen=8)
+_predicted: deque[tuple[int, Array]] = deque(maxlen=6)  # A design's checksum, and its effects.
 
 
 def note_use(record: RuleRecord) -> None:
     if record not in _consulted:
         _consulted.append(record)
+
+
+def note_effects(analysis: Analysis, table: Table | None, columns: Mapping[str, Array]) -> None:
+    """Remember effects, and their intervals' ends, that may be for the study's own rows."""
+    study = analysis.study
+    for name in ("estimate", "conf_low", "conf_high"):
+        values = columns[name]
+        if table is not None and len(values) == len(study.table):
+            values = values[study.kept]
+        if len(values) == len(study.y) and not np.isnan(values).any():
+            _predicted.append((analysis.origin.design, values.copy()))
 
 
 def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) -> Iterator[Finding]:
@@ -46,6 +58,11 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
     if any(score is not None and _follows(treat, score) for score in scores):
         yield Finding.of(Issue.FROM_OWN_ROWS)
         return
+    predicted = [values for design, values in list(_predicted) if design == analysis.origin.design]
+    if any(_follows(treat, each) or _is_an_edit(treat, each > 0) for each in predicted):
+        if not _follows_a_covariate(treat, study) or _is_their_sign(treat, predicted):
+            yield Finding.of(Issue.FROM_OWN_ROWS)
+            return
     if issues := {_issue_if_from(treat, record, study) for record in list(_consulted)} - {None}:
         sure = Issue.OWN_ROWS in issues
         yield Finding.of(Issue.FROM_OWN_ROWS if sure else Issue.PERHAPS_OWN_ROWS)
@@ -59,6 +76,10 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
             correlation = abs(np.corrcoef(treat, surprise)[0, 1])
             if correlation > max(CLOSE, CLEAR / np.sqrt(analysis.rows.units)):
                 yield Finding.of(Issue.FOLLOWS_ROLE, column=study.name_of(role))
+
+
+def _is_their_sign(treat: Array, predicted: list[Array]) -> bool:
+    return any(np.array_equal(treat, side) for each in predicted for side in (each > 0, each < 0))
 
 
 def _follows(treat: Array, values: Array) -> bool:

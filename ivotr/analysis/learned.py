@@ -1,7 +1,7 @@
 """A rule learned on a study, with the cross-fitted decisions that judge it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from ivotr.analysis.decisions import rule_decisions, same_sense
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.analysis.own_rows import remember, shared_rows
 from ivotr.analysis.record import RuleRecord, faithful_digits
-from ivotr.analysis.task import make_task
+from ivotr.analysis.task import Task, solve_task
 from ivotr.core.arrays import Array, moments
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.identification.base import Figure, Identification
@@ -22,25 +22,50 @@ from ivotr.rules.problem import Learner
 from ivotr.scores.learning import INSTRUMENTAL, UNCONFOUNDED
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Learned:
-    """`score` is what the rule was learned from, and `values` its own score in each row."""
+    """`score` is what the rule was learned from, and `values` its own score in each row.
+
+    A rule is `valued` unless the user declined. `crossfit` waits until it is needed.
+    """
 
     analysis: Analysis
     record: RuleRecord
     score: Array
     values: Array
     notes: list[Note]
-    crossfit: CrossFit | None
+    valued: bool
+    task: Task
+    repeats: int | None
+    crossfit: CrossFit | None = None
+
+    @property
+    def uniform(self) -> bool:
+        """Say whether the rule treats all of its rows alike."""
+        return self.record.share in (0, 1)
+
+    @property
+    def decisions(self) -> Decisions:
+        """The decisions that stand for the rule. One that treats all alike is that regime."""
+        if self.valued and self.uniform:
+            return self.analysis.constant(self.record.share)
+        return self.folds.decisions
 
     @property
     def folds(self) -> CrossFit:
-        if self.crossfit is None:
+        if not self.valued:
             raise IvotrError(
                 "This rule was not cross-fitted, so it has no honest value on its own rows. Fit it "
                 "with estimate_value=True, or value it on other data."
             )
+        if self.crossfit is None:
+            self.cross_fit(self.task.restored(self.analysis.study))
+        assert self.crossfit is not None
         return self.crossfit
+
+    def cross_fit(self, task: Task) -> None:
+        runner = self.analysis.nuisance.runner
+        self.crossfit = cross_fit(task, runner, self.repeats, self.score, self.values > 0)
 
     def agreement(self) -> tuple[float, Array]:
         """Give the share of the folds' rules that decide as the rule does: overall, and by row."""
@@ -59,7 +84,7 @@ class Learned:
     def decisions_on(self, study: Study, found: list[Finding]) -> Decisions:
         """Give cross-fitted decisions on the rule's own rows, and the rule's elsewhere."""
         if study is self.analysis.study:
-            return self.folds.decisions
+            return self.decisions
         positions, in_doubt = shared_rows(self.analysis.study, study)
         own = positions >= 0
         treat = np.zeros(len(own))
@@ -74,10 +99,12 @@ class Learned:
             theirs = same_sense(decided[..., positions].astype(float), self.record, study)
             return np.where(own, theirs, treat)
 
-        crossed = self.folds.decisions
+        crossed = self.decisions
         by_fold = {split: merged(decided) for split, decided in crossed.by_fold.items()}
-        reported = None if crossed.reported is None else merged(crossed.reported)
-        return Decisions(merged(crossed.treat), by_fold, reported)
+        reported, printed = (
+            None if each is None else merged(each) for each in (crossed.reported, crossed.printed)
+        )
+        return Decisions(merged(crossed.treat), by_fold, reported, printed)
 
 
 def learn(
@@ -88,16 +115,11 @@ def learn(
     estimate_value: bool,
     repeats: int | None,
 ) -> Learned:
-    study, nuisance = analysis.study, analysis.nuisance
+    study = analysis.study
     # Fitted first, the valuing models serve the learning score too, and start the folds' solvers.
     analysis.target.fit_models(analysis.scores)
     recipe, x = study.rule_inputs
-    task = make_task(analysis, learner, omega, adaptive)
-    score, rule, notes = task.learn()
-    values, crossfit = rule.decider.decide(x), None
-    task = replace(task, nuisance=task.nuisance.blank())
-    if estimate_value:
-        crossfit = cross_fit(task, nuisance.runner, repeats, score, values > 0)
+    task, score, rule, notes = solve_task(analysis, learner, omega, adaptive)
     record = RuleRecord(
         kind=type(learner).__name__.lower(),
         treatment=study.treated_labels,
@@ -109,7 +131,11 @@ def learn(
         training=remember(study),
         spreads=moments(x, analysis.rows.weights)[1],
     )
-    return Learned(analysis, record, score, values, notes, crossfit)
+    values = rule.decider.decide(x)
+    learned = Learned(analysis, record, score, values, notes, estimate_value, task.light(), repeats)
+    if estimate_value and not learned.uniform:
+        learned.cross_fit(task)
+    return learned
 
 
 def check_learnable(study: Study, target: Identification, goal: Goal) -> None:

@@ -7,6 +7,7 @@ from ivotr.analysis import diagnostics
 from ivotr.analysis.agreement import DISAGREEMENT_P, Agreement, agreement
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.confounding import missed_confounding
+from ivotr.analysis.effects import Effects
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline, make_headline
 from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
@@ -27,7 +28,7 @@ class Overview:
     @property
     def decisions(self) -> Decisions | None:
         """The learned rule's cross-fitted decisions, if there are any."""
-        return self.learned.crossfit.decisions if self.learned and self.learned.crossfit else None
+        return self.learned.decisions if self.learned and self.learned.valued else None
 
     @cached_property
     def bounding(self) -> Bounding | None:
@@ -53,6 +54,10 @@ class Overview:
     @cached_property
     def agreement(self) -> Agreement | None:
         return agreement(self.analysis)
+
+    @cached_property
+    def effects(self) -> Effects:
+        return Effects(self.analysis)
 
     @cached_property
     def other_means(self) -> OtherMeans | None:

@@ -160,7 +160,7 @@ def _with_models(study: Study, target: Identification, options: Options) -> tupl
         runner=options.runner,
         labels=study.index,
         patterns=patterns,
-        thrifty=options.adaptive,
+        adaptive=options.adaptive,
     )
     if target.has(Figure.TWO_ARMS):
         _require_overlap(study, nuisance, target.weighted_by)

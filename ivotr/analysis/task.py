@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivotr.analysis.engine import Analysis, Goal
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
-from ivotr.core.parallel import Runner
 from ivotr.design.patterns import Patterns
+from ivotr.design.rows import Fold, Rows
 from ivotr.errors import NotIdentifiedError
+from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Identification
 from ivotr.intake.findings import Note, model_notes
 from ivotr.intake.plan import COVARIATES
@@ -34,62 +35,43 @@ RULE = Key("rule")
 
 
 @dataclass(frozen=True, eq=False)
-class Shared:
-    """Each row's score and hint, from models fitted in its own fold, and each fold's notes."""
-
-    score: LearningScore
-    charged: Array | None
-    notes: list[list[Note]]
-
-
-@dataclass(frozen=True, eq=False)
-class Task:
-    """All that learning needs, as arrays, so that it can be sent to a worker.
-
-    An adaptive task has the models' covariates as `features`, and the rule's as `covariates`.
-    `shared` has, for some splits into folds, scores that all their rules can use.
-    """
+class Scoring:
+    """What turns a sample into a rule's problem."""
 
     nuisance: Nuisance
     target: Identification
     goal: Goal
-    learner: Learner
     x: Array
     factors: dict[int, int]
     omega: Array | None
     cost: Array | float
-    adaptive: bool
-    features: Features | None = None
-    covariates: Covariates | None = None
-    shared: Mapping[int, Shared] = field(default_factory=dict)
 
-    def problem(self) -> Problem:
-        """Pose the rule's problem, with scores that are net of cost."""
+    def problem(self, features: Features | None = None) -> Problem:
+        """Pose the problem, with scores that are net of cost. `features` lessen their noise."""
         scores, goal = self.nuisance.scores(), self.goal
         if goal.method in BOUNDED:
             values = bounded_score(scores, goal.method, goal.maximize, self.cost, self.omega)
-            return self._posed(LearningScore(values), self.cost)
+            return self.posed(LearningScore(values), self.cost)
         bearers: Array | float = 1.0
         if goal.method in UNCONFOUNDED:
             benefit = outcome_weighted(scores, goal.method)
         else:
-            benefit = self.target.benefit(scores, goal.method, self._refiner())
+            benefit = self.target.benefit(scores, goal.method, self._refiner(features))
             if goal.cost:
                 bearers = self.target.cost_bearers(scores, goal.method)
         values, spread = goal.sign * benefit.values, np.ptp(scores.sample.y)
         if spread == 0 or np.abs(values).max() < 1e-9 * spread:  # Only rounding error is left.
             values = np.zeros_like(values)
-        return self._posed(
-            replace(benefit, values=values - self.cost * bearers), self.cost * np.mean(bearers)
-        )
+        net = replace(benefit, values=values - self.cost * bearers)
+        return self.posed(net, self.cost * np.mean(bearers))
 
-    def _refiner(self) -> Refiner:
+    def _refiner(self, features: Features | None) -> Refiner:
         rows = self.nuisance.sample.rows
-        if self.features is None:
+        if features is None:
             return QuadraticRidge(self.nuisance.specs[COVARIATES].x, rows)
-        return Smoother(self.features, rows)
+        return Smoother(features, rows)
 
-    def _posed(self, score: LearningScore, charged: Array | float = 0.0) -> Problem:
+    def posed(self, score: LearningScore, charged: Array | float = 0.0) -> Problem:
         return Problem(
             self.x,
             score.values,
@@ -97,135 +79,67 @@ class Task:
             self.nuisance.seed,
             self.goal.budget,
             self.factors,
-            self.covariates,
-            score.hint,
-            charged if isinstance(charged, np.ndarray) else None,
+            hint=score.hint,
+            outcome=score.outcome,
+            charged=charged if isinstance(charged, np.ndarray) else None,
         )
 
-    def learn(self) -> tuple[Array, LearnedRule, list[Note]]:
-        """Give each row's score, and the rule learned from all of them."""
-        patterns = self.patterns
-        task = self if patterns is None else self.counted(*patterns.among(None))
-        problem = task.problem()
-        rule = learn_rule(self.learner, problem, self.nuisance.runner)
-        score = problem.score if patterns is None else problem.score[patterns.pattern]
-        return score, rule, model_notes(task.nuisance) + _rule_notes(rule)
-
-    @property
-    def patterns(self) -> Patterns | None:
-        """The identical rows, if this rule can be learned from their counts."""
-        countable = (
-            self.covariates is not None and self.omega is None and self.learner._takes_counts
-        )
-        return self.nuisance.patterns if countable else None
-
-    def counted(self, positions: Array, counts: Array) -> Task:
-        task = self.take(positions)
-        sample = task.nuisance.sample
-        sample = replace(sample, design=replace(sample.design, rows=sample.rows.counted(counts)))
-        return replace(task, nuisance=replace(task.nuisance, sample=sample, labels=None))
-
-    def fold_of(self, split: int = 0) -> Array:
-        return self.nuisance.sample.rows.folds(self.nuisance.folds, split)
-
-    def take(self, positions: Array) -> Task:
-        features = self.features and self.features.take(positions)
-        covariates = self.covariates
-        if covariates is not None:
-            shared = features if covariates.features is self.features else None
-            covariates = replace(covariates, features=shared or covariates.features.take(positions))
+    def take(self, positions: Array) -> Scoring:
         return replace(
             self,
             nuisance=self.nuisance.take(positions),
             x=take_rows(self.x, positions),
             omega=None if self.omega is None else self.omega[positions],
             cost=self.cost[positions] if isinstance(self.cost, np.ndarray) else self.cost,
-            features=features,
-            covariates=covariates,
-            shared={},
         )
 
-    def sharing(self, splits: Iterable[int], runner: Runner) -> Task:
-        """On tall data, score each fold once, by its own models, which no other fold informs."""
-        nuisance = self.nuisance
-        if (
-            self.covariates is None
-            or self.patterns is not None
-            or len(self.x) <= max(sizes.TALL, self._ample(sizes.ROWS_PER_COLUMN))
-            or nuisance.sample.rows.units < self._ample(sizes.UNITS_PER_COLUMN)
-            or not nuisance.sample.design.divisible
-            or any(spec.estimator is not None for spec in nuisance.specs.values())
-        ):
-            return self
-        made = {split: self._shared(split, runner) for split in splits}
-        return replace(self, shared={**self.shared, **made})
+    def counted(self, patterns: Patterns) -> Scoring:
+        """Keep one of each set of identical rows, with their count."""
+        scoring = self.take(patterns.first)
+        sample = scoring.nuisance.sample
+        design = replace(sample.design, rows=sample.rows.counted(patterns.counts))
+        nuisance = replace(scoring.nuisance, sample=replace(sample, design=design), labels=None)
+        return replace(scoring, nuisance=nuisance)
 
-    def _ample(self, per_column: int, least: int = 0) -> int:
-        """Give the number of rows or units with which each fold can fit its own models."""
-        widest = max(spec.x.shape[1] for spec in self.nuisance.specs.values())
-        return self.nuisance.folds * max(least, per_column * widest)
 
-    def _shared(self, split: int, runner: Runner) -> Shared:
-        sample, count = self.nuisance.sample, self.nuisance.folds
-        rows, most = (
-            sample.rows,
-            len(self.x) // self._ample(sizes.ROWS_PER_COLUMN, sizes.PIECE_ROWS),
-        )
-        # A very tall fold is scored in pieces, which keeps the time linear and the memory low.
-        pieces = max(min(most, rows.units // sizes.PIECE_UNITS), 1)
-        fold_of = rows.folds(count * pieces, split)
-        folds = [np.flatnonzero(fold_of == fold) for fold in range(count * pieces)]
-        parts, notes = zip(*runner.map(self._scored, folds, "Scoring the folds"))
+@dataclass(frozen=True, eq=False)
+class Task:
+    """All that learning needs, as arrays, so that it can be sent to a worker.
 
-        def joined(own: tuple[Array | None, ...]) -> Array | None:
-            if all(piece is None for piece in own):
-                return None
-            whole = np.zeros(len(fold_of))
-            for positions, piece in zip(folds, own):
-                whole[positions] = 0.0 if piece is None else piece
-            return whole
+    By default one `shared` problem serves every fold: its scores are insensitive to the models,
+    so only the rule need leave the fold out. With none, the models are refitted for each fold too.
+    With `patterns`, that problem has one row of each kind.
+    """
 
-        values, hint, charged = map(joined, zip(*parts))
-        assert values is not None
-        by_fold = [[note for own in notes[k::count] for note in own] for k in range(count)]
-        return Shared(LearningScore(values, hint), charged, by_fold)
+    scoring: Scoring
+    learner: Learner
+    shared: Problem | None = None
+    patterns: Patterns | None = None
 
-    def _scored(self, positions: Array) -> tuple[tuple[Array | None, ...], list[Note]]:
-        problem, notes = replace(self, x=self.x[:, :0]).take(positions)._refitted()
-        return (problem.score, problem.hint, problem.charged), notes
+    def fold_of(self, split: int = 0) -> Array:
+        nuisance = self.scoring.nuisance
+        return nuisance.sample.rows.folds(nuisance.folds, split)
 
     def problem_without(self, split: int, fold: int) -> tuple[Problem, list[Note]]:
-        """Pose the problem with no help from one fold's rows."""
-        positions = np.flatnonzero(self.fold_of(split) != fold)
-        if self.patterns is not None:
-            return self.counted(*self.patterns.among(positions))._refitted()
-        if (shared := self.shared.get(split)) is None:
-            return self.take(positions)._refitted()
-        assert self.covariates is not None
-        parts = (shared.score.hint, shared.charged)
-        hint, charged = (None if part is None else part[positions] for part in parts)
-        problem = replace(
-            self._posed(shared.score).take(positions),
-            covariates=replace(self.covariates, features=self.covariates.features.take(positions)),
-            hint=hint,
-            charged=charged,
-        )
-        return problem, [note for k, own in enumerate(shared.notes) if k != fold for note in own]
-
-    def _refitted(self) -> tuple[Problem, list[Note]]:
+        held_out = self.fold_of(split) == fold
+        if self.shared is not None:
+            positions = np.flatnonzero(held_out)
+            left_out = Fold(positions) if self.patterns is None else self.patterns.fold(positions)
+            return replace(self.shared, left_out=left_out), []
+        scoring = self.scoring.take(np.flatnonzero(~held_out))
         try:
-            problem, notes = self.problem(), []
+            problem, notes = scoring.problem(), []
         except NotIdentifiedError:
-            problem = self._posed(LearningScore(np.zeros(len(self.x))))
+            problem = scoring.posed(LearningScore(np.zeros(len(scoring.x))))
             notes = [(RULE, Fallback.UNIDENTIFIED)]
-        notes += model_notes(self.nuisance)
-        self.nuisance.forget()  # The rule will need the room.
+        notes += model_notes(scoring.nuisance)
+        scoring.nuisance.forget()  # The rule will need the room.
         return problem, notes
 
     def decide_without(self, place: tuple[int, int]) -> tuple[Array, list[Note]]:
         problem, notes = self.problem_without(*place)
-        rule = learn_rule(self.learner, problem, self.nuisance.runner)
-        return rule.decider.decide(self.x) > 0, notes + _rule_notes(rule)
+        rule = learn_rule(self.learner, problem, self.scoring.nuisance.runner)
+        return rule.decider.decide(self.scoring.x) > 0, notes + _rule_notes(rule)
 
     def rank_without(
         self, shares: Sequence[float], place: tuple[int, int]
@@ -234,36 +148,66 @@ class Task:
         rules, converged = rules_for_shares(self.learner, problem, shares)
         return rules, notes if converged else [*notes, (RULE, Fallback.UNCONVERGED)]
 
+    def light(self) -> Task:
+        """Drop the features, which are large, and quick to remake."""
+        return replace(
+            self, shared=self.shared and replace(self.shared, covariates=None, models={})
+        )
 
-def make_task(analysis: Analysis, learner: Learner, omega: Array | None, adaptive: bool) -> Task:
-    study = analysis.study
-    recipe, x = study.rule_inputs
+    def restored(self, study: Study) -> Task:
+        if self.shared is None:
+            return self
+        covariates = _covariates(study, self, None)
+        return replace(self, shared=replace(self.shared, covariates=covariates, models={}))
+
+
+def solve_task(
+    analysis: Analysis, learner: Learner, omega: Array | None, adaptive: bool
+) -> tuple[Task, Array, LearnedRule, list[Note]]:
+    """Give the task, each row's score, the rule learned from them all, and the fallbacks taken."""
+    study, (recipe, x) = analysis.study, analysis.study.rule_inputs
     factors = {
         column: len(recipe.levels[name])
         for column, name in enumerate(recipe.names)
         if recipe.whole_factors and name in recipe.levels
     }
     nuisance = analysis.nuisance.untracked()
-    goal, cost = analysis.goal, analysis.cost
-    task = Task(nuisance, analysis.target, goal, learner, x, factors, omega, cost, adaptive)
-    return with_features(task, study)
+    scoring = Scoring(nuisance, analysis.target, analysis.goal, x, factors, omega, analysis.cost)
+    countable = adaptive and omega is None and study.costs is None and learner._takes_counts
+    patterns = nuisance.patterns if countable and recipe.names else None
+    task = Task(replace(scoring, nuisance=nuisance.blank()), learner, None, patterns)
+    if patterns is not None:
+        scoring = scoring.counted(patterns)
+    if adaptive:
+        features = _features(study.covariates, task, scoring.nuisance.sample.rows)
+        problem = scoring.problem(features)
+        task = replace(task, shared=problem)
+        problem = replace(problem, covariates=_covariates(study, task, features))
+        task = replace(task, shared=problem)
+    else:
+        problem = scoring.problem()
+    rule = learn_rule(learner, problem, nuisance.runner)
+    score = problem.score if patterns is None else problem.score[patterns.pattern]
+    return task, score, rule, model_notes(scoring.nuisance) + _rule_notes(rule)
 
 
-def with_features(task: Task, study: Study) -> Task:
-    if not task.adaptive:
-        return task
-    models, matrix, rows = study.covariates, study.rule_matrix, task.nuisance.sample.rows
+def _features(matrix: ModelMatrix, task: Task, rows: Rows) -> Features:
     # On tall data a line comes to rest on the scores themselves, and needs little of a curve.
-    coarse = isinstance(task.learner, Linear) and len(rows) > sizes.TALL
-    features = own = make_features(models.basis, models.terms, rows, coarse)
+    coarse = isinstance(task.learner, Linear) and rows.size > sizes.TALL
+    basis = matrix.basis if task.patterns is None else take_rows(matrix.basis, task.patterns.first)
+    return make_features(basis, matrix.terms, rows, coarse)
+
+
+def _covariates(study: Study, task: Task, of_models: Features | None) -> Covariates | None:
+    assert task.shared is not None
+    matrix, features = study.rule_matrix, of_models
     if not matrix.recipe.names:
-        return replace(task, features=features)
-    if matrix is not models:
-        own = make_features(matrix.basis, matrix.terms, rows, coarse)
+        return None
+    if features is None or matrix is not study.covariates:
+        features = _features(matrix, task, task.shared.rows)
     sources = study.rule_inputs[0].sources
     uses = np.array([[bool(made & term) for term in matrix.terms.sources] for made in sources])
-    covariates = Covariates(own, matrix.centre, matrix.loadings, uses)
-    return replace(task, features=features, covariates=covariates)
+    return Covariates(features, matrix.centre, matrix.loadings, uses)
 
 
 def _rule_notes(rule: LearnedRule) -> list[Note]:

@@ -25,8 +25,6 @@ TALL = 75_000  # With more rows, work is arranged to save passes and memory.
 COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time than it saves.
 MOST_PATTERNS, LEAST_SAVING = 20_000, 4  # For identical rows to be worth fitting as counts.
 ROWS_PER_ROOT = 100  # Times the root of all rows: those that bends are sought in.
-ROWS_PER_COLUMN, UNITS_PER_COLUMN = 500, 20  # For a fold to be scored by its own models.
-PIECE_ROWS, PIECE_UNITS = 200_000, 50_000  # A taller fold is scored in pieces, to save memory.
 SMALL_STUDY = 10_000  # With more rows, splits into folds differ less, and fewer are tried.
 
 # The rows that a choice is made on. Every estimate and rule still uses all of them.

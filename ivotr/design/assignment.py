@@ -25,7 +25,6 @@ from ivotr.design.groups import (
 from ivotr.design.levels import Levels, fit_levels
 
 CLEAR_Z = 3.0
-STRAY_SHARE = 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,11 +208,3 @@ class Assignment:
         units = np.arange(self.kept) if clusters is None else clusters
         lots = renumbered(np.where(small, strata, strata.max() + 1 + units))
         return lots if lots.max() + 1 > sizes.FEWEST_LOTS else clusters
-
-    @property
-    def splits_small_strata(self) -> bool:
-        """Say whether folds would split the strata of more than a stray few rows."""
-        small, strata = self.small_strata[: self.kept], self.of_kept(self.strata)
-        if strata is None or small.mean() <= STRAY_SHARE:
-            return False
-        return self.lots is None or not constant_within(strata[small], self.lots[small])

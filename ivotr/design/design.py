@@ -48,11 +48,6 @@ class Design:
         return self.blocks is not None or (self.index is not None and self.index.count > 1)
 
     @property
-    def divisible(self) -> bool:
-        """Say whether a fold has all that it needs to be scored on its own."""
-        return self.index is None and not self.assignment.splits_small_strata
-
-    @property
     def crowded(self) -> bool:
         """Say whether the clusters are too few for each arm to have slopes of its own."""
         return self.leverage.crowding > CROWDED

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
-from ivotr.design.rows import Rows
+from ivotr.design.rows import Fold, Rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +19,10 @@ class Patterns:
     first: Array
     counts: Array
 
-    def among(self, positions: Array | None) -> tuple[Array, Array]:
-        """Give one row for each pattern in some rows, or in all, and how many those rows have."""
-        if positions is None:
-            return self.first, self.counts
-        counts = np.bincount(self.pattern[positions], minlength=len(self.first))
-        return self.first[counts > 0], counts[counts > 0]
+    def fold(self, positions: Array) -> Fold:
+        """Give the share of each pattern that some rows make up."""
+        held = np.bincount(self.pattern[positions], minlength=len(self.first))
+        return Fold(np.flatnonzero(held), (held / self.counts)[held > 0])
 
 
 def distinct(

@@ -14,6 +14,14 @@ from ivotr.design.groups import renumbered, sums, totals
 
 
 @dataclass(frozen=True, eq=False)
+class Fold:
+    """The rows that are left out; or of rows with counts, the `share` of each that is."""
+
+    positions: Array
+    share: Array | float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
 class Rows:
     """How rows are weighted, grouped and shuffled.
 
@@ -86,6 +94,17 @@ class Rows:
             return Rows(weights / weights.mean(), None, rank, rank)
         clusters, lot = renumbered(self.clusters[positions]), renumbered(self.lot[positions])
         return Rows(weights / weights.mean(), clusters, rank, lot)
+
+    def without(self, fold: Fold) -> tuple[Array, Rows]:
+        """Give the positions of the rows that are left, and those rows."""
+        kept = np.ones(len(self))
+        kept[fold.positions] -= fold.share
+        positions = np.flatnonzero(kept > 0)
+        rows = self.take(positions)
+        if self.counts is None:
+            return positions, rows
+        weights, counts = rows.weights * kept[positions], (self.counts * kept)[positions].round()
+        return positions, replace(rows, weights=weights / weights.mean(), counts=counts)
 
     @classmethod
     def in_order(cls, weights: Array, counts: Array | None = None) -> Rows:

@@ -6,6 +6,7 @@ from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.identification.base import Assumption, Figure, Identification
 from ivotr.nuisance.model import Key
+from ivotr.scores.learning import LearningScore, Refiner
 from ivotr.scores.values import Arms, Scores, signed_indicator
 
 _NEEDS = "needs an instrument, and the formula has none. Add one"
@@ -42,6 +43,10 @@ class Unconfounded(Identification):
             return scores.fitted("outcome", t) + own * (y - scores.fitted("outcome", t))
 
         return arm(0), arm(1)
+
+    def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
+        untreated, treated = self.arms(scores, method)
+        return LearningScore((treated - untreated).value, None, scores.sample.y)
 
     def contrast(self, scores: Scores) -> Array:
         return scores.t - scores.treatment_chance().value

@@ -20,14 +20,15 @@ class Decisions:
     """Each row's probability of treatment under a regime.
 
     For a learned rule, `by_fold` maps each split into folds to every fold's rule's decisions, of
-    shape (folds, rows). `treat` averages the splits. `reported` has the decisions of the rule
-    learned from all rows, where its departure from `treat` is to count as noise too.
+    shape (folds, rows). `treat` averages the splits. `printed` has the decisions of the rule
+    learned from all rows; and so does `reported`, if their departure from `treat` counts as noise.
     The treatment that was `observed` is no function of the covariates, and has its own score.
     """
 
     treat: Array
     by_fold: dict[Any, Array] = field(default_factory=dict)
     reported: Array | None = None
+    printed: Array | None = None
     observed: bool = False
 
 

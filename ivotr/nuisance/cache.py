@@ -102,9 +102,7 @@ class Nuisance(Setting):
 
     def take(self, positions: Array) -> Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
-        return replace(
-            self, sample=sample, specs=specs, models={}, steadied={}, patterns=None, held_out=True
-        )
+        return replace(self, sample=sample, specs=specs, models={}, steadied={}, patterns=None)
 
     def with_outcome(self, y: Array) -> Nuisance:
         """Give the models of another, continuous, outcome. Those that do not read it are shared."""
@@ -148,7 +146,7 @@ class Nuisance(Setting):
         return regressions.fit_glm(self, key, spec, response, simpler, anchor)
 
     def _delta(self, key: Key, spec: Spec) -> Model:
-        a_share = self.thrifty and self.sample.one_sided
+        a_share = self.adaptive and self.sample.one_sided
         if spec.estimator is not None:
             model = self._learned(key, lambda fold: g_estimation.delta_target(self.scores(fold)))
         else:

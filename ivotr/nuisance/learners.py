@@ -80,7 +80,7 @@ def _workable_units(x: Array, weights: Array) -> tuple[Array, Array]:
 
 
 def learn_out_of_bag(
-    x: Array, y: Array, weights: Array, probability: bool, seed: int, trees: int
+    x: Array, y: Array, weights: Array, probability: bool, seed: int
 ) -> tuple[FoldLearner, Array] | None:
     """Grow one preset forest, and predict each row by the trees that did not draw it.
 
@@ -89,7 +89,7 @@ def learn_out_of_bag(
     few = len(y) < 2 * FEWEST_ROWS or (probability and min(y.sum(), (1 - y).sum()) < 10)
     if few or x.shape[1] == 0 or np.ptp(y) == 0 or weights.max() > UNEVEN * weights.mean():
         return None
-    forest = _preset(FULL_FOREST, x.shape, probability).set_params(n_estimators=trees)
+    forest = _preset(FULL_FOREST, x.shape, probability)
     model = learn(forest, x, y, weights, probability, seed)
     x = np.ascontiguousarray((x - model.centre) / model.spread, np.float32)
     # oob_prediction_ would give 0, and a warning, for a heavy row that every tree drew.

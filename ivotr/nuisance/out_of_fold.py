@@ -8,13 +8,11 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
-from ivotr.nuisance.learners import FULL_FOREST, TREES, FoldLearner, learn, learn_out_of_bag
+from ivotr.nuisance.learners import FULL_FOREST, FoldLearner, learn, learn_out_of_bag
 from ivotr.nuisance.model import Fallback, Key, Model, Spec
 from ivotr.nuisance.setting import Setting
 
 LEARNED_CHANCE_LIMIT = 0.01
-# Inside a fold, models only shape a learning score, and no interval rests on them.
-LEARNING_TREES, LEARNING_FOLDS = 40, 2
 Target = Callable[[int | None], tuple[Array, Array]]  # A response and its weights, without a fold.
 
 
@@ -26,7 +24,7 @@ def cross_fit(
     model = _out_of_bag(setting, spec, target, probability, order)
     model = model or _in_folds(setting, key, spec, target, probability, order, everywhere)
     model = replace(model, offset=next(iter(spec.offsets.values()), None))
-    if setting.thrifty and (spec.divided_by or key.role in ("delta", "gamma")):
+    if setting.adaptive and (spec.divided_by or key.role in ("delta", "gamma")):
         y, weights = target(None)
         model = _calibrated(model, y, weights * setting.sample.rows.weights)
     if not spec.divided_by:
@@ -71,10 +69,7 @@ def _out_of_bag(
         return None
     y, weights = target(None)
     train, weights = order[weights[order] > 0], weights * sample.rows.weights
-    trees = LEARNING_TREES if setting.held_out else TREES
-    found = learn_out_of_bag(
-        spec.x[train], y[train], weights[train], probability, setting.seed, trees
-    )
+    found = learn_out_of_bag(spec.x[train], y[train], weights[train], probability, setting.seed)
     if found is None:
         return None
     values, rest = np.empty(len(y)), weights == 0
@@ -92,7 +87,7 @@ def _in_folds(
     everywhere: bool,
 ) -> Model:
     rows = setting.sample.rows
-    count = LEARNING_FOLDS if setting.thrifty and setting.held_out else setting.folds
+    count = setting.folds
     fold_of = rows.folds(count)
     folds = range(min(count, rows.units))
     jobs = []

@@ -23,7 +23,7 @@ class Setting:
 
     `starts` are coefficients to start from, used only where the root is unique. `labels` name the
     rows for statsmodels. With `patterns`, equations are solved on one row of each kind.
-    `thrifty` models get no more work than is honest. `held_out` says that a fold is left out.
+    `adaptive` is the user's argument.
     """
 
     sample: Sample
@@ -35,13 +35,12 @@ class Setting:
     starts: dict[Key, Array] = field(default_factory=dict)
     models: dict[Key, Model] = field(default_factory=dict)
     patterns: Patterns | None = None
-    thrifty: bool = False
-    held_out: bool = False
+    adaptive: bool = False
 
     @property
     def tolerance(self) -> float:
         """The Newton step that is taken as the last. It leaves an error of about its square."""
-        if self.thrifty and len(self.sample.y) > sizes.TALL / 2 and self.patterns is None:
+        if self.adaptive and len(self.sample.y) > sizes.TALL / 2 and self.patterns is None:
             return 1e-6 if self.track else 1e-2
         return 1e-8 if self.track else 1e-4
 

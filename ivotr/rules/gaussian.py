@@ -11,11 +11,11 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, moments, standardise
 from ivotr.core.checks import check_choice, check_positive
 from ivotr.core.parallel import Runner
-from ivotr.rules.pilot import Detail
 from ivotr.rules.piloted import GaussianFromPilot
 from ivotr.rules.problem import Decider, Problem, Thresholded, Trainer, constant_rule
 from ivotr.rules.solver import LOSSES, Objective, case_weights, minimise
 from ivotr.rules.tuning import choose, tuning_sample
+from ivotr.smoothing.effect_model import Detail
 from ivotr.smoothing.features import gaussian_kernel
 
 LANDMARKS = 200

@@ -23,7 +23,7 @@ def rules_for_shares(
 ) -> tuple[list[Decider], bool]:
     """Give a rule for each share, and whether all those tried converged."""
     # With a budget that never binds, a learner keeps even a slight ranking.
-    problem = learner._posed(replace(problem, budget=1.0))
+    problem = learner._posed(replace(problem, budget=1.0)).training()
     trainer = learner._trainer(problem, Runner())
     rows, score = problem.rows, problem.score
     treated: dict[float, float] = {}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array, blocks
+from ivotr.core.arrays import Array, blocks, take_rows
 from ivotr.rules.halfspace import WIDTHS, Halfspaces
 from ivotr.rules.pilot import Pilot
 from ivotr.rules.problem import Constant, Decider, LinearDecider, Problem, Thresholded
@@ -14,6 +14,7 @@ from ivotr.smoothing.features import BANDWIDTH, gaussian_kernel
 
 MOST_DIRECTIONS = 4
 NEARLY_ALL = 0.995  # Of the gain that the smooth function itself would win.
+NOT_WORTH_A_CLIMB = 0.2  # In standard errors of the scores' average.
 
 
 class LinearFromPilot:
@@ -22,9 +23,10 @@ class LinearFromPilot:
     def __init__(self, problem: Problem, pilot: Pilot, l1_ratio: float) -> None:
         self.problem, self.pilot = problem, pilot
         likely = pilot.matters >= min(l1_ratio / 2, pilot.matters[pilot.used].max(initial=0))
+        self.among = np.arange(len(problem.rows)) if problem.among is None else problem.among
         self.few = problem.rows.sample(sizes.SEARCH_ROWS)
         self.columns = pilot.features.columns_of(np.flatnonzero(pilot.used & likely))
-        x = np.asfortranarray(pilot.features.x.rows(self.few)[:, self.columns])
+        x = np.asfortranarray(pilot.features.x.rows(self.among[self.few])[:, self.columns])
         weights = problem.rows.weights[self.few]
         self.search = Halfspaces(x, weights / weights.sum())
         self.settings: dict[str, Any] = {
@@ -44,6 +46,7 @@ class LinearFromPilot:
         coef = self.for_smooth(smooth[self.few])
         if problem.faded and coef[1:].any():
             x = pilot.features.x.columns(self.columns)
+            x = x if problem.among is None else take_rows(x, problem.among)
             everyone = Halfspaces(x, problem.rows.weights / len(score))
             coef = everyone.climb(coef, score, WIDTHS[-1:])
         # On this scale the rule's score is about the size of the smoothed effect.
@@ -61,10 +64,13 @@ class LinearFromPilot:
         line = np.append(mean - search.means @ slopes, slopes)
         uniform = max(mean, 0.0)
         most = float(search.weights @ np.maximum(smooth, 0.0)) - uniform
-        if search.total(line, smooth) - uniform >= NEARLY_ALL * most - 1e-12 * abs(mean):
+        missed = most + uniform - search.total(line, smooth)
+        if missed <= (1 - NEARLY_ALL) * most + 1e-12 * abs(mean):
             return line
-        cuts = [search.best_cut(direction, smooth) for direction in self.directions()]
         starts = [search.best_cut(slopes, smooth)] if slopes.any() else []
+        if missed < min(NOT_WORTH_A_CLIMB * self.pilot.error, most / 2):
+            return max([line, *starts], key=lambda coef: search.total(coef, smooth))
+        cuts = [search.best_cut(direction, smooth) for direction in self.directions()]
         starts += [max(cuts, key=lambda cut: search.total(cut, smooth))] if cuts else []
         climbed = [search.climb(start, smooth) for start in starts if start[1:].any()]
         return max([line, *starts, *climbed], key=lambda coef: search.total(coef, smooth))

@@ -11,8 +11,9 @@ import numpy as np
 
 from ivotr.core.arrays import Array, take_rows, top_share
 from ivotr.core.parallel import Runner
-from ivotr.design.rows import Rows
-from ivotr.rules.pilot import Covariates, Detail, Pilot, exactly, fit_pilot
+from ivotr.design.rows import Fold, Rows
+from ivotr.rules.pilot import Covariates, Pilot, exactly, fit_pilot
+from ivotr.smoothing.effect_model import Detail, EffectModel
 
 Self = TypeVar("Self", bound="Thresholded")
 
@@ -24,9 +25,10 @@ class Problem:
     `x` is the rows `among` the `source`. `factors` gives the number of levels of each column that
     holds level codes. `budget` is the largest share of the weight that may be treated.
 
-    With `covariates`, a rule may smooth the scores first, helped by a `hint` of
-    their shape. The smoothed problem has its `pilot`, and `faded` is the share of the
-    scores' own detail that it keeps. `charged` is each row's cost, which is already off its score.
+    With `covariates`, a rule may smooth the scores first, helped by a `hint` and the `outcome`.
+    The folds of one problem share those `models`. The smoothed problem has its `pilot`, and `faded`
+    is the share of the scores' own detail that it keeps. `charged` is each row's cost, which is
+    already off its score. The rule may not learn from the rows `left_out`.
     """
 
     source: Array
@@ -37,7 +39,10 @@ class Problem:
     factors: dict[int, int] = field(default_factory=dict)
     covariates: Covariates | None = None
     hint: Array | None = None
+    outcome: Array | None = None
     charged: Array | None = None
+    left_out: Fold | None = None
+    models: dict[Detail, tuple[EffectModel, Array | None]] = field(default_factory=dict)
     pilot: Pilot | None = None
     faded: float = 0.0
     among: Array | None = None
@@ -55,21 +60,33 @@ class Problem:
         """Smooth the scores if allowed. At evidence `half`, half their own detail is kept."""
         if self.covariates is None or self.source.shape[1] == 0 or np.ptp(self.score) == 0:
             return self
-        known = None if self.charged is None else exactly(self.covariates, self.charged)
-        score = self.score if known is None else self.score + self.charged
-        pilot = fit_pilot(self.covariates, score, self.rows, self.hint, detail, self.budget)
+        if detail not in self.models:
+            known = None if self.charged is None else exactly(self.covariates, self.charged)
+            score = self.score if known is None else self.score + self.charged
+            parts = self.covariates.features, self.rows, score, self.hint, self.outcome
+            self.models[detail] = EffectModel(*parts, detail), known
+        model, known = self.models[detail]
+        pilot = fit_pilot(self.covariates, model, self.left_out, self.budget)
         if known is not None:  # A cost has no noise, and must not be shrunk.
             pilot = pilot.less(known)
         faded = pilot.fade(half)
         score = pilot.values + faded * (self.score - pilot.values) if faded else pilot.values
         return replace(self, score=score, hint=None, pilot=pilot, faded=faded)
 
+    def training(self) -> Problem:
+        """Drop the rows that are left out."""
+        if self.left_out is None:
+            return self
+        positions, rows = self.rows.without(self.left_out)
+        pilot = self.pilot and replace(self.pilot, values=self.pilot.values[positions])
+        return replace(self.take(positions, rows), pilot=pilot, faded=self.faded)
+
     def affords(self, values: Array) -> bool:
         """Say whether treating the rows with positive `values` fits the budget."""
         return self.budget is None or self.rows.mean(values > 0) <= self.budget + 1e-12
 
-    def take(self, positions: Array) -> Problem:
-        score, rows = self.score[positions], self.rows.take(positions)
+    def take(self, positions: Array, rows: Rows | None = None) -> Problem:
+        score, rows = self.score[positions], rows or self.rows.take(positions)
         among = positions if self.among is None else self.among[positions]
         return Problem(self.source, score, rows, self.seed, self.budget, self.factors, among=among)
 

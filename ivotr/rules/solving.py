@@ -50,7 +50,7 @@ def as_learner(rule: Any) -> Learner:
 
 
 def learn_rule(learner: Learner, problem: Problem, runner: Runner) -> LearnedRule:
-    problem = learner._posed(problem)
+    problem = learner._posed(problem).training()
     trainer = learner._trainer(problem, runner)
     decider, values = trainer(problem.score)
     if problem.budget == 0:

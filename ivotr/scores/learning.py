@@ -18,7 +18,7 @@ Refiner = Smoother | QuadraticRidge  # The regression that takes noise out of a 
 
 @dataclass(frozen=True, eq=False)
 class LearningScore:
-    """G in each row, and a `hint` that helps to smooth it.
+    """G in each row, with a `hint` and the `outcome`, which help to smooth it.
 
     The hint is a score of the confounded effect. It suggests a shape, and G alone decides how much
     of that shape is real.
@@ -26,6 +26,7 @@ class LearningScore:
 
     values: Array
     hint: Array | None = None
+    outcome: Array | None = None
 
 
 def outcome_weighted(scores: Scores, method: str) -> LearningScore:
@@ -43,7 +44,8 @@ def instrument_effect(scores: Scores, method: str, refiner: Refiner) -> Learning
     low, high = (scores.assigned_mean(s).value for s in (0, 1))
     residual = scores.y.value - np.where(scores.s == 1, high, low)
     residual -= refiner.roughly(residual)
-    return LearningScore(high - low + scores.r.value * residual, _hint(scores, residual))
+    values = high - low + scores.r.value * residual
+    return LearningScore(values, _hint(scores, residual), scores.sample.y)
 
 
 def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
@@ -70,7 +72,8 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
     residual -= baseline
     correction = refiner.roughly(weight * residual)
     hint = _hint(scores, y - np.where(scores.s == 1, high, low) - baseline)
-    return LearningScore(effect + correction + weight * (residual - uptake * correction), hint)
+    values = effect + correction + weight * (residual - uptake * correction)
+    return LearningScore(values, hint, scores.sample.y)
 
 
 def _hint(scores: Scores, residual: Array) -> Array | None:

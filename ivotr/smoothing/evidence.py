@@ -1,11 +1,12 @@
 """Choose a ridge penalty for each term, from the evidence that the term matters.
 
 One penalty for all terms wastes rows when few matter, and a lasso wastes them when many do. So
-each term has a spike-and-slab prior, whose chance and width are averaged over. The term's penalty
+each term has a spike-and-slab prior, whose chance and widths are averaged over. The term's penalty
 is the one that shrinks it as much as its posterior does.
 """
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ivotr.core.arrays import Array
 ROUNDS = 6
 CHANCES = np.array([0.012, 0.04, 0.12, 0.3, 0.6, 0.92])
 SLABS = np.array([0.5, 1.5, 4.5, 14, 45, 200, 2e3, 4e4, 1e6])  # In sampling variances.
+SPIKES = np.array([0.0, 0.15, 0.5, 1.5, 4.5])
 LEAST_KEPT = 1e-3
 # A slab is a mixture of its neighbours, so that one huge term does not hide the moderate ones.
 _STEPS = np.abs(np.subtract.outer(np.arange(len(SLABS)), np.arange(len(SLABS))))
@@ -38,26 +40,39 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """For each term: its `family`, which shares a chance of mattering, and its own log `odds`."""
+    """For each term: its `family`, which shares its widths and chance, and its own log `odds`.
+
+    `spikes` has, for each term, its family's chances of the first few widths of spike. A spike
+    above 0 lets every term of the family matter a little.
+    """
 
     family: Array
     odds: Array
+    spikes: Array
+
+    @classmethod
+    def sparse(cls, terms: int) -> "Prior":
+        return cls(np.zeros(terms, dtype=int), np.zeros(terms), np.ones((terms, 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class Shrinkage:
-    """Each column's `penalty` and shrunk `coef`, and each term's `chance` of mattering."""
+    """Each column's `penalty` and shrunk `coef`, and each term's `chance` of standing out.
+
+    `doubt` is each column's posterior variance that comes from not knowing how far to shrink it.
+    """
 
     penalty: Array
     coef: Array
     chance: Array
+    doubt: Array
 
 
 def weigh_terms(evidence: Evidence, prior: Prior | None = None, rounds: int = ROUNDS) -> Shrinkage:
     """Settle all the penalties together, so that the order of the terms does not matter."""
     owner = evidence.owner
     sizes = np.bincount(owner)
-    prior = prior or Prior(np.zeros(len(sizes), dtype=int), np.zeros(len(sizes)))
+    prior = prior or Prior.sparse(len(sizes))
 
     def by_term(values: Array) -> Array:
         return np.bincount(owner, values) / sizes
@@ -65,49 +80,68 @@ def weigh_terms(evidence: Evidence, prior: Prior | None = None, rounds: int = RO
     alone = by_term(np.diag(evidence.information))
     alone = np.maximum(alone, 1e-9 * alone.max() + 1e-300)
     noise = np.maximum(by_term(evidence.noise), 1e-300)
-    members = (prior.family == np.unique(prior.family)[:, None]).astype(float)
     penalty, system = alone.copy(), evidence.information.copy()
-    diagonal = np.diag(evidence.information)
+    diagonal, posterior = np.diag(evidence.information), _Posterior(prior, sizes)
     for _ in range(rounds):
         np.fill_diagonal(system, diagonal + penalty[owner])
         covariance = np.linalg.inv(system)
         variance = by_term(covariance.diagonal())
         # What the rows say of each term, with its own penalty left out.
         precision = np.maximum(1 / variance - penalty, 1e-6 * alone)
-        chi_square = sizes * by_term((covariance @ evidence.score) ** 2)
-        chi_square = chi_square / (variance**2 * precision * noise)
+        unshrunk = covariance @ evidence.score / (variance * precision)[owner]
+        chi_square = np.minimum(np.bincount(owner, unshrunk**2) * precision / noise, 1e12)
         share = precision / alone
-        kept, chance = _posterior(np.minimum(chi_square, 1e12), sizes, share, prior.odds, members)
+        kept, square, chance = posterior.given(chi_square, share)
+        doubt = np.maximum(square - kept**2, 0.0)[owner] * unshrunk**2
         kept = np.minimum(np.maximum(kept, LEAST_KEPT * share), 1 - 1e-9)
         penalty = penalty**0.25 * (precision * (1 / kept - 1)) ** 0.75
     np.fill_diagonal(system, diagonal + penalty[owner])
-    return Shrinkage(penalty[owner], np.linalg.solve(system, evidence.score), chance)
+    return Shrinkage(penalty[owner], np.linalg.solve(system, evidence.score), chance, doubt)
 
 
-def _posterior(
-    chi_square: Array, sizes: Array, share: Array, odds: Array, members: Array
-) -> tuple[Array, Array]:
-    """Give the fraction of each term's estimate that is kept, and the chance that it matters.
-
-    With B a term's Bayes factor under a slab, a family's belief in that slab and the chance c is
-    proportional to the product over its terms of ``c B + 1 - c``. Given those, a term matters
-    with the chance ``c B / (c B + 1 - c)`` (George and McCulloch 1993).
+class _Posterior:
+    """With B and b a term's Bayes factors under a slab and a spike, a family's belief in those
+    and the chance c is proportional to the product over its terms of ``c B + (1 - c) b``. Given
+    them, a term stands out with the chance ``c B / (c B + (1 - c) b)`` (George and McCulloch 1993).
     """
-    spread = share[:, None] * SLABS
-    fraction = spread / (1 + spread)
-    log_factor = (chi_square[:, None] * fraction - sizes[:, None] * np.log1p(spread)) / 2
-    log_factor += odds[:, None]
-    # Each term's factors are divided by its greatest, so that none overflows.
-    scale = np.maximum(log_factor.max(axis=1, keepdims=True), 0.0)
-    factor = np.exp(np.maximum(log_factor - scale, -300.0))
-    mixed = factor @ _MIXTURE
-    kept_if_it_matters = (factor * fraction) @ _MIXTURE / mixed
-    # From here, arrays are by term or family, then chance, then slab.
-    if_present = CHANCES[:, None] * mixed[:, None, :]
-    if_absent = (1 - CHANCES[:, None]) * np.exp(-np.minimum(scale, 300.0))[:, None]
-    either = if_present + if_absent
-    log_belief = np.einsum("ft,tcs->fcs", members, np.log(either)) + _SLAB_PRIOR
-    belief = np.exp(log_belief - log_belief.max(axis=(1, 2), keepdims=True))
-    belief /= belief.sum(axis=(1, 2), keepdims=True)
-    matters = (if_present / either * belief[members.argmax(axis=0)]).sum(axis=1)
-    return (matters * kept_if_it_matters).sum(axis=1), matters.sum(axis=1)
+
+    def __init__(self, prior: Prior, sizes: Array) -> None:
+        self.sizes, spikes = sizes[:, None], prior.spikes.shape[1]
+        self.widths = np.append(SLABS, SPIKES[:spikes])
+        self.odds = prior.odds[:, None] * (np.arange(len(self.widths)) < len(SLABS))
+        _, first, self.family = np.unique(prior.family, return_index=True, return_inverse=True)
+        self.members = 1.0 * (self.family == np.arange(len(first))[:, None])
+        # A family's beliefs are by chance, then slab, then spike.
+        of_spikes = np.log(np.maximum(prior.spikes[first], 1e-300))[:, None, :]
+        self.log_prior = np.tile(
+            (_SLAB_PRIOR[:, None] + of_spikes).reshape(len(first), -1), len(CHANCES)
+        )
+        self.mixing = _mixing(spikes)
+
+    def given(self, chi_square: Array, share: Array) -> tuple[Array, Array, Array]:
+        """Give the mean fraction of each term's estimate that is kept, its square's mean, and the
+        chance that the term stands out.
+        """
+        spread = share[:, None] * self.widths
+        fraction = spread / (1 + spread)
+        log_factor = (
+            chi_square[:, None] * fraction - self.sizes * np.log1p(spread)
+        ) / 2 + self.odds
+        # Each term's factors are divided by its greatest, so that none overflows.
+        factor = np.exp(np.maximum(log_factor - log_factor.max(axis=1, keepdims=True), -300.0))
+        either = factor @ self.mixing
+        log_belief = self.members @ np.log(either) + self.log_prior
+        belief = np.exp(log_belief - log_belief.max(axis=1, keepdims=True))
+        scaled = (belief / belief.sum(axis=1, keepdims=True))[self.family] / either
+        shares = scaled @ self.mixing.T * factor
+        kept = shares * fraction
+        return kept.sum(axis=1), (kept * fraction).sum(axis=1), shares[:, : len(SLABS)].sum(axis=1)
+
+
+@cache
+def _mixing(spikes: int) -> Array:
+    """Give each width's prior chance, under each chance, slab and spike."""
+    table = np.zeros((len(SLABS) + spikes, len(CHANCES), len(SLABS), spikes))
+    table[: len(SLABS)] = (CHANCES[:, None] * _MIXTURE[:, None, :])[..., None]
+    table[len(SLABS) :] = (1 - CHANCES[:, None, None]) * np.eye(spikes)[:, None, None, :]
+    return table.reshape(len(table), -1)

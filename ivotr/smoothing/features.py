@@ -76,6 +76,13 @@ class Features:
     def take(self, positions: Array) -> Features:
         return replace(self, x=self.x.take(positions))
 
+    def of(self, lines: Array) -> Array:
+        """Give the features of new rows, from the formula's own terms in them."""
+        columns = np.vstack([np.ones(len(lines)), lines.T])
+        for kernel in self.kernels:
+            columns = np.vstack([columns, kernel.of(columns)])
+        return columns.T
+
     def columns_of(self, terms: Sequence[int] | Array) -> Array:
         return 1 + np.flatnonzero(np.isin(self.owner, terms))
 
@@ -108,17 +115,17 @@ def make_features(basis: Array, terms: Terms, rows: Rows, coarse: bool = False) 
 
 
 def with_surfaces(
-    features: Features, wanted: dict[frozenset[int], float], rows: Rows, coarse: bool
+    features: Features, wanted: Sequence[frozenset[int]], rows: Rows, coarse: bool
 ) -> Features:
-    """Add a surface in each set of terms, which has the given log odds."""
+    """Add a surface in each set of terms."""
     pool = rows.sample(sizes.SHAPING_ROWS)
     drawn = features.x.rows(pool[np.argsort(rows.rank[pool])][:400])
     shapes = []
-    for terms, odds in wanted.items():
+    for terms in wanted:
         count = np.log2(rows.size) / 2 - (1.4 if len(terms) > 2 else 2.4)
         tiers = SURFACE_TIERS[: 2 if coarse else max(int(count), 2)]
         landmarks = drawn[: 24 + 2 * sum(tiers), features.columns_of(sorted(terms))]
-        shapes.append(_Shape(terms, landmarks, tiers, SURFACE, odds))
+        shapes.append(_Shape(terms, landmarks, tiers, SURFACE, 0.0))
     return _extended(features, shapes, rows)
 
 

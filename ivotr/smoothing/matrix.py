@@ -15,14 +15,13 @@ from ivotr.core.factored import carried, factors_of
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """The rows `among` some `parts` that stand side by side, of which the first is times `mix`.
+    """Some `parts` that stand side by side, of which the first is times `mix`.
 
     Small data are one plain part.
     """
 
     parts: tuple[Array, ...]
     mix: Array | None = None
-    among: Array | None = None
 
     @classmethod
     def product(cls, x: Array, mix: Array) -> Matrix:
@@ -31,7 +30,7 @@ class Matrix:
         return cls((carried((mix.T @ x.T).T, x, mix),))
 
     def __len__(self) -> int:
-        return len(self.parts[0] if self.among is None else self.among)
+        return len(self.parts[0])
 
     @property
     def width(self) -> int:
@@ -44,19 +43,18 @@ class Matrix:
         pieces, values = np.split(self._whole_mix @ coef, ends), np.empty(len(self.parts[0]))
         for rows in self._blocks():
             values[rows] = sum(part[rows] @ piece for part, piece in zip(self.parts, pieces))
-        return values if self.among is None else values[self.among]
+        return values
 
     def sums(self, values: Array) -> Array:
         """Compute ``values' x``."""
         if self.mix is None:
             return values @ self.parts[0]
-        values = self._spread(values)
         return np.concatenate([values @ part for part in self.parts]) @ self._whole_mix
 
     def gram(self, weights: Array) -> Array:
         if self.mix is None:
             return gram(self.parts[0], weights)
-        weights, mix = self._spread(weights), self._whole_mix
+        mix = self._whole_mix
         total = sum(gram(self._joined(rows), weights[rows]) for rows in self._blocks())
         return mix.T @ total @ mix
 
@@ -64,7 +62,6 @@ class Matrix:
         """Copy some rows."""
         if self.mix is None:
             return take_rows(self.parts[0], positions)
-        positions = positions if self.among is None else self.among[positions]
         first, *others = (take_rows(part, positions).T for part in self.parts)
         return np.vstack([self.mix.T @ first, *others]).T
 
@@ -74,21 +71,15 @@ class Matrix:
         whole = np.empty((len(self.parts[0]), len(chosen)), order="F")
         for rows in self._blocks():
             whole[rows] = self._chosen(rows, chosen).T
-        return whole if self.among is None else take_rows(whole, self.among)
+        return whole
 
     def pieces(self, chosen: Array, *values: Array) -> Iterator[tuple[Array, ...]]:
-        """Yield blocks of the `chosen` columns, transposed, each with its part of the `values`.
-
-        A block may have other rows too, in which the values are 0.
-        """
-        values = tuple(map(self._spread, values))
+        """Yield blocks of the `chosen` columns, transposed, each with its part of the `values`."""
         for rows in self._blocks():
             yield self._chosen(rows, chosen), *(each[rows] for each in values)
 
     def take(self, positions: Array) -> Matrix:
-        if self.mix is None or 2 * len(positions) < len(self.parts[0]):
-            return Matrix((self.rows(positions),))
-        return replace(self, among=positions if self.among is None else self.among[positions])
+        return Matrix((self.rows(positions),))
 
     def extended(self, width: int, make: Callable[[Array], Array]) -> Matrix:
         """Add `width` columns. `make` turns a block of the present ones into them, transposed."""
@@ -119,10 +110,3 @@ class Matrix:
         if chosen.max(initial=0) < len(lines):
             return lines[chosen]
         return np.vstack([lines, *(part[rows].T for part in self.parts[1:])])[chosen]
-
-    def _spread(self, values: Array) -> Array:
-        if self.among is None:
-            return values
-        whole = np.zeros(len(self.parts[0]))
-        whole[self.among] = values
-        return whole

@@ -1,32 +1,81 @@
-"""Regress a noisy target on many candidate terms, each shrunk by its evidence."""
+"""Regress a noisy target on many candidate terms, each shrunk by its evidence.
 
-from dataclasses import dataclass
+A fit needs only sums over the rows. So a fit without a fold takes that fold's sums off the totals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array
-from ivotr.design.rows import Rows
-from ivotr.smoothing.evidence import ROUNDS, Evidence, Prior, weigh_terms
-from ivotr.smoothing.features import SURFACE, Features
+from ivotr.core.arrays import Array, gram
+from ivotr.design.rows import Fold, Rows
+from ivotr.smoothing.evidence import ROUNDS, SPIKES, Evidence, Prior, weigh_terms
+from ivotr.smoothing.features import LINE, Features
 from ivotr.smoothing.terms import term_noise
 
-PAIRS = 2
-MOST_IN_A_SURFACE = 6
-REACH = 2.5  # Covariates are clipped here in the search for pairs, so that no outlier picks one.
-HINT_ODDS = 1.5
+Spikes = tuple[float, ...]  # The chances of the first few of SPIKES.
+
+
+@dataclass(frozen=True)
+class Belief:
+    """How likely it is that all the `lines`, or all the `curves`, matter a little."""
+
+    lines: Spikes = (1.0,)
+    curves: Spikes = (1.0,)
+
+
+SPARSE = Belief()
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """Each row's `values` less their `level`; their weighted `sums`; each slope's `noise`."""
+
+    level: float
+    values: Array
+    sums: Array
+    noise: Array
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
     """A fitted function: `coef` on the features, and each term's `chance` of mattering.
 
-    The slopes' prior covariance is ``root @ root.T``, in units of the rows' information.
+    The slopes are ``directions @ b``, where b has the `evidence`, `penalty` and `doubt`.
     """
 
     coef: Array
     chance: Array
-    root: Array
+    directions: Array
+    evidence: Evidence
+    penalty: Array
+    doubt: Array
+
+    @property
+    def prior_variance(self) -> float:
+        """The slopes' total, in units of the rows' information."""
+        return float((self.directions**2 / self.penalty).sum())
+
+    def covariance(self) -> Array:
+        """Give the slopes' posterior covariance, with the doubt about which terms matter."""
+        inverse = np.linalg.inv(self.evidence.information + np.diag(self.penalty))
+        spread = np.sqrt(self.evidence.noise)
+        own = inverse * np.outer(spread, spread) + np.diag(self.doubt)
+        return self.directions @ own @ self.directions.T
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """Another fit, whose shape is offered as one more term, with its own prior."""
+
+    coef: Array
+    chance: Array
+    spikes: Spikes
 
 
 class Smoother:
@@ -35,124 +84,117 @@ class Smoother:
     def __init__(self, features: Features, rows: Rows, precision: Array | float = 1.0) -> None:
         self.features, self.rows = features, rows
         self.weights = rows.weights * precision
-        information = features.x.gram(self.weights)
-        self.means = information[0, 1:] / information[0, 0]
-        self.information = information[1:, 1:] - np.outer(information[0, 1:], self.means)
-        # A variance needs far fewer rows than the estimate that it belongs to.
-        self.few = None
-        if len(rows) > max(sizes.TALL, 1_000 * len(self.means)) and rows.separate:
-            self.few = rows.sample(max(sizes.TALL // 4, 500 * len(self.means)))
-            self.few_squares = (features.x.rows(self.few)[:, 1:] - self.means) ** 2
+        self._left_out: tuple[Array, Array, Array] | None = None
+        self._centre(features.x.gram(self.weights))
 
-    def fit(self, target: Array, hint: Smooth | None = None, rounds: int = ROUNDS) -> Smooth:
-        """Fit `target`. The shape of `hint` is one more term, which `target` alone can weigh."""
-        features, level = self.features, self.weights @ target / self.weights.sum()
-        if len(self.means) == 0 or np.ptp(target) <= 1e-12 * abs(level):
-            coef, terms = np.append(level, np.zeros(len(self.means))), len(features.family)
-            none = np.zeros((len(self.means), 0))
-            return Smooth(coef, np.zeros(terms), none)
-        residual = self.weights * (target - level)
-        noise = term_noise(self._variances(residual), np.diag(self.information), features.owner)
-        evidence = Evidence(self.information, features.x.sums(residual)[1:], noise, features.owner)
-        prior = Prior(features.family, features.odds)
-        if hint is None or not hint.coef[1:].any():
-            found = weigh_terms(evidence, prior, rounds)
-            slopes, chance, root = found.coef, found.chance, np.diag(found.penalty**-0.5)
-        else:
-            slopes, chance, root = _with_hint(evidence, prior, hint)
+    def _centre(self, products: Array) -> None:
+        self._products, self.means = products, products[0, 1:] / products[0, 0]
+        self.information = products[1:, 1:] - np.outer(products[0, 1:], self.means)
+
+    def without(self, fold: Fold | None) -> Smoother:
+        """Give a smoother that fits this one's targets on the other rows."""
+        if fold is None:
+            return self
+        other, x = copy(self), self.features.x.rows(fold.positions)
+        weights = self.weights[fold.positions] * fold.share
+        other._left_out = fold.positions, x, weights
+        other._centre(self._products - gram(x, weights))
+        return other
+
+    def with_odds(self, odds: Array) -> Smoother:
+        other = copy(self)
+        other.features = replace(self.features, odds=odds)
+        return other
+
+    def target(self, values: Array) -> Target:
+        level = float(self.weights @ values / self.weights.sum())
+        centred = values - level if np.ptp(values) > 1e-12 * abs(level) else np.zeros(len(values))
+        residual = self.weights * centred
+        noise = np.zeros(0)
+        if len(self.means):
+            variances = self._variances(residual)
+            noise = term_noise(variances, np.diag(self.information), self.features.owner)
+        return Target(level, centred, self.features.x.sums(residual), noise)
+
+    def fit(
+        self,
+        target: Target,
+        belief: Belief = SPARSE,
+        shapes: Sequence[Shape] = (),
+        rounds: int = ROUNDS,
+    ) -> Smooth:
+        """Fit `target`, which alone decides the size and sign of each of the `shapes`."""
+        features, sums = self.features, target.sums
+        if self._left_out is not None:
+            positions, x, weights = self._left_out
+            sums = sums - (weights * target.values[positions]) @ x
+        level, width = target.level + sums[0] / self._products[0, 0], len(self.means)
+        evidence = Evidence(
+            self.information, sums[1:] - self.means * sums[0], target.noise, features.owner
+        )
+        if not target.noise.any() or not np.diag(self.information).max() > 1e-9:
+            nothing, terms = np.zeros(0), np.zeros(len(features.family))
+            empty = Evidence(np.zeros((0, 0)), nothing, nothing, nothing)
+            coef = np.append(level, np.zeros(width))
+            return Smooth(coef, terms, np.zeros((width, 0)), empty, nothing, nothing)
+        shapes = [shape for shape in shapes if shape.coef[1:].any()]
+        directions, evidence = _with_shapes(evidence, shapes)
+        found = weigh_terms(evidence, _prior(features, belief, shapes), rounds)
+        slopes, chance = directions @ found.coef, found.chance[: len(features.family)]
+        for place, shape in enumerate(shapes, width):
+            signal = found.coef[place] ** 2 * evidence.information[place, place]
+            borne_out = signal / (signal + 2 * evidence.noise[place])
+            own = np.pad(shape.chance, (0, len(chance) - len(shape.chance)))
+            chance = 1 - (1 - chance) * (1 - borne_out * own)
         coef = np.append(level - self.means @ slopes, slopes)
-        return Smooth(coef, chance, root)
+        return Smooth(coef, chance, directions, evidence, found.penalty, found.doubt)
 
-    def roughly(self, target: Array) -> Array:
+    def roughly(self, values: Array) -> Array:
         """Give fitted values quickly, where they serve only to lessen noise."""
-        return self.features.x.times(self.fit(target, rounds=3).coef)
+        return self.features.x.times(self.fit(self.target(values), rounds=3).coef)
 
     def _variances(self, residual: Array) -> Array:
         """Give the variance of each column's score."""
-        x, slopes = self.features.x, np.arange(1, len(self.means) + 1)
-        if not self.rows.separate:
+        x, rows, slopes = self.features.x, self.rows, np.arange(1, len(self.means) + 1)
+        if not rows.separate:
             parts = (x.columns(slopes) - self.means) * residual[:, None]
-            return (self.rows.by_unit(parts) ** 2).sum(axis=0)
-        if self.few is not None:
-            return residual[self.few] ** 2 @ self.few_squares * (len(x) / len(self.few))
+            return (rows.by_unit(parts) ** 2).sum(axis=0)
+        if len(rows) > max(sizes.TALL, 1_000 * len(slopes)):
+            # A variance needs far fewer rows than the estimate that it belongs to.
+            few = rows.sample(max(sizes.TALL // 4, 500 * len(slopes)))
+            squares = (x.rows(few)[:, 1:] - self.means) ** 2
+            return rows.by_unit(residual)[few] ** 2 @ squares * (len(x) / len(few))
         total = np.zeros(len(slopes))
-        for columns, squares in x.pieces(slopes, self.rows.by_unit(residual) ** 2):
+        for columns, squares in x.pieces(slopes, rows.by_unit(residual) ** 2):
             total += (columns - self.means[:, None]) ** 2 @ squares
         return total
 
-    def pair_evidence(self, target: Array, fitted: Smooth) -> Array:
-        """Give each pair of the formula's terms a log Bayes factor for their product, roughly."""
-        features = self.features
-        residual = self.weights * (target - features.x.times(fitted.coef))
-        counts = np.broadcast_to(1.0, len(target)) if self.rows.counts is None else self.rows.counts
-        owner = features.owner[: features.lines]
-        narrow = np.flatnonzero(np.bincount(owner)[owner] <= sizes.WIDEST_IN_A_SURFACE)
-        score, variance, usual = np.zeros((3, len(narrow), len(narrow)))
-        total = 0.0
-        for columns, misses, count in features.x.pieces(1 + narrow, residual, counts):
-            x, squares = np.clip(columns, -REACH, REACH), misses**2 / np.maximum(count, 1)
-            score += (x * misses) @ x.T
-            x *= x
-            variance += (x * squares) @ x.T
-            usual += (x * count) @ x.T
-            total += squares.sum()
-        variance = np.maximum(variance, 0.7 * usual * total / self.rows.size)
-        chi_square = score**2 / np.maximum(variance, 1e-300)
-        members = (owner[narrow] == np.arange(owner[-1] + 1)[:, None]).astype(float)
-        return members @ (0.4 * chi_square - 0.8) @ members.T
 
-
-def _with_hint(evidence: Evidence, prior: Prior, hint: Smooth) -> tuple[Array, Array, Array]:
-    shape = hint.coef[1:]
-    size = shape @ evidence.information @ shape / np.diag(evidence.information).mean()
-    shape = shape / np.sqrt(max(size, 1e-300))
-    both = np.column_stack([np.eye(len(shape)), shape])
-    noise = np.append(evidence.noise, np.average(evidence.noise, weights=shape**2))
-    owner = np.append(evidence.owner, evidence.owner[-1] + 1)
-    odds = HINT_ODDS + 4 * np.log(max(hint.chance.max(), 1e-3))
-    found = weigh_terms(
-        Evidence(both.T @ evidence.information @ both, evidence.score @ both, noise, owner),
-        Prior(np.append(prior.family, -1), np.append(prior.odds, odds)),
+def _with_shapes(evidence: Evidence, shapes: Sequence[Shape]) -> tuple[Array, Evidence]:
+    """Add a column for each shape, with as much information as the average column has."""
+    information, width = evidence.information, len(evidence.score)
+    if not shapes:
+        return np.eye(width), evidence
+    added = np.array([np.pad(each.coef[1:], (0, width + 1 - len(each.coef))) for each in shapes]).T
+    added /= np.abs(added).max(axis=0)
+    sizes = ((information @ added) * added).sum(axis=0) / np.diag(information).mean()
+    added /= np.sqrt(np.maximum(sizes, 1e-12))
+    directions = np.hstack([np.eye(width), added])
+    return directions, Evidence(
+        directions.T @ information @ directions,
+        evidence.score @ directions,
+        np.append(evidence.noise, evidence.noise @ added**2 / (added**2).sum(axis=0)),
+        np.append(evidence.owner, evidence.owner[-1] + 1 + np.arange(len(shapes))),
     )
-    chance = 1 - (1 - found.chance[:-1]) * (1 - found.chance[-1] * hint.chance)
-    return both @ found.coef, chance, both / np.sqrt(found.penalty)
 
 
-def relevance(features: Features, chance: Array) -> Array:
-    """Give the chance that each of the formula's terms matters, in a line, curve or surface."""
-    result = np.zeros(features.owner[features.lines - 1] + 1)
-    for uses, own in zip(features.inputs, chance):
-        result[list(uses)] = np.maximum(result[list(uses)], own)
-    return result
-
-
-def likely_surfaces(
-    features: Features, fitted: Smooth, pairs: Array, relevant: Array, thorough: bool
-) -> dict[frozenset[int], float]:
-    """Pick the sets of terms in which to try a surface, with their prior log odds.
-
-    Terms that matter alone are the likeliest to matter together. A curve whose roughest tier
-    matters gets rougher ones.
-    """
-    narrow = np.flatnonzero(
-        np.bincount(features.owner[: features.lines]) <= sizes.WIDEST_IN_A_SURFACE
+def _prior(features: Features, belief: Belief, shapes: Sequence[Shape]) -> Prior:
+    listed = [belief.lines, belief.curves, *(shape.spikes for shape in shapes)]
+    table = np.zeros((len(listed), min(max(map(len, listed)), len(SPIKES))))
+    for row, spikes in zip(table, listed):
+        row[: len(spikes)] = spikes
+    own = np.arange(len(shapes))
+    kinds = np.append(1 * (features.family != LINE), 2 + own)
+    return Prior(
+        np.append(features.family, -1 - own), np.append(features.odds, 0.0 * own), table[kinds]
     )
-    first, second = (narrow[side] for side in np.triu_indices(len(narrow), 1))
-    leaning = np.log(relevant**2 + 0.3 / len(relevant))
-    odds = leaning[first] + leaning[second]
-    belief = pairs[first, second] + odds
-    wanted = {
-        frozenset([int(first[k]), int(second[k])]): float(odds[k]) - 0.5
-        for k in np.argsort(-belief)[:PAIRS]
-        if belief[k] > -2
-    }
-    for uses, family, chance in zip(features.inputs, features.family, fitted.chance):
-        if family == SURFACE - 1 and chance > 0.7:
-            wanted[uses] = 0.0
-    leading = narrow[np.argsort(-relevant[narrow])]
-    sure = leading[relevant[leading] > 0.9]
-    if 2 < len(sure) <= MOST_IN_A_SURFACE:
-        wanted[frozenset(sure.tolist())] = -1.0
-    if thorough and len(sure) < min(len(leading), MOST_IN_A_SURFACE) and len(leading) > 1:
-        wanted.setdefault(frozenset(leading[:MOST_IN_A_SURFACE].tolist()), -2.0)
-    return wanted

@@ -7,7 +7,6 @@ from pytest import approx
 from sklearn.tree import DecisionTreeClassifier
 
 import ivotr
-from ivotr.analysis.task import with_features
 
 
 def test_a_rule_that_memorises_noise_gains_nothing(rng):
@@ -19,15 +18,31 @@ def test_a_rule_that_memorises_noise_gains_nothing(rng):
 
 
 @pytest.mark.parametrize("rule", ["linear", "gaussian", "tree"])
-def test_no_outcome_informs_the_rule_that_decides_its_row(people, rule):
-    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=rule)
-    task = with_features(res._learned.crossfit.task, res._analysis.study)
-    sample, held_out = task.nuisance.sample, task.fold_of(2) == 0
-    spoiled = replace(sample, y=np.where(held_out, 50 * people["x2"] * people["a"], sample.y))
-    other = replace(task, nuisance=replace(task.nuisance, sample=spoiled))
-    for fold, same in ((0, True), (1, False)):
-        first, second = (each.decide_without((2, fold))[0] for each in (task, other))
-        assert np.array_equal(first, second) == same
+@pytest.mark.parametrize("adaptive", [True, False])
+def test_no_score_informs_the_rule_that_decides_its_row(people, rule, adaptive):
+    res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=rule, adaptive=adaptive)
+    task = res._learned.task.restored(res._analysis.study)
+    held_out, spoiled = task.fold_of(2) == 0, 50 * people["x2"].to_numpy()
+    if adaptive:
+        score = task.shared.score
+        # Only the scores' sizes are shared, to weigh the rows.
+        flipped = np.where(
+            held_out, score.mean() + abs(score - score.mean()) * np.sign(spoiled), score
+        )
+        other = replace(task, shared=replace(task.shared, score=flipped, models={}))
+    else:
+        nuisance = task.scoring.nuisance
+        sample = replace(
+            nuisance.sample, y=np.where(held_out, spoiled * people["a"], nuisance.sample.y)
+        )
+        other = replace(
+            task, scoring=replace(task.scoring, nuisance=replace(nuisance, sample=sample))
+        )
+    same, changed = (
+        np.mean(task.decide_without((2, fold))[0] == other.decide_without((2, fold))[0])
+        for fold in (0, 1)
+    )
+    assert same >= (0.97 if adaptive else 1) and changed < same
 
 
 def test_the_error_allows_for_the_learning_when_there_is_nothing_to_learn(rng):

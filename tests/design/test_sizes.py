@@ -9,7 +9,7 @@ import ivotr
 from ivotr.core import sizes
 
 FORMULA, NEVER = "y ~ x1 + x2 | a | z", 10**9
-TALL = {"TALL": 0, "ROWS_PER_COLUMN": 1}
+TALL = {"TALL": 0}
 CLASSIFIER, PLAIN = {"rule": ivotr.Linear("logistic")}, {"adaptive": False}
 FACTOR, COUNTS = "y ~ x1 + x2 + C(g) | a | z", "I(y > 1) ~ round(x1, 1) | a | z"
 # The thresholds on one side, those on the other, and a study that reaches them.
@@ -28,8 +28,6 @@ SIDES = [
     (TALL, {}, FORMULA, {}),
     (TALL, {}, FORMULA, {"rule": "tree", "strata": "of_4"}),
     (TALL, {}, FORMULA, {"rule": "gaussian", "cluster": "of_4"}),
-    (TALL | {"UNITS_PER_COLUMN": NEVER}, TALL, FORMULA, {}),
-    (TALL | {"PIECE_ROWS": 400, "PIECE_UNITS": 400}, TALL, FORMULA, {}),
     ({"TALL": 0, "ROWS_PER_ROOT": 30}, {}, FORMULA, {}),
     ({"COUNTED_ROWS": 0}, {"COUNTED_ROWS": 0, "MOST_PATTERNS": 1}, COUNTS, {}),
     ({"COUNTED_ROWS": 0}, {"COUNTED_ROWS": 0, "LEAST_SAVING": 2000}, COUNTS, {}),

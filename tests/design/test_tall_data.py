@@ -1,6 +1,5 @@
 """The shortcuts for tall data change no figure, or change it only by noise."""
 
-from dataclasses import replace
 from types import SimpleNamespace
 
 import designs
@@ -11,7 +10,6 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import ivotr
-from ivotr.analysis import task
 from ivotr.core import sizes, tracked
 
 FORMULA = "y ~ x1 + x2 | a | z"
@@ -29,25 +27,6 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=1e-3)
     assert (counted.predict() == plain.predict()).mean() > 0.97
     assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
-
-
-@pytest.mark.parametrize("piece", [300, 10**6])
-def test_no_row_informs_the_scores_that_other_folds_share(rng, monkeypatch, piece):
-    monkeypatch.setattr(sizes, "PIECE_ROWS", piece)
-    monkeypatch.setattr(sizes, "PIECE_UNITS", piece)
-    monkeypatch.setattr(sizes, "TALL", 0)
-    monkeypatch.setattr(sizes, "ROWS_PER_COLUMN", 1)
-    res = ivotr.fit(FORMULA, designs.trial(rng, 3000, lambda f: 2 * f["x1"]))
-    made = task.with_features(res._learned.crossfit.task, res._analysis.study)
-    before, held_out = made.problem_without(0, 2)[0], made.fold_of() == 2
-    sample = replace(made.nuisance.sample, y=np.where(held_out, 0, made.nuisance.sample.y))
-    after = (
-        replace(made, nuisance=replace(made.nuisance, sample=sample))
-        .sharing([0], made.nuisance.runner)
-        .problem_without(0, 2)[0]
-    )
-    assert made.shared and np.array_equal(before.score, after.score)
-    assert res.difference(res, "none").estimate == approx(0.5, abs=0.15)
 
 
 def test_a_wide_factor_gives_the_same_figures_sparsely(rng, monkeypatch):
@@ -114,21 +93,6 @@ def test_tall_data_find_their_bends_and_do_not_depend_on_their_order(rng):
     first, second = (ivotr.fit("y ~ x1+x2+x3 | a | z", each) for each in (data, data[::-1]))
     assert first.ate.estimate == approx(1.0, abs=3 * first.ate.se)
     assert_frame_equal(first.tidy(), second.tidy(), rtol=1e-6)
-
-
-@pytest.mark.parametrize("design", ["strata across clusters", "few clusters"])
-def test_folds_too_thin_to_stand_alone_share_no_scores(rng, monkeypatch, design):
-    monkeypatch.setattr(sizes, "TALL", 0)
-    monkeypatch.setattr(sizes, "ROWS_PER_COLUMN", 1)
-    data = designs.trial(rng, 4000, lambda f: 2 * f["x1"])
-    place = data.groupby("z").cumcount()
-    options = {
-        "strata across clusters": {"cluster": data.index % 997, "strata": place // 2},
-        "few clusters": {"cluster": place // 400 * 2 + data["z"]},
-    }[design]
-    found = ivotr.fit(FORMULA, data, repeats=1, **options).tidy()
-    monkeypatch.setattr(task.Task, "sharing", lambda self, *_: self)
-    assert_frame_equal(found, ivotr.fit(FORMULA, data, repeats=1, **options).tidy())
 
 
 def test_a_bend_is_found_in_the_minority_in_whom_a_covariate_varies(rng, monkeypatch):

@@ -1,9 +1,15 @@
 """The shrinkage of terms, against the exact posterior and its limits."""
 
+from dataclasses import replace
+
 import numpy as np
 from pytest import approx
 
+import ivotr
+from ivotr.design.rows import Fold
 from ivotr.smoothing.evidence import Evidence, weigh_terms
+from ivotr.smoothing.features import make_features
+from ivotr.smoothing.smoother import Smoother
 
 
 def weighed(z, owner=None, information=None):
@@ -36,3 +42,16 @@ def test_neither_the_order_of_terms_nor_a_terms_coding_matters(rng):
     recode[:3, :3] = np.linalg.qr(rng.normal(size=(3, 3)))[0]
     other = weighed(recode.T @ z, owner, recode.T @ information @ recode)
     assert recode @ other.coef == approx(weighed(z, owner, information).coef)
+
+
+def test_a_fit_from_sums_less_a_fold_is_the_fit_on_the_other_rows(people):
+    analysis = ivotr.evaluate("y ~ x1 + x2 + region | a | z", people, weights="w")._analysis
+    matrix, rows, y = analysis.study.covariates, analysis.rows, analysis.study.y
+    features = make_features(matrix.basis, matrix.terms, rows)
+    smoother, others = Smoother(features, rows), np.arange(150, 600)
+    alone = Smoother(
+        features.take(others), replace(rows.take(others), weights=rows.weights[others])
+    )
+    target = smoother.target(y)
+    expected = alone.fit(replace(alone.target(y[others]), noise=target.noise)).coef
+    assert smoother.without(Fold(np.arange(150))).fit(target).coef == approx(expected)

@@ -1,0 +1,173 @@
+"""The one model of the effect, behind the default rules and `effect()`.
+
+It regresses the noisy score G on lines, curves and surfaces. Its prior allows a few strong terms
+and many weak ones alike, and offers three shapes that are known more precisely than G: the
+confounded contrast, the outcome's mean, and for a binary outcome its variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+
+import numpy as np
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.design.rows import Fold, Rows
+from ivotr.smoothing.features import LINE, Features, with_surfaces
+from ivotr.smoothing.smoother import Belief, Shape, Smooth, Smoother, Target
+from ivotr.smoothing.surfaces import Pairs, likely_surfaces, relevance
+
+EFFECT = Belief(lines=(0.6, 0.25, 0.1, 0.04, 0.01), curves=(0.85, 0.1, 0.05))
+SOME = (0.4, 0.25, 0.2, 0.1, 0.05)
+PRECISE = Belief(lines=SOME)  # For the targets that give the shapes.
+HINT_SPIKES = (0.0, 0.0, 0.0, 0.3, 0.7)  # The hint is always given a hearing, with either sign.
+LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
+CLEAR_PAIR = 4.0  # A log Bayes factor.
+MOST_KEPT = 12  # Sets of surfaces.
+# What the terms cannot express: this share of the fit's variance, and its curved part's again,
+# but no more than would have shown in so many sampling variances.
+MISFIT, UNSEEN = 0.12, 20.0
+
+
+class Detail(Enum):
+    """How much shape a kind of rule can use."""
+
+    LINE = auto()  # Tries a surface only where a pair is clear.
+    USUAL = auto()
+    THOROUGH = auto()  # Also tries a surface in the likeliest covariates, whatever they show alone.
+
+
+@dataclass(frozen=True, eq=False)
+class Effect:
+    """A `smooth` fit on the `features`, whose `means` and `information` are in the rows used."""
+
+    features: Features
+    smooth: Smooth
+    means: Array
+    information: Array
+    weight: float
+
+    def predict(self, x: Array, level_error: float) -> tuple[Array, Array]:
+        """Give the effect at some features, and its posterior standard deviation."""
+        slopes, centred = self.smooth.coef[1:], x[:, 1:] - self.means
+        departure = centred @ slopes
+        curved = slopes * (self.features.family[self.features.owner] != LINE)
+        whole, bent = (each @ self.information @ each / self.weight for each in (slopes, curved))
+        misfit, most = MISFIT * (departure**2 + whole) / 2 + bent, UNSEEN * level_error**2
+        variance = ((centred @ self.smooth.covariance()) * centred).sum(axis=1) + level_error**2
+        variance += misfit * most / np.maximum(misfit + most, 1e-300)
+        return x @ self.smooth.coef, np.sqrt(variance)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    smoother: Smoother
+    score: Target
+    hint: Target | None
+
+
+class EffectModel:
+    """`hint` is a less noisy score that may have G's shape. `outcome` is the observed one."""
+
+    def __init__(
+        self,
+        features: Features,
+        rows: Rows,
+        score: Array,
+        hint: Array | None,
+        outcome: Array | None,
+        detail: Detail,
+    ) -> None:
+        self.rows, self.score, self.hint, self.detail = rows, score, hint, detail
+        # On tall data a line comes to rest on the scores, and needs little of a surface.
+        self.coarse = detail is Detail.LINE and rows.size > sizes.TALL
+        self.precision = _precision(features, score, rows)
+        self.base = self._sums(features)
+        smoother = self.base.smoother
+        self.risks = [] if outcome is None else _risks(smoother, outcome)
+        fitted, hinted = self._fit(self.base, smoother)
+        self.pairs = [Pairs(smoother, score, fitted)]
+        if hint is not None and hinted is not None and not self.coarse:
+            self.pairs.append(Pairs(smoother, hint, hinted))
+        self._wider: dict[tuple[frozenset[int], ...], _Sums] = {}
+
+    @property
+    def weights(self) -> Array:
+        return self.base.smoother.weights
+
+    def fit(self, fold: Fold | None = None) -> Effect:
+        """Fit the effect on the rows outside `fold`, which also choose the surfaces."""
+        smoother = self.base.smoother.without(fold)
+        fitted, hinted = self._fit(self.base, smoother)
+        if wanted := self._surfaces(fold, fitted, hinted):
+            sums = self._with_surfaces(wanted)
+            smoother = sums.smoother.without(fold)
+            fitted = self._fit(sums, smoother)[0]
+        total = float(self.weights.sum())
+        return Effect(smoother.features, fitted, smoother.means, smoother.information, total)
+
+    def _sums(self, features: Features) -> _Sums:
+        smoother = Smoother(features, self.rows, self.precision)
+        hint = None if self.hint is None else smoother.target(self.hint)
+        return _Sums(smoother, smoother.target(self.score), hint)
+
+    def _fit(self, sums: _Sums, smoother: Smoother) -> tuple[Smooth, Smooth | None]:
+        shapes, hinted = list(self.risks), None
+        if sums.hint is not None:
+            hinted = smoother.fit(sums.hint, PRECISE, rounds=3)
+            shapes.append(Shape(hinted.coef, hinted.chance, HINT_SPIKES))
+        return smoother.fit(sums.score, EFFECT, shapes, rounds=4), hinted
+
+    def _surfaces(
+        self, fold: Fold | None, fitted: Smooth, hinted: Smooth | None
+    ) -> dict[frozenset[int], float]:
+        features = self.base.smoother.features
+        pairs, relevant = self.pairs[0].evidence(fold), relevance(features, fitted.chance)
+        if hinted is not None and len(self.pairs) > 1:
+            pairs += np.maximum(self.pairs[1].evidence(fold), 0.0)
+            relevant = np.maximum(relevant, relevance(features, hinted.chance))
+        wanted = likely_surfaces(features, fitted, pairs, relevant, self.detail is Detail.THOROUGH)
+        if self.detail is not Detail.LINE:
+            return wanted
+        return {
+            k: v for k, v in wanted.items() if len(k) == 2 and pairs[min(k), max(k)] > CLEAR_PAIR
+        }
+
+    def _with_surfaces(self, wanted: dict[frozenset[int], float]) -> _Sums:
+        base, key = self.base.smoother.features, tuple(sorted(wanted, key=sorted))
+        if (sums := self._wider.get(key)) is None:
+            sums = self._sums(with_surfaces(base, key, self.rows, self.coarse))
+            if len(self._wider) < (MOST_KEPT if len(self.rows) <= sizes.TALL else 1):
+                self._wider[key] = sums
+        features, known = sums.smoother.features, len(base.odds)
+        odds = features.odds + np.append(
+            np.zeros(known), [wanted[k] for k in features.inputs[known:]]
+        )
+        return replace(sums, smoother=sums.smoother.with_odds(odds))
+
+
+def _risks(smoother: Smoother, outcome: Array) -> list[Shape]:
+    """Effects often follow the risk. Under a constant odds ratio they follow risk (1 - risk)."""
+    risk = smoother.fit(smoother.target(outcome), PRECISE, rounds=4)
+    shapes = [Shape(risk.coef, risk.chance, SOME)]
+    if outcome.min() >= 0 and outcome.max() <= 1:
+        fitted = np.clip(smoother.features.x.times(risk.coef), 0, 1)
+        bent = smoother.fit(smoother.target(fitted * (1 - fitted)), PRECISE, rounds=2)
+        shapes.append(Shape(bent.coef, risk.chance, SOME))
+    return shapes
+
+
+def _precision(features: Features, score: Array, rows: Rows) -> Array:
+    """Weigh rows by these covariates alone. Any others would change what is fitted."""
+    noise = np.abs(score - rows.mean(score))
+    if not noise.any():
+        return np.ones(len(noise))
+    if len(few := rows.sample(sizes.SIZING_ROWS)) == len(rows):
+        smoother = Smoother(features, rows)
+    else:
+        smoother = Smoother(features.take(few), rows.take(few))
+    noise = features.x.times(smoother.fit(smoother.target(noise[few]), rounds=3).coef)
+    precision = 1 / np.maximum(noise / rows.mean(noise), LEAST_SIZE) ** 2
+    return precision / rows.mean(precision)

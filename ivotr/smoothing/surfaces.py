@@ -1,0 +1,85 @@
+"""Pick the sets of covariates in which a smooth fit tries a surface."""
+
+import numpy as np
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array, gram
+from ivotr.design.rows import Fold
+from ivotr.smoothing.features import SURFACE, Features
+from ivotr.smoothing.smoother import Smooth, Smoother
+
+PAIRS = 2
+MOST_IN_A_SURFACE = 6
+REACH = 2.5  # Covariates are clipped here in the search for pairs, so that no outlier picks one.
+
+
+class Pairs:
+    """Scores for the product of each pair of the formula's terms, in what a fit leaves over."""
+
+    def __init__(self, smoother: Smoother, values: Array, fitted: Smooth) -> None:
+        features, rows = smoother.features, smoother.rows
+        self.x, self.weights = features.x, smoother.weights
+        self.residual = smoother.weights * (values - features.x.times(fitted.coef))
+        counts = np.broadcast_to(1.0, len(values)) if rows.counts is None else rows.counts
+        owner = features.owner[: features.lines]
+        self.narrow = np.flatnonzero(np.bincount(owner)[owner] <= sizes.WIDEST_IN_A_SURFACE)
+        self.members = 1.0 * (owner[self.narrow] == np.arange(owner[-1] + 1)[:, None])
+        self.score, variance, usual = np.zeros((3, len(self.narrow), len(self.narrow)))
+        total = 0.0
+        for columns, misses, count in features.x.pieces(1 + self.narrow, self.residual, counts):
+            x, squares = np.clip(columns, -REACH, REACH), misses**2 / np.maximum(count, 1)
+            self.score += (x * misses) @ x.T
+            x *= x
+            variance += (x * squares) @ x.T
+            usual += (x * count) @ x.T
+            total += squares.sum()
+        self.variance = np.maximum(np.maximum(variance, 0.7 * usual * total / rows.size), 1e-300)
+
+    def evidence(self, fold: Fold | None) -> Array:
+        """Give each pair a log Bayes factor, roughly, from the rows outside `fold`."""
+        score, kept = self.score, 1.0
+        if fold is not None:
+            x = np.clip(self.x.rows(fold.positions)[:, 1 + self.narrow], -REACH, REACH)
+            score = score - gram(x, self.residual[fold.positions] * fold.share)
+            kept -= np.sum(self.weights[fold.positions] * fold.share) / self.weights.sum()
+        return self.members @ (0.4 * score**2 / (kept * self.variance) - 0.8) @ self.members.T
+
+
+def relevance(features: Features, chance: Array) -> Array:
+    """Give the chance that each of the formula's terms matters, in a line, curve or surface."""
+    result = np.zeros(features.owner[features.lines - 1] + 1)
+    for uses, own in zip(features.inputs, chance):
+        result[list(uses)] = np.maximum(result[list(uses)], own)
+    return result
+
+
+def likely_surfaces(
+    features: Features, fitted: Smooth, pairs: Array, relevant: Array, thorough: bool
+) -> dict[frozenset[int], float]:
+    """Pick the sets of terms in which to try a surface, with their prior log odds.
+
+    Terms that matter alone are the likeliest to matter together. A curve whose roughest tier
+    matters gets rougher ones.
+    """
+    narrow = np.flatnonzero(
+        np.bincount(features.owner[: features.lines]) <= sizes.WIDEST_IN_A_SURFACE
+    )
+    first, second = (narrow[side] for side in np.triu_indices(len(narrow), 1))
+    leaning = np.log(relevant**2 + 0.3 / len(relevant))
+    odds = leaning[first] + leaning[second]
+    belief = pairs[first, second] + odds
+    wanted = {
+        frozenset([int(first[k]), int(second[k])]): float(odds[k]) - 0.5
+        for k in np.argsort(-belief)[:PAIRS]
+        if belief[k] > -2
+    }
+    for uses, family, chance in zip(features.inputs, features.family, fitted.chance):
+        if family == SURFACE - 1 and chance > 0.7:
+            wanted[uses] = 0.0
+    leading = narrow[np.argsort(-relevant[narrow])]
+    sure = leading[relevant[leading] > 0.9]
+    if 2 < len(sure) <= MOST_IN_A_SURFACE:
+        wanted[frozenset(sure.tolist())] = -1.0
+    if thorough and len(sure) < min(len(leading), MOST_IN_A_SURFACE) and len(leading) > 1:
+        wanted.setdefault(frozenset(leading[:MOST_IN_A_SURFACE].tolist()), -2.0)
+    return wanted
