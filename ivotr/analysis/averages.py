@@ -1,16 +1,19 @@
 """The averages that open an instrumental analysis, and the kinds of people behind them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from enum import Enum, auto
 
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
+from ivotr.analysis.predictions import matrix_of
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
-from ivotr.inference.estimate import Estimate, inflated
+from ivotr.inference.estimate import ROUNDING, Estimate, inflated
+from ivotr.nuisance.model import Key
 
 COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
 FEWEST_PEOPLE = 20
@@ -23,6 +26,20 @@ class Average(Enum):
     TWO_STAGE = auto()
     LATE = auto()
     ATE = auto()
+
+
+class Cause(Enum):
+    MANY_INSTRUMENTS = auto()
+    SHAPES = auto()
+    WEIGHTS = auto()
+
+
+@dataclass(frozen=True)
+class Gap:
+    """Why two estimates differ, and the figure that is `reached` once that `cause` is removed."""
+
+    cause: Cause
+    reached: float
 
 
 def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
@@ -47,13 +64,31 @@ def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
         yield Average.ATE, analysis.average_effect(compliers=False)
 
 
-def least_squares(analysis: Analysis, instrument: Array) -> Estimate:
+def gap_from_two_stage(analysis: Analysis, found: Mapping[Average, Estimate]) -> Gap | None:
+    """If `late` is over an error from two-stage least squares, find the largest step between."""
+    if Average.TWO_STAGE not in found:
+        return None
+    start, late, index = found[Average.TWO_STAGE], found[Average.LATE], analysis.design.index
+    if abs(late.estimate - start.estimate) <= max(min(late.se, start.se), ROUNDING):
+        return None
+    s, shaped = analysis.scores.s, matrix_of(analysis, Key("pooled")).basis
+    steps = {
+        Cause.MANY_INSTRUMENTS: start if index is None else least_squares(analysis, s),
+        Cause.SHAPES: least_squares(analysis, s, shaped),
+        Cause.WEIGHTS: late,
+    }
+    reached = [each.estimate for each in steps.values()]
+    moves = np.diff([start.estimate, *reached]) * np.sign(late.estimate - start.estimate)
+    return Gap(list(steps)[moves.argmax()], reached[moves.argmax()])
+
+
+def least_squares(analysis: Analysis, instrument: Array, basis: Array | None = None) -> Estimate:
     """The treatment's coefficient, given the covariates, by two-stage least squares.
 
     With the treatment as its own instrument, that is ordinary least squares.
     """
     study, scores = analysis.study, analysis.scores
-    unexplained = analysis.design.unexplained(study.covariates.basis)
+    unexplained = analysis.design.unexplained(study.covariates.basis if basis is None else basis)
     contrast, y = unexplained(instrument), scores.y
     top = (y - (y.value - unexplained(y.value))) * contrast
     estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))

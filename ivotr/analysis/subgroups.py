@@ -14,6 +14,7 @@ from ivotr.core.tracked import Tracked
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.frames.columns import Column, as_covariate, tidy
 from ivotr.identification.base import Figure
+from ivotr.inference.equality import equality_p
 from ivotr.inference.estimate import Estimate, inflated, with_spread, z_statistic
 from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.intake.findings import Finding, Issue
@@ -83,6 +84,11 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
             )
         )
     return result
+
+
+def p_equal(analysis: Analysis, groups: list[Subgroup]) -> float:
+    testable = [group.effect for group in groups if group.effect is not None and group.testable]
+    return equality_p(testable, analysis.design)
 
 
 def _varies(assigned: Array) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ivotr.analysis.averages import COMPLIERS, FEWEST_PEOPLE, Average
+from ivotr.analysis.averages import COMPLIERS, FEWEST_PEOPLE, Average, Cause, Gap
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.heterogeneity import Heterogeneity, TermTest
 from ivotr.analysis.sensitivity import Sensitivity
@@ -54,14 +54,22 @@ AVERAGES = {
         "a valid instrument, and that nothing unmeasured changes both compliance and the effect",
     ),
 }
+GAPS = {
+    Cause.SHAPES: "straight lines in the covariates do not adjust enough. With the default "
+    "models' bends and products, two-stage least squares gives {reached}.",
+    Cause.MANY_INSTRUMENTS: "with many instruments, least squares fits each row's own treatment, "
+    "which draws it toward the confounded contrast. With each unit left out, it gives {reached}.",
+    Cause.WEIGHTS: "it counts all compliers alike. Two-stage least squares gives more weight to "
+    "those among whom {instrument} varies most, and takes the covariates' effects as the same for all.",
+}
 MOST_TERMS = 8
 
 
-def _document(analysis: Analysis, title: str, table: Table, lines: list[str]) -> Document:
+def document(analysis: Analysis, title: str, table: Table, lines: list[str]) -> Document:
     return Document(title, notes.facts(analysis), [], [table], lines, notes.names(analysis))
 
 
-def _effect_name(analysis: Analysis) -> str:
+def effect_name(analysis: Analysis) -> str:
     study = analysis.study
     cause = study.treatment.says() if study.treatment else "treatment"
     return f"of {cause} on {study.outcome.says() if study.outcome else study.outcome_name}"
@@ -72,7 +80,11 @@ def _header(name: str, level: float) -> list[str]:
 
 
 def average_effects(
-    analysis: Analysis, found: Mapping[Average, Estimate], findings: list[Finding], level: float
+    analysis: Analysis,
+    found: Mapping[Average, Estimate],
+    gap: Gap | None,
+    findings: list[Finding],
+    level: float,
 ) -> Answer:
     names = {role: analysis.study.name_of(role) for role in ("outcome", "treatment", "instrument")}
     if analysis.has(Figure.ASSIGNMENT):
@@ -93,21 +105,30 @@ def average_effects(
         own = shared_format([each]) if kind is Average.FIRST_STAGE else spec
         rows.append([words[kind][0], *cells.figures(each, own, level), p_value(each.pvalue)])
     lines = [sentence(finding, analysis) for finding in findings]
+    if gap is not None:
+        reached = write(gap.reached, spec)
+        lines.append(
+            "The compliers' effect is far from two-stage least squares, mostly because "
+            + GAPS[gap.cause].format(reached=reached, **names)
+        )
     lines += [f"{name}: {about}. It assumes {assumes}." for name, about, assumes in words.values()]
     header = [*_header("Effect", level), "Pr(>|z|)"]
-    return table, _document(
-        analysis, f"Average effects {_effect_name(analysis)}", Table(header, rows), lines
+    return table, document(
+        analysis, f"Average effects {effect_name(analysis)}", Table(header, rows), lines
     )
 
 
-def subgroups(
-    analysis: Analysis,
-    groups: list[Subgroup],
-    p_equal: float,
-    findings: list[Finding],
-    learned: bool,
-    level: float,
-) -> Answer:
+def sentences(findings: list[Finding], analysis: Analysis) -> list[str]:
+    return [sentence(finding, analysis) for finding in findings]
+
+
+def equality_line(p_equal: float) -> str:
+    return f"Test that the groups' effects are equal: {notes.p_is(p_equal)}."
+
+
+def group_tables(
+    analysis: Analysis, groups: list[Subgroup], level: float
+) -> tuple[pd.DataFrame, Table]:
     table = tidy_estimates({g.name: g.effect for g in groups}, level)
     table = table.assign(rows=[round(g.rows) for g in groups], share=[g.share for g in groups])
     staged = analysis.has(Figure.FIRST_STAGE)
@@ -129,11 +150,19 @@ def subgroups(
         rows.append([group.name, size, *([strength] if staged else []), *figures])
     sizes = "Rows (weight)" if analysis.study.weighted else "Rows"
     header = ["Group", sizes, *(["First stage (F)"] if staged else []), *_header("", level)[1:]]
-    lines = (
-        []
-        if math.isnan(p_equal)
-        else [f"Test that the groups' effects are equal: {notes.p_is(p_equal)}."]
-    )
+    return table, Table(header, rows)
+
+
+def subgroups(
+    analysis: Analysis,
+    groups: list[Subgroup],
+    p_equal: float,
+    findings: list[Finding],
+    learned: bool,
+    level: float,
+) -> Answer:
+    table, printed = group_tables(analysis, groups, level)
+    lines = [] if math.isnan(p_equal) else [equality_line(p_equal)]
     lines += [sentence(finding, analysis) for finding in findings]
     if learned:
         lines.append(
@@ -143,9 +172,9 @@ def subgroups(
     else:
         lines.append("Groups chosen after a look at the results will differ more than they should.")
     whom = "Compliers' effect" if analysis.target.compliers else "Effect"
-    title = f"{whom} {_effect_name(analysis)}, by group"
+    title = f"{whom} {effect_name(analysis)}, by group"
     lines.append(notes.assumptions(analysis, levels=False))
-    return table.assign(p_equal=p_equal), _document(analysis, title, Table(header, rows), lines)
+    return table.assign(p_equal=p_equal), document(analysis, title, printed, lines)
 
 
 def _term(test: TermTest) -> str:
@@ -180,8 +209,8 @@ def heterogeneity(analysis: Analysis, test: Heterogeneity) -> Answer:
         f"The table tests {shown} alone. Adjusted p-values are Bonferroni's.",
         "An effect that varies need not change sign, so a rule may still gain nothing.",
     ]
-    title = f"Does the effect {_effect_name(analysis)} vary?"
-    return table, _document(analysis, title, Table(header, rows[:MOST_TERMS]), lines)
+    title = f"Does the effect {effect_name(analysis)} vary?"
+    return table, document(analysis, title, Table(header, rows[:MOST_TERMS]), lines)
 
 
 def compliers(
@@ -230,7 +259,7 @@ def compliers(
     if analysis.study.selection.keeps and any(name.startswith("is.na(") for name in names):
         lines.append("Each mean is of the rows where that covariate was recorded.")
     header = ["Mean (SE)", *(kind.capitalize() for kind in kinds)]
-    return pd.concat(tables, ignore_index=True), _document(
+    return pd.concat(tables, ignore_index=True), document(
         analysis, "Who complies", Table(header, rows), lines
     )
 
@@ -265,7 +294,7 @@ def sensitivity(
             "The gap is among people with the same covariates, in the worst direction for each."
         )
     header = ["Size needed", "To erase it", f"To make it unclear at {cells.percent_level(level)}"]
-    return table, _document(analysis, f"What would erase {compared}", Table(header, rows), lines)
+    return table, document(analysis, f"What would erase {compared}", Table(header, rows), lines)
 
 
 def _size(size: float) -> str:
@@ -308,6 +337,6 @@ def modifiers(analysis: Analysis, table: pd.DataFrame, level: float) -> Answer:
         notes.assumptions(analysis, levels=False),
     ]
     header = [*_header("Term", level), "Pr(>|z|)"]
-    return table, _document(
-        analysis, f"Modifiers of the effect {_effect_name(analysis)}", Table(header, rows), lines
+    return table, document(
+        analysis, f"Modifiers of the effect {effect_name(analysis)}", Table(header, rows), lines
     )

@@ -157,13 +157,7 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
         )
         costs = [f"{name} ({rows:,})" for rows, name in counts[:MOST_NAMED]]
         costs += [f"{len(counts) - MOST_NAMED:,} other columns"] if len(counts) > MOST_NAMED else []
-        keepable = not lost.keeps and set(lost.lacking) - set(study.plan.uses.get("instrument", ()))
-        advice = (
-            " missing='keep' can keep those that miss a covariate or the outcome."
-            if keepable
-            else ""
-        )
-        yield f"Rows were dropped for missing values of {joined(costs)}.{advice}"
+        yield f"Rows were dropped for missing values of {joined(costs)}."
     if flagged := [name for matrix in study.matrices.values() for name in matrix.recipe.flagged]:
         yield (
             f"Missing values of {listing(dict.fromkeys(flagged), MOST_NAMED)} are filled with the "
@@ -192,7 +186,7 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
         )
 
 
-def _design_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
+def _index_notes(analysis: Analysis) -> Iterator[str]:
     study, index = analysis.study, analysis.design.index
     instrument = study.name_of("instrument")
     if index is not None:
@@ -208,6 +202,10 @@ def _design_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
         )
     if lost := study.selection.lost_strata:
         yield f"Dropped: {_strata(lost)} in which {instrument} does not vary."
+
+
+def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
+    study = analysis.study
     if (strata := len(study.assignment.labels)) < 2:
         return
     if study.assignment.trust.min() < 1 and (not study.complete.all() or study.assigned):
@@ -217,9 +215,8 @@ def _design_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
     evening = analysis.scores.evening
     if left := strata if evening is None else evening.incomplete:
         yield (
-            f"The models leave out {_strata(left)}, wholly or in part, as too small to measure "
-            "compliance in. So population figures also assume that compliance and the effect do "
-            "not vary together across them."
+            f"Compliance cannot be measured well in {_strata(left)}, so population figures assume "
+            "that it and the effect do not vary together across them."
         )
 
 
@@ -239,11 +236,22 @@ def _shape_notes(matrix: ModelMatrix) -> Iterator[str]:
 
 
 def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
-    study, matrix = analysis.study, matrix_of(analysis, Key("pooled"))
+    """Word what the figures assume of missing values and strata."""
+    yield from missing_notes(analysis)
+    yield from _strata_notes(analysis, bounds)
+
+
+def model_notes(analysis: Analysis) -> Iterator[str]:
+    study, matrix, lost = (
+        analysis.study,
+        matrix_of(analysis, Key("pooled")),
+        analysis.study.selection,
+    )
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
-    yield from missing_notes(analysis)
-    yield from _design_notes(analysis, bounds)
+    if not lost.keeps and set(lost.lacking) - set(study.plan.uses.get("instrument", ())):
+        yield "missing='keep' can keep the rows that miss a covariate or the outcome."
+    yield from _index_notes(analysis)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]
     if added and COVARIATES in study.modelled:
         models = "models" if len(study.modelled) == 1 else "models not written out"

@@ -109,6 +109,15 @@ def forest(ax: Any, table: pd.DataFrame, overall: float, title: str, measure: st
     return _label(ax, title, measure)
 
 
+def calibration(ax: Any, table: pd.DataFrame, title: str, measure: str) -> Any:
+    ax.vlines(table["predicted"], table["conf_low"], table["conf_high"], color=INK)
+    handles = ax.plot(table["predicted"], table["estimate"], "o", color=INK)
+    middle = float(table["predicted"].mean())
+    handles.append(ax.axline((middle, middle), slope=1, color=MID, linewidth=1, linestyle="--"))
+    _legend(ax, handles, ["Estimated by the instrument", "As predicted"])
+    return _label(ax, title, "Predicted effect", measure)
+
+
 def violations(ax: Any, curves: dict[str, pd.DataFrame], title: str, x: str, y: str) -> Any:
     ax.axhline(0, color=MID, linewidth=0.8, linestyle=":")
     handles = []

@@ -150,6 +150,13 @@ def _effect_label(analysis: Analysis) -> str:
     return f"Effect of {cause} on {study.outcome_name}{whom}"
 
 
+def plot_calibration(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    title = (
+        f"Groups by predicted effect, with 95% intervals. Ranking: {p_is(table['p_ranking'][0])}"
+    )
+    return plots.calibration(plots.axes(ax), table, title, _effect_label(analysis))
+
+
 def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Axes | None) -> Axes:
     better = "" if analysis.goal.maximize else " (lower is better)"
     return plots.gain(plots.axes(ax), curve, f"{measure_name(analysis)}: change{better}")

@@ -193,6 +193,7 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
         )
     ),
 }
+HOUSEKEEPING = (Issue.FALLBACK, Issue.STEADIED, Issue.SHORT_CELL)
 
 
 class _Wording(Formatter):
@@ -226,12 +227,20 @@ def sentence(finding: Finding, analysis: Analysis) -> str:
     return _Wording(study).format(SENTENCES[finding.issue], **names, **finding.figures)
 
 
+def _category(finding: Finding) -> type[Warning] | None:
+    if finding.figures.get("fallback") is Fallback.UNCONVERGED:
+        return ConvergenceWarning
+    return CATEGORIES.get(finding.issue, IvotrWarning)
+
+
+def is_housekeeping(finding: Finding) -> bool:
+    """Say whether a finding tells only how a model was fitted."""
+    return _category(finding) is None and finding.issue in HOUSEKEEPING
+
+
 def give_warnings(findings: Iterable[Finding], analysis: Analysis) -> None:
     for finding in findings:
-        category = CATEGORIES.get(finding.issue, IvotrWarning)
-        if finding.figures.get("fallback") is Fallback.UNCONVERGED:
-            category = ConvergenceWarning
-        if category is not None:
+        if (category := _category(finding)) is not None:
             warn(sentence(finding, analysis), category)
 
 

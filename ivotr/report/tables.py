@@ -104,9 +104,9 @@ def glance(overview: Overview) -> pd.DataFrame:
         return pd.DataFrame([row])
     record = learned.record
     row |= {"method": analysis.goal.method, "rule": record.kind, "share_treated": record.share}
-    if learned.crossfit is not None:
+    if learned.valued:
         if analysis.has(Figure.LEVELS):
             value = overview.headline.values[LEARNED]
             row |= {"value": value.estimate, "value_se": value.se}
-        row["repeats"] = learned.crossfit.repeats
+        row["repeats"] = (learned.repeats or 0) if learned.uniform else learned.folds.repeats
     return pd.DataFrame([row | record.settings])

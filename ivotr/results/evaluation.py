@@ -10,6 +10,7 @@ import pandas as pd
 
 from ivotr.analysis import diagnostics
 from ivotr.analysis.headline import share_treated
+from ivotr.analysis.hindsight import note_effects
 from ivotr.analysis.means import impossible
 from ivotr.analysis.predictions import predict_effect
 from ivotr.core.checks import check_choice, check_level
@@ -170,9 +171,11 @@ class Evaluation(Questions):
         return self._analysis.first_stage
 
     def effect(self, new: Frame | None = None, level: float = 0.95) -> pd.DataFrame:
-        """Predict the treatment's effect, before cost, from the ``gamma`` model.
+        """Predict the treatment's effect, before cost, for people with given covariates.
 
-        Unlike a value, this needs that model to be right.
+        By default it comes from the model behind the default rules, which shrinks toward the
+        average. Its intervals allow for that, and cover on average over people, not for each. A
+        ``gamma`` model that was written out, or ``adaptive=False``, gives that model's own effect.
 
         Parameters
         ----------
@@ -189,11 +192,16 @@ class Evaluation(Questions):
         self._require("The size of the effect", Figure.DIFFERENCES)
         table = None if new is None else Table(new)
         found: list[Finding] = []
-        estimates, errors = predict_effect(self._analysis, table, found)
+        effects = self._overview.effects
+        if effects.by_default:
+            estimates, errors = effects.predict(table)
+        else:
+            estimates, errors = predict_effect(self._analysis, table, found)
         columns = tables.interval_columns(
             estimates, errors, self._analysis.design.leverage.df, level
         )
         give_warnings(found, self._analysis)
+        note_effects(self._analysis, table, columns)
         return pd.DataFrame(columns, (self._analysis.study if table is None else table).index)
 
     @property
@@ -239,10 +247,14 @@ class Evaluation(Questions):
         """Describe the analysis, and any rule, in one row."""
         return tables.glance(self._overview)
 
-    def summary(self, level: float = 0.95) -> Summary:
-        """Give the report: values, differences, effect modifiers and notes."""
+    def summary(self, level: float = 0.95, notes: Literal["main", "all"] = "main") -> Summary:
+        """Give the report: values, differences, effect modifiers and notes.
+
+        With ``notes="all"``, it also says how the models were fitted.
+        """
         check_level(level)
-        return Summary(summaries.summary(self._overview, level))
+        check_choice("notes", notes, ("main", "all"))
+        return Summary(summaries.summary(self._overview, level, notes == "all"))
 
     def plot(
         self,
@@ -261,7 +273,7 @@ class Evaluation(Questions):
         ----------
         kind : str
             ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"`` or ``"sensitivity"``. A
-            `Fit` also has ``"rule"``, ``"gain"`` and, under bounds, ``"bounds"``.
+            `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"`` and, under bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
             The columns on the axes: `x` for ``"effect"``, and both for ``"rule"``.

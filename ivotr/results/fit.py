@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from ivotr.analysis.calibration import calibration
 from ivotr.analysis.hindsight import note_use
 from ivotr.analysis.learned import Learned
 from ivotr.analysis.overview import Overview
@@ -16,12 +17,16 @@ from ivotr.core.checks import check_number
 from ivotr.core.numbers import percent
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame
+from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.fold_variance import Decisions
-from ivotr.report import plotting, tables
+from ivotr.intake.findings import Finding
+from ivotr.report import plotting, rankings, tables
+from ivotr.report.sentences import give_warnings
 from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Estimator, Evaluation
 from ivotr.results.regimes import CrossFitted, Regime
+from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.rule import Rule
 
 if TYPE_CHECKING:
@@ -74,7 +79,7 @@ class Fit(Evaluation, CrossFitted):
     True
     """
 
-    _PLOTS = (*Evaluation._PLOTS, "rule", "gain", "bounds")
+    _PLOTS = (*Evaluation._PLOTS, "rule", "gain", "calibration", "bounds")
 
     def __init__(self, overview: Overview, learned: Learned) -> None:
         super().__init__(overview)
@@ -146,6 +151,34 @@ class Fit(Evaluation, CrossFitted):
             check_number("Each share", share, 0, 1)
         return tables.gain_curve(self._learned, grid, level)
 
+    def calibration(self, groups: int = 5, level: float = 0.95) -> ResultTable:
+        """Check that the effects which the default model predicts are borne out by the instrument.
+
+        Each row is ranked by the effect predicted without its fold.
+
+        Returns
+        -------
+        ResultTable
+            As for `subgroups`, from the lowest prediction to the highest, with each group's
+            ``predicted`` effect. The columns ``slope`` and ``area``, with their errors, are for all
+            groups. Its ``pvalue`` is one-sided, against a ranking that is no better than chance.
+
+        Examples
+        --------
+        >>> res = ivotr.fit("y ~ x1+x2 | a | z", ivotr.simulation.paper_scenario(1, n=5000))
+        >>> table = res.calibration()
+        >>> table.pvalue < 0.001, round(float(table["slope"][0]))
+        (True, 1)
+        """
+        self._require("The size of the effect", Figure.DIFFERENCES)
+        self._check_ranking(groups, level)
+        findings: list[Finding] = []
+        found = calibration(self._overview.effects, groups, findings)
+        give_warnings(findings, self._analysis)
+        return result_table(
+            rankings.calibration(self._analysis, found, findings, level), found.pvalue
+        )
+
     def stability(self) -> Stability:
         """Measure how often the rules learned without each fold agree with `rule`."""
         overall, by_row = self._learned.agreement()
@@ -156,6 +189,8 @@ class Fit(Evaluation, CrossFitted):
             return plotting.plot_rule(self._analysis.study, self._learned.record, x, y, ax)
         if kind == "gain":
             return plotting.plot_gain(self._analysis, self.gain_curve(), ax)
+        if kind == "calibration":
+            return plotting.plot_calibration(self._analysis, self.calibration(), ax)
         if kind != "bounds":
             return super()._plot(kind, ax, x, y)
         if self._overview.bounding is None:

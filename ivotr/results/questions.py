@@ -7,23 +7,23 @@ from typing import TypeAlias, overload
 
 import pandas as pd
 
-from ivotr.analysis import averages, subgroups
+from ivotr.analysis import averages, calibration, subgroups
 from ivotr.analysis.decisions import columns_in, side_matrix
 from ivotr.analysis.diagnostics import first_stage_findings
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.overview import Overview
+from ivotr.analysis.preparation import check_folds
 from ivotr.analysis.sensitivity import Sensitivity, sensitivity
 from ivotr.core.arrays import Array
-from ivotr.core.checks import check_level, check_number
+from ivotr.core.checks import check_integer, check_level, check_number
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.frames.table import Values
 from ivotr.identification.base import Figure
-from ivotr.inference.equality import equality_p
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.fold_variance import Decisions, opposite
 from ivotr.inference.interval import Interval
 from ivotr.intake.findings import Finding
-from ivotr.report import answers, tables
+from ivotr.report import answers, rankings, tables
 from ivotr.report.sentences import give_warnings, sentence
 from ivotr.results.regimes import CrossFitted, Regime, decisions_of, regime_name
 from ivotr.results.result_table import ResultTable, result_table
@@ -53,8 +53,9 @@ class Questions:
         [0.055, -0.012, -0.132, -0.221, -0.221, -0.221]
         """
         found = dict(averages.average_effects(self._analysis))
+        gap = averages.gap_from_two_stage(self._analysis, found)
         return result_table(
-            answers.average_effects(self._analysis, found, self._stage_findings(), level)
+            answers.average_effects(self._analysis, found, gap, self._stage_findings(), level)
         )
 
     def subgroup(self, condition: Condition) -> Estimate:
@@ -105,15 +106,38 @@ class Questions:
         found: list[Finding] = []
         named = self._groups(by, found)
         groups = [subgroups.subgroup(analysis, name, each, found) for name, each in named.items()]
-        p_equal = equality_p(
-            [g.effect for g in groups if g.effect is not None and g.testable], analysis.design
-        )
+        p_equal = subgroups.p_equal(analysis, groups)
         if learned and (test := self._overview.heterogeneity) is not None:
             p_equal = max(p_equal, test.pvalue)
         give_warnings(found, analysis)
         return result_table(
             answers.subgroups(analysis, groups, p_equal, found, learned, level), p_equal
         )
+
+    def risk_groups(self, groups: int = 4, level: float = 0.95) -> ResultTable:
+        """Tabulate the effect by the outcome that people are predicted to have without treatment.
+
+        Each row's prediction is made without its fold, so its own outcome does not place it.
+
+        Returns
+        -------
+        ResultTable
+            As for `subgroups`, from the lowest prediction to the highest, with each group's mean
+            ``predicted`` outcome.
+
+        Examples
+        --------
+        >>> res = ivotr.evaluate("y ~ x1+x2 | a | z", ivotr.simulation.paper_scenario(1, n=5000))
+        >>> bool(res.risk_groups()["estimate"].is_monotonic_decreasing)
+        True
+        """
+        self._require("An outcome without treatment", Figure.LEVELS)
+        self._check_ranking(groups, level)
+        analysis, found = self._analysis, list[Finding]()
+        ranked = calibration.risk_groups(self._overview.effects, groups, found)
+        p_equal = subgroups.p_equal(analysis, ranked.groups)
+        give_warnings(found, analysis)
+        return result_table(rankings.risk_groups(analysis, ranked, p_equal, found, level), p_equal)
 
     def heterogeneity(self) -> ResultTable:
         """Test whether the effect is the same at all values of the covariates.
@@ -266,6 +290,16 @@ class Questions:
                 "Compliers' figures do not assume that others' effects agree. Leave gap out."
             )
         return found.with_gap(gap, direct or 0.0)
+
+    def _check_ranking(self, groups: int, level: float) -> None:
+        check_integer("groups", groups, 2)
+        check_level(level)
+        study = self._analysis.study
+        if groups > subgroups.MOST_GROUPS:
+            raise IvotrError(f"groups={groups} is over the limit of {subgroups.MOST_GROUPS}.")
+        if not study.covariates.recipe.names:
+            raise IvotrError("The formula has no covariates to rank people by. Add some.")
+        check_folds(study, self._analysis.nuisance.folds)
 
     def _sensitivity(self, regime: Regime | None, versus: Regime) -> Sensitivity:
         self._require("Sensitivity to the instrument", Figure.ASSIGNMENT, Figure.DIFFERENCES)

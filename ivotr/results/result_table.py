@@ -13,7 +13,7 @@ class ResultTable(pd.DataFrame):
     Attributes
     ----------
     pvalue : float or None
-        For `subgroups`, the test that they are equal. For `heterogeneity`, the overall test.
+        For groups, the test that they are equal. For `heterogeneity` or `calibration`, its test.
 
     Examples
     --------

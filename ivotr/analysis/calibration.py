@@ -1,0 +1,156 @@
+"""Rank the rows by a prediction made without them, and see what the instrument finds there."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ivotr.analysis.effects import Effects
+from ivotr.analysis.engine import Analysis
+from ivotr.analysis.subgroups import Subgroup, subgroup
+from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
+from ivotr.design.rows import Fold, Rows
+from ivotr.inference.estimate import (
+    Estimate,
+    degrees_of_freedom,
+    two_sided_p,
+    with_spread,
+    z_statistic,
+)
+from ivotr.inference.fold_variance import Decisions, fold_spread
+from ivotr.intake.findings import Finding
+from ivotr.smoothing.effect_model import PRECISE, EffectModel
+from ivotr.smoothing.smoother import Smoother
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked:
+    """Groups from the lowest prediction to the highest, and each one's mean prediction."""
+
+    groups: list[Subgroup]
+    predicted: list[float]
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`area` lies between the gain curve and a lottery. `pvalue` tests that the ranking is real."""
+
+    ranked: Ranked
+    slope: Estimate | None
+    area: Estimate
+    pvalue: float
+
+
+def calibration(effects: Effects, count: int, found: list[Finding]) -> Calibration:
+    analysis, model = effects.analysis, effects.model()
+    rows, fold_of = analysis.rows, analysis.rows.folds(analysis.nuisance.folds)
+    folds = range(int(fold_of.max()) + 1)
+    departures = np.array([_departures(model, fold_of == fold) for fold in folds])
+    level = analysis.average_effect(compliers=False).estimate
+    ranked = _ranked(analysis, level + departures, fold_of, count, found, learned=True)
+    ranks = np.array([_span(each, rows).mean(axis=0) - 0.5 for each in departures])
+    own = _own(departures, fold_of)
+    slope = None
+    if (variance := rows.mean(_share(analysis) * own.treat**2)) > 1e-18 * np.ptp(
+        analysis.study.y
+    ) ** 2:
+        slope = _covariance(analysis, own, variance)
+    area = _covariance(analysis, _own(ranks, fold_of), rows.mean(_share(analysis)))
+    return Calibration(ranked, slope, area, _in_sequence(analysis, model, fold_of))
+
+
+def risk_groups(effects: Effects, count: int, found: list[Finding]) -> Ranked:
+    """The outcome less the modelled effect of the treatment taken has its mean without it."""
+    analysis, (rows, scores) = effects.analysis, (effects.analysis.rows, effects.analysis.scores)
+    models = analysis.target.effect_models.items()
+    effect = sum(sign * analysis.nuisance.model(key).values.value for key, sign in models)
+    untreated = scores.y.value - scores.t * effect
+    smoother, fold_of = Smoother(effects.features(), rows), rows.folds(analysis.nuisance.folds)
+    target, risks = smoother.target(untreated), []
+    for fold in range(int(fold_of.max()) + 1):
+        fitted = smoother.without(Fold(np.flatnonzero(fold_of == fold))).fit(target, PRECISE)
+        values = smoother.features.x.times(fitted.coef)
+        risks.append(values - rows.mean(values) + target.level)
+    return _ranked(analysis, np.array(risks), fold_of, count, found, learned=False)
+
+
+def _departures(model: EffectModel, left_out: Array) -> Array:
+    """Predict how each row's effect departs from the average. A fold's own level is only noise."""
+    effect = model.fit(Fold(np.flatnonzero(left_out)))
+    values = effect.features.x.times(np.append(0.0, effect.smooth.coef[1:]))
+    return values - model.rows.mean(values)
+
+
+def _span(values: Array, rows: Rows) -> Array:
+    """Give the share of the weight below each row's value, and the share at or below it."""
+    scale = np.ptp(values) or 1.0
+    place = np.unique(((values - values.min()) / scale).round(10), return_inverse=True)[1]
+    edges = np.append(0.0, np.bincount(place, rows.weights).cumsum()) / rows.weights.sum()
+    return np.array([edges[place], edges[place + 1]])
+
+
+def _own(by_fold: Array, fold_of: Array) -> Decisions:
+    return Decisions(by_fold[fold_of, np.arange(len(fold_of))], {"ranking": by_fold})
+
+
+def _ranked(
+    analysis: Analysis,
+    by_fold: Array,
+    fold_of: Array,
+    count: int,
+    found: list[Finding],
+    learned: bool,
+) -> Ranked:
+    """Tied rows are shared among the groups that they span."""
+    rows, predicted = analysis.rows, _own(by_fold, fold_of).treat
+    below, through = np.array([_span(each, rows) for each in by_fold]).transpose(1, 0, 2)
+    groups, means = [], []
+    for number in range(count):
+        inside = np.minimum(through, (number + 1) / count) - np.maximum(below, number / count)
+        members = _own(np.where(inside > 1e-12, inside, 0.0) / (through - below), fold_of)
+        name = f"{number + 1}{ {0: ' (lowest)', count - 1: ' (highest)'}.get(number, '') }"
+        groups.append(
+            subgroup(analysis, name, members if learned else Decisions(members.treat), found)
+        )
+        weights = members.treat * (_share(analysis) if learned else 1.0)
+        means.append(rows.mean(weights * predicted) / (rows.mean(weights) or np.nan))
+    return Ranked(groups, means)
+
+
+def _share(analysis: Analysis) -> Array:
+    """Give each row's weight in the target group."""
+    if not analysis.target.compliers:
+        return np.ones(len(analysis.rows))
+    return analysis.scores.delta.value
+
+
+def _excess(analysis: Analysis) -> Tracked:
+    """Give the score of each row's effect, less the target's average."""
+    (untreated, treated), share = (
+        analysis.arms(analysis.target),
+        analysis.target.share(analysis.scores),
+    )
+    average = analysis.average_effect(analysis.target.compliers).estimate
+    return treated - untreated - (average if share is None else share * average)
+
+
+def _covariance(analysis: Analysis, values: Decisions, scale: float) -> Estimate:
+    rows, share = analysis.rows, _share(analysis)
+    centred = values.treat - rows.mean(share * values.treat) / rows.mean(share)
+    excess = _excess(analysis) / scale
+    estimate = analysis.mean(excess * centred)
+    return with_spread(estimate, fold_spread(values, excess.value, rows))
+
+
+def _in_sequence(analysis: Analysis, model: EffectModel, fold_of: Array) -> float:
+    """Test each fold on a model of the earlier folds alone, so that their errors add (Wager 2024).
+
+    Folds that have all seen each other would reject too often.
+    """
+    ranks = np.zeros(len(fold_of))
+    for fold in range(1, int(fold_of.max()) + 1):
+        own = _span(_departures(model, fold_of >= fold), analysis.rows).mean(axis=0) - 0.5
+        ranks[fold_of == fold] = own[fold_of == fold] * fold**0.5
+    gain = _covariance(analysis, Decisions(ranks), 1.0)
+    tail = two_sided_p(z_statistic(gain.estimate, gain.se), degrees_of_freedom(gain)) / 2
+    return tail if gain.estimate > 0 else 1 - tail

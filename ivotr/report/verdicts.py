@@ -1,0 +1,113 @@
+"""What a summary says of the learned rule."""
+
+from collections.abc import Iterator
+
+from ivotr.analysis.diagnostics import is_weak
+from ivotr.analysis.headline import ALL, CONTRASTS, LEARNED, NONE, OVER_OBSERVED, OVER_UNENCOURAGED
+from ivotr.analysis.overview import Overview
+from ivotr.analysis.sensitivity import sensitivity
+from ivotr.core.numbers import percent
+from ivotr.identification.base import Figure
+from ivotr.intake.findings import Issue
+from ivotr.report import cells
+from ivotr.report.answers import tipping_line
+from ivotr.scores.learning import UNCONFOUNDED
+
+UNSTABLE = 0.85
+
+
+def rule_notes(overview: Overview, level: float) -> Iterator[str]:
+    analysis, learned = overview.analysis, overview.learned
+    if learned is None:
+        return
+    if not learned.valued:
+        yield " ".join(["The learned rule's value was not estimated.", *_cautions(overview)])
+        return
+    yield " ".join([_verdict(overview, level), *_cautions(overview)])
+    if overview.headline.over_practice and not is_weak(analysis):
+        yield _against_practice(overview, level)
+
+
+def _cautions(overview: Overview) -> Iterator[str]:
+    analysis, learned = overview.analysis, overview.learned
+    assert learned is not None
+    if learned.valued and not learned.uniform and (agreement := learned.agreement()[0]) < UNSTABLE:
+        yield (
+            f"Rules learned on parts of the data differ from it in {percent(1 - agreement)} of "
+            "decisions, so read its details with caution."
+        )
+    if (budget := analysis.goal.budget) and learned.record.share < 0.9 * budget < 0.9:
+        yield (
+            "It leaves part of the budget unspent: no one else seems to gain, or the next group is "
+            "too large for it and the rule cannot split that group."
+        )
+    if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.INSTRUMENT):
+        whom = " for compliers" if analysis.target.compliers else ""
+        yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
+    if overview.bounding:
+        yield (
+            "The rule and the bounds need only a valid instrument. The other tables need the "
+            "further assumptions below."
+        )
+
+
+def _verdict(overview: Overview, level: float) -> str:
+    """Say plainly whether the learned rule beats treating everyone alike."""
+    goal, headline = overview.analysis.goal, overview.headline
+    if is_weak(overview.analysis):
+        return "The instrument is too weak to show that the rule beats treating everyone alike."
+    verb = "encouraging" if headline.assigned else "treating"
+    rivals = {
+        f"{verb} {'all' if b == ALL else 'none'}": headline.differences[name]
+        for name, (a, b) in CONTRASTS.items()
+        if a == LEARNED and (b == NONE or goal.budget is None or goal.budget == 1)
+    }
+    gains = {name: d if goal.maximize else -d for name, d in rivals.items()}
+    clear = f"(p < {1 - level:g})"
+    if worse := [name for name, gain in gains.items() if gain.conf_int(level)[1] < 0]:
+        return f"The rule does clearly worse than {' and '.join(worse)} {clear}. Do not use it."
+    if same := [name for name, gain in gains.items() if cells.is_identical(gain)]:
+        opening = (
+            "Within the budget,"
+            if goal.budget is not None
+            else "The data give no reason to personalise:"
+        )
+        return f"{opening} the rule is the same as {same[0]}."
+    if unbeaten := [name for name, gain in gains.items() if gain.conf_int(level)[0] <= 0]:
+        return (
+            "The data do not show that the rule beats treating everyone alike: it is not clearly "
+            f"better than {' or '.join(unbeaten)}."
+        )
+    claim = f"The rule does better than {' and '.join(gains)} {clear}."
+    analysis = overview.analysis
+    if not (analysis.has(Figure.ASSIGNMENT) and analysis.has(Figure.DIFFERENCES)):
+        return claim
+    rival = min(gains, key=lambda name: gains[name].estimate)
+    versus = headline.regimes[ALL if rival == f"{verb} all" else NONE]
+    found = sensitivity(analysis, headline.regimes[LEARNED], versus)
+    return f"{claim} {tipping_line(analysis, found, rival, level)}"
+
+
+def _against_practice(overview: Overview, level: float) -> str:
+    """People who choose for themselves know more than the covariates, and may do better."""
+    analysis, over = overview.analysis, overview.headline.over_practice
+    issues = {finding.issue for finding in overview.findings}
+    if Issue.OUT_OF_BOUNDS in issues:
+        return "The means are out of bounds, so cannot compare the rule with people's own choices."
+    words = {
+        OVER_OBSERVED: "what was observed",
+        OVER_UNENCOURAGED: "practice without encouragement",
+    }
+    parts = []
+    for name, difference in over.items():
+        low, high = (analysis.goal.sign * difference).conf_int(level)
+        verdict = "better than" if low > 0 else "worse than" if high < 0 else "not clearly unlike"
+        parts.append(f"{verdict} {words[name]}")
+    basis = "the assumption behind the means"
+    if Issue.MEANS_DIFFER in issues:
+        basis = "the kind of mean shown, which is in doubt"
+    elif analysis.target.anchored:
+        basis = "the anchored means, under which the best rule cannot lose to people's own choices"
+    elif not analysis.has(Figure.INSTRUMENT):
+        basis = "there being no confounding"
+    return f"The rule's outcome is {', and '.join(parts)}. That rests on {basis}."
