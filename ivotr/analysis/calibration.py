@@ -22,6 +22,8 @@ from ivotr.intake.findings import Finding
 from ivotr.smoothing.effect_model import PRECISE, EffectModel
 from ivotr.smoothing.smoother import Smoother
 
+TILT = 1.2  # The factor is empirical. docs/validation.md shows its coverage.
+
 
 @dataclass(frozen=True, eq=False)
 class Ranked:
@@ -64,7 +66,8 @@ def risk_groups(effects: Effects, count: int, found: list[Finding]) -> Ranked:
     analysis, (rows, scores) = effects.analysis, (effects.analysis.rows, effects.analysis.scores)
     models = analysis.target.effect_models.items()
     effect = sum(sign * analysis.nuisance.model(key).values.value for key, sign in models)
-    untreated = scores.y.value - scores.t * effect
+    # Without a step, a dose stays as it was.
+    untreated = scores.y.value - (0.0 if analysis.study.step else scores.t * effect)
     smoother, fold_of = Smoother(effects.features(), rows), rows.folds(analysis.nuisance.folds)
     target, risks = smoother.target(untreated), []
     for fold in range(int(fold_of.max()) + 1):
@@ -93,6 +96,21 @@ def _own(by_fold: Array, fold_of: Array) -> Decisions:
     return Decisions(by_fold[fold_of, np.arange(len(fold_of))], {"ranking": by_fold})
 
 
+def _alignment(members: Array, predicted: Array, rows: Rows) -> float:
+    covariance = np.cov(members, predicted, aweights=rows.weights, ddof=0)
+    return abs(covariance[0, 1]) / (np.sqrt(covariance[0, 0] * covariance[1, 1]) or 1.0)
+
+
+def _sharing(values: Decisions, alignment: float) -> Decisions:
+    """Keep the part of the folds' disagreement that adds to the variance.
+
+    A fold's noise tilts the other folds' ranking, which moves a group as far as it lies at an end.
+    """
+    scale = TILT * alignment
+    by_fold = {split: scale * each for split, each in values.by_fold.items() if scale}
+    return Decisions(values.treat, by_fold)
+
+
 def _ranked(
     analysis: Analysis,
     by_fold: Array,
@@ -109,9 +127,8 @@ def _ranked(
         inside = np.minimum(through, (number + 1) / count) - np.maximum(below, number / count)
         members = _own(np.where(inside > 1e-12, inside, 0.0) / (through - below), fold_of)
         name = f"{number + 1}{ {0: ' (lowest)', count - 1: ' (highest)'}.get(number, '') }"
-        groups.append(
-            subgroup(analysis, name, members if learned else Decisions(members.treat), found)
-        )
+        shared = _alignment(members.treat, predicted, rows) if learned else 0.0
+        groups.append(subgroup(analysis, name, _sharing(members, shared), found))
         weights = members.treat * (_share(analysis) if learned else 1.0)
         means.append(rows.mean(weights * predicted) / (rows.mean(weights) or np.nan))
     return Ranked(groups, means)
@@ -139,7 +156,7 @@ def _covariance(analysis: Analysis, values: Decisions, scale: float) -> Estimate
     centred = values.treat - rows.mean(share * values.treat) / rows.mean(share)
     excess = _excess(analysis) / scale
     estimate = analysis.mean(excess * centred)
-    return with_spread(estimate, fold_spread(values, excess.value, rows))
+    return with_spread(estimate, fold_spread(_sharing(values, 1.0), excess.value, rows))
 
 
 def _in_sequence(analysis: Analysis, model: EffectModel, fold_of: Array) -> float:

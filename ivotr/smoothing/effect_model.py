@@ -19,16 +19,16 @@ from ivotr.smoothing.features import LINE, Features, with_surfaces
 from ivotr.smoothing.smoother import Belief, Shape, Smooth, Smoother, Target
 from ivotr.smoothing.surfaces import Pairs, likely_surfaces, relevance
 
-EFFECT = Belief(lines=(0.6, 0.25, 0.1, 0.04, 0.01), curves=(0.85, 0.1, 0.05))
+EFFECT = Belief(lines=(0.7, 0.2, 0.07, 0.025, 0.005), curves=(0.9, 0.07, 0.03))
 SOME = (0.4, 0.25, 0.2, 0.1, 0.05)
 PRECISE = Belief(lines=SOME)  # For the targets that give the shapes.
 HINT_SPIKES = (0.0, 0.0, 0.0, 0.3, 0.7)  # The hint is always given a hearing, with either sign.
 LEAST_SIZE = 0.5  # Of the average noise, so that no rows get great weight by luck.
 CLEAR_PAIR = 4.0  # A log Bayes factor.
 MOST_KEPT = 12  # Sets of surfaces.
-# What the terms cannot express: this share of the fit's variance, and its curved part's again,
-# but no more than would have shown in so many sampling variances.
-MISFIT, UNSEEN = 0.12, 20.0
+# A fit that curves is likely to miss some of the shape: by this many times the variance of its
+# curved part, but by no more than would have shown in so many sampling variances.
+MISFIT, UNSEEN = 7.0, 12.0
 
 
 class Detail(Enum):
@@ -52,12 +52,11 @@ class Effect:
     def predict(self, x: Array, level_error: float) -> tuple[Array, Array]:
         """Give the effect at some features, and its posterior standard deviation."""
         slopes, centred = self.smooth.coef[1:], x[:, 1:] - self.means
-        departure = centred @ slopes
         curved = slopes * (self.features.family[self.features.owner] != LINE)
-        whole, bent = (each @ self.information @ each / self.weight for each in (slopes, curved))
-        misfit, most = MISFIT * (departure**2 + whole) / 2 + bent, UNSEEN * level_error**2
+        misfit = MISFIT * curved @ self.information @ curved / self.weight
+        most = UNSEEN * level_error**2
         variance = ((centred @ self.smooth.covariance()) * centred).sum(axis=1) + level_error**2
-        variance += misfit * most / np.maximum(misfit + most, 1e-300)
+        variance += misfit * most / max(misfit + most, 1e-300)
         return x @ self.smooth.coef, np.sqrt(variance)
 
 

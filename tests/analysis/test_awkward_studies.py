@@ -52,7 +52,8 @@ def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
 
 def test_a_level_with_no_events_gets_no_certain_effect(people):
     data = people.assign(ok=people["ok"] * (people["region"] != "east"))
-    res = ivotr.evaluate("ok ~ region | a | z", data)
+    assert (ivotr.evaluate("ok ~ region | a | z", data).effect()["std_error"] > 0.01).all()
+    res = ivotr.evaluate("ok ~ region | a | z", data, nuisance={"gamma": "~ region"})
     with pytest.warns(ivotr.IvotrWarning, match="no standard error"):
         assert res.effect({"region": ["east", "west"]})["std_error"].isna().tolist() == [
             True,

@@ -64,7 +64,7 @@ def test_one_armed_strata_are_dropped_and_counted(rng):
     data = field_designs.blocks(rng, 100, 4, [0, 1, 2])
     lost = int((data.groupby("block")["z"].sum() == 0).sum())
     res = ivotr.evaluate(FORMULA, data, strata="block")
-    text = " ".join(str(res.summary()).split())
+    text = " ".join(str(res.summary(notes="all")).split())
     assert res.nobs == 400 - 4 * lost and f"{lost} strata in which z does not vary" in text
     assert "as too small" in text and "random within strata" in text
 
@@ -118,4 +118,4 @@ def test_pairs_of_large_clusters_get_the_paired_error(rng):
     expected = np.linalg.norm(left) / contrasts(data, "a").sum()
     assert res.late.se == approx(expected * np.sqrt(30 / 29))
     assert res.late.ci_high - res.late.estimate == approx(2.04523 * res.late.se)  # t on 29 df.
-    assert "The models leave out 30 strata" in " ".join(str(res.summary()).split())
+    assert "cannot be measured well in 30 strata" in " ".join(str(res.summary(notes="all")).split())

@@ -29,17 +29,17 @@ def test_a_written_model_is_fitted_as_written(rng):
         for options in ({"nuisance": written}, {"adaptive": False})
     )
     assert (first.ate.estimate, first.ate.se) == approx((second.ate.estimate, second.ate.se))
-    assert "bend" not in str(first.summary())
+    assert "bend" not in str(first.summary(notes="all"))
 
 
 def test_models_bend_where_they_must_and_say_so(rng):
     res = ivotr.evaluate("y ~ x1+x2+x3 | a | z", nonlinear(rng, 4000))
     assert res.late.estimate == approx(1, abs=3 * res.late.se)
-    assert "The default models bend in x1" in str(res.summary())
+    assert "The default models bend in x1" in str(res.summary(notes="all"))
     assert "bend(x1)[3]" in res.nuisance["instrument"].coef
     new = nonlinear(rng, 2000)
     assert np.corrcoef(res.effect(new)["estimate"], np.sin(3 * new["x3"]))[0, 1] > 0.8
-    assert "bend" not in str(ivotr.evaluate("y ~ . | a | z", wide(rng)).summary())
+    assert "bend" not in str(ivotr.evaluate("y ~ . | a | z", wide(rng)).summary(notes="all"))
 
 
 @pytest.mark.parametrize("outcome", ["y", "ok"])
@@ -72,7 +72,7 @@ def test_influence_is_the_derivative_at_a_fixed_penalty(rng, monkeypatch, outcom
 
     def run(weights):
         res = ivotr.evaluate(f"{outcome} ~ {terms} | a | z", data, weights=weights)
-        assert "borrows its slopes" in " ".join(str(res.summary()).split())
+        assert "borrows its slopes" in " ".join(str(res.summary(notes="all")).split())
         return [res.value("x1 > 0"), res.late]
 
     for row in (1, 2, 3):

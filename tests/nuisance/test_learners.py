@@ -88,7 +88,7 @@ def test_the_forest_does_not_underfit_few_covariates():
 
 def test_the_summary_names_every_way_that_learners_were_cross_fitted(people):
     models = {"instrument": "forest", "outcome": LinearRegression()}
-    text = str(ivotr.evaluate("y ~ x1 | a | z", people, nuisance=models).summary())
+    text = str(ivotr.evaluate("y ~ x1 | a | z", people, nuisance=models).summary(notes="all"))
     assert "cross-fitted out of bag or in 5 folds." in " ".join(text.split())
 
 

@@ -24,7 +24,7 @@ def test_a_shared_shape_is_found(rng, shape):
     data = not_additive(rng, 12_000, shape)
     res, plain = (ivotr.evaluate("y ~ . | a | z", data, adaptive=a) for a in (True, False))
     assert any(name.startswith(FOUND[shape]) for name in res.nuisance["instrument"].coef.index)
-    assert "The default models add" in str(res.summary())
+    assert "The default models add" in str(res.summary(notes="all"))
     for effect in (res.ate, res.late):
         assert effect.estimate == approx(0.5, abs=3.7 * effect.se)
     assert plain.late.estimate - res.late.estimate > res.late.se

@@ -20,7 +20,7 @@ def long_rule(rng):
 
 def test_many_covariates_fit_one_screen_led_by_the_weightiest(long_rule):
     terms, text = long_rule.rule.tidy(), words(long_rule)
-    assert len(str(long_rule.summary()).splitlines()) <= 55
+    assert len(str(long_rule.summary(notes="all")).splitlines()) <= 55
     assert terms.set_index("term")["coef"].to_dict() == long_rule.rule.coef.to_dict()
     assert "x22" in terms["term"][1:4].tolist()  # Its coefficient is tiny, in its own units.
     assert f"{terms['term'][1]} + " in text and "more terms (see rule.tidy())" in text
@@ -59,9 +59,9 @@ def test_an_unstable_rule_is_called_one(rng, people):
     data = trial(rng, 600, lambda frame: 0.0, covariates=10).drop(columns="effect")
     noisy = ivotr.fit("y ~ . | a | z", data, rule="tree", adaptive=False)
     assert noisy.stability().overall == approx(noisy.stability().by_row.mean())
-    assert "They differ from the rule above" in words(noisy)
+    assert "read its details with caution" in words(noisy)
     steady = ivotr.fit("y ~ x1 | a | z", people)
-    assert "They differ" not in words(steady)
+    assert "with caution" not in words(steady)
     assert (steady.stability().by_row[people["x1"].abs() > 0.6] == 1).all()
 
 
@@ -70,7 +70,9 @@ def test_no_name_is_broken_across_lines(people):
         names = {"x1": "years in " + "the same job" + "s" * pad, "x2": "hours of paid work a week"}
         data = people.rename(columns=names | {"y": "net income"})
         formula = f"`net income` ~ `{names['x2']}`+age+region+`{names['x1']}` | a | z"
-        text = str(ivotr.fit(formula, data, adaptive=False, estimate_value=False).summary())
+        text = str(
+            ivotr.fit(formula, data, adaptive=False, estimate_value=False).summary(notes="all")
+        )
         for name in (*names.values(), "net income"):
             assert text.count(name) == " ".join(text.split()).count(name) > 1
 

@@ -132,7 +132,7 @@ def test_perfect_compliance_gives_the_difference_in_means(people):
     res = ivotr.evaluate("y ~ 1 | a | z", data)
     expected = arms[1, 0] - arms[0, 0], np.sqrt((arms[:, 2] / arms[:, 1]).sum())
     assert (res.ate.estimate, res.ate.se) == approx(expected)
-    assert "perfect compliance" in str(res.summary())
-    assert "identity link" in " ".join(str(res.summary()).split())
+    assert "perfect compliance" in str(res.summary(notes="all"))
+    assert "identity link" in " ".join(str(res.summary(notes="all")).split())
     unconfounded = ivotr.evaluate("y ~ 1 | a | 0", data).ate
     assert (unconfounded.estimate, unconfounded.se) == approx(expected)
