@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from mixes import PLAIN, REGIME, TRUTHS, covering, simulate
+from mixes import DOSES, PLAIN, REGIME, TRUTHS, covering, simulate
 
 import ivotr
 from ivotr.core import sizes
@@ -57,7 +57,24 @@ LEARNERS = [
 
 
 def name_of(mix):
-    return "; ".join(f"{key}: {mix[key]}" for key in PLAIN if mix[key] != PLAIN[key]) or "plain"
+    named = {key: mix.get(key) for key in (*PLAIN, "dose")}
+    unusual = {
+        k: level for k, level in named.items() if isinstance(level, str) and level != PLAIN.get(k)
+    }
+    return "; ".join(f"{key}: {level}" for key, level in unusual.items()) or "plain"
+
+
+def figures_of(res, mix):
+    movers = "dose" in mix and mix["target"] == "compliers"
+    value = res.difference(REGIME, "none") if movers else res.value(REGIME)
+    figures = {"ate": res.ate, "late": res.late, "value": value}
+    if mix["target"] == "population" and "dose" not in mix:
+        figures["over observed"] = res.difference(REGIME, "as observed")
+    return figures
+
+
+def all_mixes():
+    return [*covering(), *TRIPLES, *covering(added={"dose": DOSES})]
 
 
 def replicate(rng, rows=None, **mix):
@@ -68,9 +85,7 @@ def replicate(rng, rows=None, **mix):
         warnings.simplefilter("ignore", ivotr.IvotrWarning)
         try:
             res = ivotr.evaluate(data=data, **arguments)
-            figures = {"ate": res.ate, "late": res.late, "value": res.value(REGIME)}
-            if mix["target"] == "population":
-                figures["over observed"] = res.difference(REGIME, "as observed")
+            figures = figures_of(res, mix)
         except ivotr.IvotrError as error:
             return row | {"refusal": str(error)}
         for name, each in figures.items():
@@ -148,7 +163,7 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("study-results"))
     args = parser.parse_args()
-    mixes = [*covering(), *TRIPLES]
+    mixes = all_mixes()
     parts = [run(own, n, args.folder, 0, args.jobs) for own, n in ((mixes, 300), (LEARNERS, 100))]
     first = pd.concat([table for table, _ in parts], ignore_index=True)
     print(shown(first), flush=True)

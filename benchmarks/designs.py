@@ -197,3 +197,16 @@ def not_additive(rng, n, shape):
     a = rng.random(n) < 0.05 + 0.3 * u + 0.5 * z
     y = x[5] + 2 * shared - u + 0.5 * a + rng.normal(size=n)
     return pd.DataFrame(x.T).add_prefix("x").assign(y=y, a=1 * a, z=1 * z)
+
+
+def doses(rng, n, kind="skewed"):
+    """A confounded dose, each unit of which adds 0.5 + 0.5 x1."""
+    frame = pd.DataFrame(rng.uniform(-1, 1, (n, 3)), columns=["x1", "x2", "x3"])
+    u, z = rng.normal(size=n), rng.integers(0, 2, n)
+    if kind == "skewed":
+        a = np.exp(0.5 * u + 0.3 * frame["x2"]) + z * rng.exponential(1 + 0.3 * frame["x3"])
+    else:
+        a = rng.poisson(3, n) * (u + 0.9 * z > 0.7)
+    effect = 0.5 + 0.5 * frame["x1"]
+    y = frame["x2"] + u + a * effect + rng.normal(size=n)
+    return frame.assign(y=y, a=a, z=z, effect=effect)

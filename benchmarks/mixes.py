@@ -24,6 +24,7 @@ FEATURES = {
     "means": ("paper", "anchored", "one-sided"),
     "effect": ("constant", "varying"),
 }
+DOSES = ("skewed", "zeros")  # In place of a binary treatment, as the feature "dose".
 PLAIN = {name: levels[0] for name, levels in FEATURES.items()}
 BINARY = ("coin", "covariate")
 REGIME = "x1 > 0"
@@ -40,19 +41,26 @@ def possible(mix):
         return False
     if mix.get("means") == "one-sided" and mix.get("instrument", "coin") not in BINARY:
         return False
+    if "dose" in mix and mix.get("means", "paper") != "paper":
+        return False
     nested = mix.get("instrument") == "nested judges"
     return not nested or mix.get("strata", "large") in ("middling", "large")
 
 
-def covering(seed=0):
-    """Choose few mixes that between them hold every possible pair of features."""
+def covering(seed=0, added=None):
+    """Choose few mixes that between them hold every possible pair of features.
+
+    With some features `added`, by name and levels, they hold every pair that has one of those.
+    """
+    features = FEATURES | (added or {})
 
     def pairs(mix):
-        return set(combinations(mix.items(), 2))
+        found = combinations(mix.items(), 2)
+        return {pair for pair in found if not added or pair[1][0] in added}
 
     rng, chosen = np.random.default_rng(seed), []
-    drawn = zip(*(rng.choice(levels, 10_000).tolist() for levels in FEATURES.values()))
-    every = (dict(zip(FEATURES, levels)) for levels in drawn)
+    drawn = zip(*(rng.choice(levels, 10_000).tolist() for levels in features.values()))
+    every = (dict(zip(features, levels)) for levels in drawn)
     candidates = [(mix, pairs(mix)) for mix in every if possible(mix)]
     left = set().union(*(own for _, own in candidates))
     while left:
@@ -162,6 +170,11 @@ def simulate(rng, mix, rows=None):
     if mix["means"] == "one-sided":  # Compliers differ, so only anchored means are right.
         unprompted, delta = 0.0, delta + 0.2 * hidden
     a = 1 * (rng.random(n) < unprompted + delta * push[unit])
+    if mix.get("dose") == "skewed":
+        base = np.minimum(0.15 * np.exp(0.5 * hidden + 0.6 * rng.normal(size=n)), 0.8)
+        a = base + delta * push[unit] * rng.beta(2, 2, n) * 2
+    elif mix.get("dose") == "zeros":
+        a = a * rng.choice([0.5, 1, 1.5], n)
     effect = np.full(n, 1.0)
     if mix["effect"] == "varying":
         effect += 0.5 * x1 + 0.6 * site + 0.8 * (heavy - 0.5)
@@ -181,6 +194,9 @@ def simulate(rng, mix, rows=None):
         "value": (whom @ (means[0] + (x1 > 0) * gain), whom.sum()),
         "over observed": (weights @ (((x1 > 0) - a) * gain), weights.sum()),
     }
+    if "dose" in mix:  # Movers have no level, so their "value" is the gain over no step.
+        level = means[0] + a * gain if mix["target"] == "population" else 0.0
+        sums["value"] = whom @ (level + (x1 > 0) * gain), whom.sum()
     return data, arguments(mix), sums
 
 
@@ -188,7 +204,8 @@ def outcomes(rng, kind, untreated, effect, a):
     """Draw the outcome, and give each row's means without and with treatment."""
     shift, scale = {"continuous": (0, 1), "count": (14, 2)}.get(kind, (0.42, 0.07))
     means = shift + scale * untreated, shift + scale * (untreated + effect)
-    mean = np.where(a, means[1], means[0])
+    mean = means[0] + a * (means[1] - means[0])
+    mean = mean if kind == "continuous" else np.clip(mean, 1e-3, None if kind == "count" else 0.999)
     if kind == "continuous":
         return {"y": mean + 0.3 * rng.normal(size=len(a))}, means
     if kind == "count":
@@ -219,7 +236,11 @@ def arguments(mix):
     terms = "x1 + x2 + x3" if mix["loss"] == "covariate" else "x1 + x2"
     outcome = "Surv(y, event)" if mix["outcome"] == "time" else "y"
     instrument = INSTRUMENTS.get(mix["instrument"], "z")
-    found = {"formula": f"{outcome} ~ {terms} | a | {instrument}", "target": mix["target"]}
+    treatment = "Dose(a)" if "dose" in mix else "a"
+    found = {
+        "formula": f"{outcome} ~ {terms} | {treatment} | {instrument}",
+        "target": mix["target"],
+    }
     columns = {"strata": "block", "clusters": "home", "weights": "w"}
     for feature, column in columns.items():
         if mix[feature] != "none":

@@ -6,12 +6,14 @@ from functools import partial
 from itertools import product
 from pathlib import Path
 
+import check_studies
 import designs
 import field_studies
 import mean_studies
 import numpy as np
 import pandas as pd
 import question_studies
+import rule_studies
 from designs import FIVE, grid, judged, share_of_gain, trial
 
 import ivotr
@@ -59,6 +61,7 @@ def learned_gain(rng, rule, covariates, variation):
     for versus, uniform in (("none", 0), ("all", 1)):
         gain, truth = res.difference(res, versus), np.mean((treat - uniform) * test["effect"])
         row[f"covered, over {versus}"] = gain.ci_low - 1e-9 <= truth <= gain.ci_high + 1e-9
+        row[f"mean SE, over {versus}"] = gain.se
     return row | {"splits": res.glance()["repeats"][0]}
 
 
@@ -197,7 +200,7 @@ STUDIES = {
     wide: (grid(covariates=(5, 30), first_stage=(0.55, 0.2)), 300),
     learned_gain: (
         grid(rule=("linear", "tree"), covariates=(5, 20), variation=("none", "weak", "strong")),
-        200,
+        400,
     ),
     seeds: (grid(variation=("none", "weak", "strong")), 8),
     regret: (grid(shape=designs.SHAPES), 20),
@@ -215,6 +218,8 @@ STUDIES = {
     learners: ([{}], 300),
     forests: ([{}], 200),
     **mean_studies.STUDIES,
+    **rule_studies.STUDIES,
+    **check_studies.STUDIES,
     **question_studies.STUDIES,
     **field_studies.STUDIES,
 }

@@ -34,7 +34,7 @@ def agreement(analysis: Analysis) -> Agreement | None:
     by_columns = isinstance(index.instruments, Columns)
     if (by_columns or index.left_out is not None) and index.count >= rows.units / 2:
         return None
-    residual = scores.residual(1) - scores.residual(0)
+    residual = scores.effect_residual()
     if isinstance(index.instruments, Columns):
         contrasts = index.instruments.contrasts(index.treatment)[: len(rows)]
         statistic = _score_test(analysis, contrasts, residual)

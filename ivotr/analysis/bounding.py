@@ -93,10 +93,11 @@ def require_boundable(study: Study, target: Identification) -> None:
     target.require("A bound", Figure.ASSIGNMENT)
     if study.times is not None:
         raise DataError("Bounds do not take Surv(time, event). Use method='mr'.")
-    if not target.has(Figure.LEVELS):
+    if not target.has(Figure.TREATMENT):
         raise DataError(
             "Bounds need the treatment, which was not recorded. Name it in the formula."
         )
+    target.require("A bound", Figure.TWO_TREATMENTS)
     if not study.binary:
         values, name = np.unique(study.y), study.outcome_name
         inner = name[1:] if name.startswith("I(") else as_written(name, study.table.names)

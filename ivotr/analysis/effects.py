@@ -55,7 +55,7 @@ class Effects:
         for rows in blocks(len(values), 1):
             x = effect.features.of((values[rows] - matrix.centre) @ loadings)
             found[:, rows] = effect.predict(x, level_error)
-        if self.analysis.study.binary:
+        if self.analysis.study.binary and self.analysis.study.step is None:
             found[0] = found[0].clip(-1, 1)
         result[:, complete] = found
         return result[0], result[1]

@@ -198,6 +198,8 @@ class Analysis:
         if self.target.compliers:
             raise NotIdentifiedError(f"{subject} is everyone's, not compliers'. Leave target out.")
         self.target.require(subject, Figure.LEVELS)
+        if self.study.step is not None:
+            return self.constant(0.0)
         return Decisions(self.scores.t, observed=True)
 
     @cached_property

@@ -31,6 +31,7 @@ class Headline:
     differences: dict[str, Estimate]
     gross: dict[str, Estimate]
     assigned: bool
+    dosed: bool
     over_practice: dict[str, Estimate]
 
     @property
@@ -58,7 +59,7 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
     if analysis.goal.cost:
         gross = {name: analysis.value(decisions, net=False) for name, decisions in regimes.items()}
     over_practice = {}
-    if analysis.has(Figure.LEVELS) and not analysis.target.compliers:
+    if analysis.has(Figure.TWO_TREATMENTS) and not analysis.target.compliers:
         values[OBSERVED] = analysis.value(analysis.as_observed())
         if learned is not None:
             over_practice[OVER_OBSERVED] = values[LEARNED] - values[OBSERVED]
@@ -66,4 +67,13 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
             over_practice[OVER_UNENCOURAGED] = values[LEARNED] - analysis.unencouraged()
         shares[OBSERVED] = analysis.rows.mean(analysis.scores.t)
     shown = values if assigned or analysis.has(Figure.LEVELS) else {}
-    return Headline(regimes, shares, shown, differences, gross, assigned, over_practice)
+    return Headline(
+        regimes,
+        shares,
+        shown,
+        differences,
+        gross,
+        assigned,
+        analysis.study.step is not None,
+        over_practice,
+    )

@@ -140,10 +140,12 @@ def learn(
 
 def check_learnable(study: Study, target: Identification, goal: Goal) -> None:
     treatment = study.treated_labels
-    if goal.method not in INSTRUMENTAL and not target.has(Figure.LEVELS):
+    if goal.method not in INSTRUMENTAL and not target.has(Figure.TREATMENT):
         raise NotIdentifiedError(
             f"method={goal.method!r} needs the treatment, which was not recorded. Use 'mr' or 'iw'."
         )
+    if goal.method not in INSTRUMENTAL:
+        target.require(f"method={goal.method!r}", Figure.TWO_TREATMENTS)
     if goal.method not in UNCONFOUNDED:
         subject = (
             "The population's rule" if target.has(Figure.INSTRUMENT) else f"method={goal.method!r}"

@@ -7,6 +7,7 @@ from ivotr.analysis import diagnostics
 from ivotr.analysis.agreement import DISAGREEMENT_P, Agreement, agreement
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.confounding import missed_confounding
+from ivotr.analysis.doses import dose_findings
 from ivotr.analysis.effects import Effects
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline, make_headline
@@ -66,6 +67,7 @@ class Overview:
     @cached_property
     def findings(self) -> list[Finding]:
         found = list(diagnostics.findings(self.analysis, self.headline))
+        found += dose_findings(self.analysis)
         found += missed_confounding(self.analysis)
         if not diagnostics.is_weak(self.analysis):
             found += means_findings(self.analysis, self.other_means)

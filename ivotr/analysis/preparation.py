@@ -34,10 +34,15 @@ def read_study(
     formulas, estimators, known = options.models
     study = build_study(formula, data, options, needs)
     target = identify(
-        study.plan.roles, study.instruments is not None, known, options.target == "compliers"
+        study.plan.roles,
+        study.instruments is not None,
+        known,
+        options.target == "compliers",
+        study.step,
     )
     if options.means == "anchored" and not target.can_anchor:
         reason = "the formula lacks the treatment or the instrument"
+        reason = "a dose's means already start from those observed" if study.step else reason
         reason = "compliers' means need no anchor" if target.compliers else reason
         raise IvotrError(f"means='anchored' cannot be used: {reason}. Leave it out.")
     for role in () if isinstance(options.nuisance, str) else (*formulas, *estimators, *known):
@@ -54,7 +59,7 @@ def read_study(
             reason = target.unused[role]
             raise IvotrError(f"nuisance[{role!r}] cannot be used: {reason}. Leave it out.")
     for role, estimator in estimators.items():
-        check_estimator(role, estimator, study.binary)
+        check_estimator(role, estimator, study.binary, study.step is not None)
     if options.family is not None:
         check_family(options.family, study.y, study.outcome_name)
     if needs.cost is not None:

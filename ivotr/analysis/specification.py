@@ -75,9 +75,11 @@ def specify(
         matrix = study.matrices.get(role, study.covariates)
         if role in adapting and role in (assigned, "outcome", "gamma"):
             matrix = default
-        # Means are biased by any level that gamma lacks. With no treatment, gamma is the effect.
+        # Means are biased by any level that gamma lacks. With no levels of treatment, it is the effect.
         own_terms = role in study.matrices or not options.adaptive
-        levelled = {"outcome": not own_terms, "gamma": study.t is not None}.get(role)
+        levelled = {"outcome": not own_terms, "gamma": study.t is not None and not study.step}.get(
+            role
+        )
         offsets = levels if levelled else {}
         if role in estimators:
             offsets = study.assignment.for_learners(offsets)
@@ -89,7 +91,9 @@ def specify(
             divided_by=role == assigned and target.has(Figure.TWO_ARMS),
         )
     if sample.design.crowded:
-        histories = {"outcome": study.history, "treatment": dict(list(study.history.items())[1:])}
+        arms = dict(list(study.history.items())[1:])
+        by_arm = study.step is not None and not sample.binary_treatment
+        histories = {"outcome": arms if by_arm else study.history, "treatment": arms}
         for role in set(histories) & set(adapting):
             specs[f"common_{role}"] = _across_cells(specs[role], histories[role], study.weights)
             specs[role] = replace(specs[role], crowded=Fallback.COMMON_SLOPES)

@@ -1,5 +1,6 @@
 """Split a formula into its roles, and expand its covariates into terms."""
 
+import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
 class Parts:
     """The pieces of a formula. A part written as 0 is None or empty.
 
-    In ``Surv(time, event)``, the outcome is the time.
+    In ``Surv(time, event)``, the outcome is the time. In ``Dose(x, step)``, the treatment is x.
     """
 
     outcome: Expression
@@ -33,6 +34,7 @@ class Parts:
     instrument: tuple[Term, ...]
     instrument_text: str
     event: Expression | None
+    step: float | None
 
 
 def split_formula(formula: str, table: Table) -> Parts:
@@ -61,7 +63,11 @@ def split_formula(formula: str, table: Table) -> Parts:
     outcome, event = _single(sides[0], "outcome", columns), None
     if not outcome.is_column and (inside := re.fullmatch(r"Surv\s*\((.*)\)", outcome.text, re.S)):
         outcome, event = _survival(inside[1], columns)
-    return Parts(outcome, parts[0], treatment, instrument, parts[2], event)
+    step = None
+    if treatment and not treatment.is_column:
+        if inside := re.fullmatch(r"Dose\s*\((.*)\)", treatment.text, re.S):
+            treatment, step = _dose(inside[1], columns)
+    return Parts(outcome, parts[0], treatment, instrument, parts[2], event, step)
 
 
 def _instruments(text: str, table: Table) -> tuple[Term, ...]:
@@ -82,13 +88,26 @@ def _survival(arguments: str, columns: Collection[str]) -> tuple[Expression, Exp
             f"Surv({arguments}) must be Surv(time, event), with event 1 if it happened and 0 if "
             "censored. Only right censoring from a common start is supported."
         )
-    time, event = (
-        Expression(text.strip("`"), True)
-        if text.strip("`") in columns
-        else expression(text, columns)
-        for text in (named["time"], named["event"])
-    )
-    return time, event
+    return _argument(named["time"], columns), _argument(named["event"], columns)
+
+
+def _dose(arguments: str, columns: Collection[str]) -> tuple[Expression, float]:
+    dose, *rest = _split(arguments, ",")
+    try:
+        (step,) = [float(re.sub(r"^step\s*=", "", each)) for each in rest] or [1.0]
+    except ValueError:
+        step = math.nan
+    if not dose or not 0 < step < math.inf:
+        raise FormulaError(
+            f"Dose({arguments}) must be Dose(x), or Dose(x, step=2) with a number above 0. For a "
+            "step less, write Dose(-x)."
+        )
+    return _argument(dose, columns), step
+
+
+def _argument(text: str, columns: Collection[str]) -> Expression:
+    name = text.strip("`")
+    return Expression(name, True) if name in columns else expression(text, columns)
 
 
 def one_sided(formula: str, what: str) -> str:

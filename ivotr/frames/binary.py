@@ -37,8 +37,18 @@ class Coding:
     def says(self, level: int = 1) -> str:
         return f"{self.name} = {self.labels[level]}"
 
+    @property
+    def uptake(self) -> str:
+        """Name what an instrument moves."""
+        return f"P({self.says()})"
+
     def agrees_with(self, other: Coding) -> bool:
         """Say whether both count the same level as 1. Refuse if their labels cannot show it."""
+        if isinstance(self, DoseCoding) != isinstance(other, DoseCoding):
+            raise DataError(
+                f"The rule decides on '{self.says()}', and this analysis on '{other.says()}'. To "
+                "value the same people, pass the rule's predictions instead."
+            )
         ours, theirs = ([label_key(label) for label in each.labels] for each in (self, other))
         meanings = [arms_by_meaning(list(each.labels)) for each in (self, other)]
         if set(ours) == set(theirs):
@@ -109,6 +119,33 @@ class IndexCoding(Coding):
         return f"a {'higher' if level else 'lower'} index of {self.name}"
 
 
+@dataclass(frozen=True)
+class DoseCoding(Coding):
+    """Names a dose. The decision 1 gives a `step` more of it, and 0 leaves it as it is."""
+
+    step: float = 1.0
+
+    def says(self, level: int = 1) -> str:
+        return f"{self.name} + {self.step:g}" if level else f"{self.name} unchanged"
+
+    @property
+    def uptake(self) -> str:
+        return self.name
+
+
+def code_dose(column: Column, step: float) -> tuple[Array, Coding]:
+    if column.kind == "date":
+        raise DataError(f"The dose {column.name!r} holds dates. Use a duration in its place.")
+    dose = column.numbers()
+    check_finite(dose, column.name)
+    if np.ptp(dose) == 0:
+        raise DataError(
+            f"The dose {column.name!r} is {dose[0]:g} in all the rows used, so nothing is "
+            "identified. Check the data."
+        )
+    return dose.copy(), DoseCoding(column.name, (0, 1), step=step)
+
+
 def is_binary(column: Column) -> bool:
     return _one_spelling(column).values.nunique() <= 2
 
@@ -130,9 +167,11 @@ def code_binary(column: Column, role: str, chosen: Any = None) -> tuple[Array, C
         )
     if len(levels) > 2:
         condition = f"== {levels[-1]!r}" if column.kind == "text" else f"> {_cut(column, levels)}"
+        is_dose = role == "treatment" and column.kind == "number"
+        dose = f" If it is a dose, write Dose({as_written(name)})." if is_dose else ""
         raise DataError(
             f"The {role} {name!r} must be binary, but has {len(levels):,} levels: "
-            f"{listing(levels)}. Correct stray values, or write a condition such as "
+            f"{listing(levels)}.{dose} Or correct stray values, or write a condition such as "
             f"I({as_written(name)} {condition})."
         )
     if column.kind == "number":

@@ -17,7 +17,9 @@ from ivotr.scores.values import Arms, Scores
 class Figure(Enum):
     """The kinds of figure that some studies lack."""
 
-    LEVELS = auto()  # Values themselves, and whatever else needs the treatment.
+    TREATMENT = auto()  # Whatever needs it to be recorded.
+    TWO_TREATMENTS = auto()  # Whatever needs it to be binary too.
+    LEVELS = auto()  # Values themselves.
     DIFFERENCES = auto()
     INSTRUMENT = auto()  # Whatever needs one, of any kind.
     ASSIGNMENT = auto()  # The value of setting the instrument, and whatever needs a binary one.
@@ -34,6 +36,8 @@ class Assumption(Enum):
     SAME_GAINS = auto()  # For the treated and the untreated.
     ADDITIVE_COMPLIANCE = auto()
     MONOTONE_INDEX = auto()
+    SAME_AT_EVERY_DOSE = auto()
+    MONOTONE_DOSE = auto()
     NO_CONFOUNDING = auto()
 
 
@@ -48,9 +52,12 @@ class Identification(ABC):
     anchored: bool = False
 
     can_anchor: ClassVar[bool] = False
-    formulas: ClassVar[type[Scores]] = Scores
     weighted_by: ClassVar[str] = "instrument"  # The model that the scores divide by.
     unused: ClassVar[Mapping[str, str]] = {}  # The models that have no part, each with the reason.
+
+    @property
+    def formulas(self) -> type[Scores]:
+        return Scores
 
     @property
     @abstractmethod

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 
 from ivotr.identification.base import Figure, Identification
+from ivotr.identification.dosed import DosedPopulation
 from ivotr.identification.indexed import IndexedPopulation
 from ivotr.identification.instrumented import Population
 from ivotr.identification.unconfounded import Unconfounded
@@ -10,11 +11,20 @@ from ivotr.identification.unrecorded import KnownFirstStage, Unrecorded
 
 
 def identify(
-    roles: Collection[str], indexed: bool, known: Collection[str], compliers: bool
+    roles: Collection[str],
+    indexed: bool,
+    known: Collection[str],
+    compliers: bool,
+    step: float | None,
 ) -> Identification:
-    """`roles` are those recorded. An `indexed` instrument has more than two levels."""
+    """`roles` are those recorded. An `indexed` instrument has more than two levels.
+
+    A treatment with a `step` is a dose.
+    """
     chosen: Identification
-    if "instrument" not in roles:
+    if step is not None:
+        chosen = DosedPopulation(step=step, indexed=indexed)
+    elif "instrument" not in roles:
         chosen = Unconfounded()
     elif "treatment" not in roles:
         chosen = KnownFirstStage() if "delta" in known else Unrecorded()

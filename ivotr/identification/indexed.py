@@ -46,7 +46,7 @@ class IndexScores(Scores):
 
 
 class Indexed(Identification):
-    formulas: ClassVar[type[Scores]] = IndexScores
+    formulas = IndexScores
     lacks: ClassVar = _LACKS
 
     def for_target(self, compliers: bool) -> Identification:

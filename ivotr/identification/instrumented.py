@@ -36,18 +36,18 @@ class Population(Instrumented):
 
     def group_effect(self, scores: Scores, group: Array) -> list[tuple[Tracked, Tracked]]:
         """The modelled effect, and the shift that undoes its shrinkage toward other groups'."""
-        modelled = scores.fitted("gamma", 1) - scores.fitted("gamma", 0)
+        modelled = scores.effect()
         top, bottom = (
             scores.contrast_within(group, scores.evened(x / scores.delta))
-            for x in (scores.residual(1) - scores.residual(0), scores.uptake)
+            for x in (scores.effect_residual(), scores.uptake)
         )
         return [(modelled * group, Tracked(group)), (top, bottom)]
 
     def fit_models(self, scores: Scores) -> None:
         """The scores themselves are large, and can wait until the rule has been learned."""
         scores.fitted("delta")
-        for t in (0, 1):
-            scores.fitted("gamma", t)
+        for key in reversed(list(self.effect_models)):
+            scores.fitted(key.role, key.treated)
 
 
 class Compliers(Instrumented):

@@ -15,6 +15,7 @@ from ivotr.scores.values import Arms, Scores
 
 _BECAUSE = "is not identified, because treatment was not recorded"
 _NO_LEVELS = f"{_BECAUSE}: the outcomes of the treated and untreated cannot be told apart. Use"
+_NEED_TREATMENT = (Figure.TREATMENT, Figure.TWO_TREATMENTS, Figure.LEVELS, Figure.FIRST_STAGE)
 _UNUSED = "treatment was not recorded, and delta can then only be given as known values"
 
 
@@ -38,9 +39,7 @@ class Unrecorded(Identification):
 
     @property
     def lacks(self) -> Mapping[Figure, str]:
-        lacks = dict.fromkeys(
-            (Figure.LEVELS, Figure.FIRST_STAGE), f"{_NO_LEVELS} assignment_value()."
-        )
+        lacks = dict.fromkeys(_NEED_TREATMENT, f"{_NO_LEVELS} assignment_value().")
         lacks[Figure.DIFFERENCES] = (
             f"{_BECAUSE}, so the share whom the instrument moves is unknown. Pass the instrument's "
             "effect on treatment from outside as nuisance={'delta': ...}, or use "
@@ -68,7 +67,7 @@ class KnownFirstStage(Identification):
     unused: ClassVar = {"treatment": _UNUSED}
     effect_models: ClassVar = {Key("gamma"): 1.0}
     lacks: ClassVar = dict.fromkeys(
-        (Figure.LEVELS, Figure.FIRST_STAGE), f"{_NO_LEVELS} difference() or compare(versus=...)."
+        _NEED_TREATMENT, f"{_NO_LEVELS} difference() or compare(versus=...)."
     )
 
     @property

@@ -147,11 +147,15 @@ def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict
     return formulas, estimators, known
 
 
-def check_estimator(key: str, estimator: Any, binary: bool) -> None:
+def check_estimator(key: str, estimator: Any, binary: bool, dosed: bool) -> None:
     if isinstance(estimator, str) or not is_classifier(estimator):
         return
     name = f"nuisance[{key!r}] is the classifier {type(estimator).__name__}"
-    if key in ("delta", "gamma") or (key == "outcome" and not binary):
+    if (
+        key in ("delta", "gamma")
+        or (key == "outcome" and not binary)
+        or (key == "treatment" and dosed)
+    ):
         raise IvotrError(f"{name}, but this model's target is continuous. Pass a regressor.")
     if not gives_chances(estimator):
         raise IvotrError(f"{name}, which has no predict_proba. Pass one that gives probabilities.")

@@ -36,6 +36,7 @@ class Plan:
 
     `uses` lists the columns behind each of those and each option. The terms `added` joined the
     covariates because the rule uses them. `columns` and `scope` are what the variables read.
+    A treatment with a `step` is a dose.
     """
 
     roles: dict[str, list[Expression]]
@@ -46,6 +47,7 @@ class Plan:
     added: tuple[Term, ...]
     columns: list[str]
     scope: Scope
+    step: float | None
 
     @property
     def covariates(self) -> list[Expression]:
@@ -74,6 +76,9 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     ):
         if getattr(options, option) is not None and role not in roles:
             raise FormulaError(f"{option}= was given, but the formula has no {role}. Leave it out.")
+    if parts.step is not None and (options.treated is not None or not parts.instrument):
+        unusable = "needs an instrument" if options.treated is None else "has no level for treated="
+        raise FormulaError(f"A dose {unusable}. Change that, or make the treatment binary.")
     uses = {role: resolve(variables, table, namespace)[0] for role, variables in roles.items()}
     if options.horizon_is_duration and not any(map(table.holds_durations, uses["outcome"])):
         raise DataError(
@@ -113,6 +118,7 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
         added,
         columns,
         scope,
+        parts.step,
     )
 
 

@@ -11,11 +11,11 @@ from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
 from ivotr.formulas.recipe import Draft, Recipe
 from ivotr.formulas.variables import single_variable
-from ivotr.frames.binary import Coding, code_binary, code_outcome
+from ivotr.frames.binary import Coding, code_binary, code_dose, code_outcome
 from ivotr.frames.columns import Column, refuse_unclear_labels
 from ivotr.frames.labels import as_written, plain_label
 from ivotr.frames.table import Frame, Table
-from ivotr.intake.attrition import uneven_loss
+from ivotr.intake.attrition import loss_findings, uneven_loss
 from ivotr.intake.dropouts import weigh_for_dropouts
 from ivotr.intake.indexing import instrument_columns, with_index
 from ivotr.intake.lost_kinds import lost_kinds
@@ -36,7 +36,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     if needs.cost is not None:  # A cost is never filled in.
         extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep")
-    kept, found = selection.kept, uneven_loss(plan, whole, extras, selection)
+    kept, loss_test = selection.kept, uneven_loss(plan, whole, extras, selection)
+    found = loss_findings(loss_test, selection.keeps)
     used = whole | {each.name: each for key, each in extras.items() if key == "strata"}
     found += lost_kinds(plan, used, selection)
     roster = Roster.of(whole, selection)
@@ -51,6 +52,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             return None, None
         variable = plan.roles[role][0]
         values = single_variable(variable, columns, plan.scope)
+        if role == "treatment" and plan.step is not None:
+            return code_dose(values, plan.step)
         if variable.is_column:
             _refuse_lost_level(role, whole[variable.text], values, selection)
         return code_binary(values, role, chosen)
@@ -65,7 +68,9 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             f"Column {instrument.name!r} is used in two roles: instrument and cluster. Remove it "
             "from one of them."
         )
-    known = {key: _known_values(key, extras[key]) for key in options.models[2]}
+    known = {
+        key: _known_values(key, extras[key], plan.step is not None) for key in options.models[2]
+    }
     if assignment.strata is not None and ("instrument" in known or _own_learner(options)):
         raise IvotrError(
             "Under strata=, nuisance['instrument'] can only be a formula: the terms that the "
@@ -103,6 +108,7 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         known=known,
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
+        loss_test=loss_test,
     )
     if times is not None:
         check_events(study)
@@ -213,10 +219,12 @@ def _refuse_lost_level(role: str, whole: Column, used: Column, selection: Select
         )
 
 
-def _known_values(key: str, column: Column) -> Array:
+def _known_values(key: str, column: Column, dosed: bool) -> Array:
     values = column.numbers()
     if key == "instrument":
         bad, allowed = (values <= 0) | (values >= 1), "probabilities strictly between 0 and 1"
+    elif dosed:
+        bad, allowed = ~np.isfinite(values) | (values == 0), "finite, and not 0"
     else:
         bad, allowed = (np.abs(values) > 1) | (values == 0), "from -1 to 1, and not 0"
     if bad.any():

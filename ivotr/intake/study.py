@@ -19,6 +19,7 @@ from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.formulas.recipe import Recipe
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Table
+from ivotr.intake.attrition import LossTest
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import COVARIATES, RULE, Plan
 from ivotr.intake.selection import Selection
@@ -33,7 +34,8 @@ class Study:
     matrix that a rule sees. `modelled` names the matrices that some model is fitted on.
     `y` means nothing where it is not `seen`. `found` is what was noticed in reading. With
     richer `instruments`, `s` is their index. If some dropped out, `assigned` has the instrument
-    and a basis of the covariates for everyone in the `assignment`.
+    and a basis of the covariates for everyone in the `assignment`. If some were censored,
+    `followed` is each row's chance of being followed as long as it was.
     """
 
     formula: str
@@ -58,6 +60,8 @@ class Study:
     found: list[Finding]
     assigned: tuple[Array, Array] | None = None
     instruments: Index | None = None
+    loss_test: LossTest | None = None
+    followed: Array | None = None
     modelled: tuple[str, ...] = (COVARIATES,)
 
     @property
@@ -103,6 +107,22 @@ class Study:
         return self.adjusted_columns | set(self.plan.uses["cost"])
 
     @property
+    def step(self) -> float | None:
+        """The size of a step, if the treatment is a dose."""
+        return self.plan.step
+
+    @cached_property
+    def cut_dose(self) -> tuple[str, Array] | None:
+        """The name and values of a number with over two, if the treatment is made by cutting it."""
+        if self.step is not None or len(names := self.plan.uses.get("treatment", [])) != 1:
+            return None
+        column = self.table.column(names[0]).take(self.kept)
+        if column.kind != "number" or column.missing.any() or column.values.nunique() <= 2:
+            return None
+        ordered = self.role("treatment")[1][np.argsort(column.numbers())]
+        return (names[0], column.numbers()) if np.count_nonzero(np.diff(ordered)) == 1 else None
+
+    @property
     def censored(self) -> int:
         """The number of rows whose time was censored before the horizon."""
         return 0 if self.times is None else int(self.times.censored.sum())
@@ -117,6 +137,10 @@ class Study:
     def history(self) -> dict[str, Array]:
         """What had happened before the outcome, by name: the treatment, then the instrument."""
         given = {"treatment": self.t, "instrument": self.s}
+        if self.t is not None and self.step is not None:  # Models of loss part the rows at 0.
+            given["treatment"] = self.t - min(
+                np.median(self.t), self.t[self.t < self.t.max()].max()
+            )
         return {self.name_of(role): values for role, values in given.items() if values is not None}
 
     def loss_findings(self, lost: str, surprise: Array) -> list[Finding]:

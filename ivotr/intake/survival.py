@@ -74,7 +74,7 @@ def _cells(study: Study) -> list[dict[str, Array]]:
             for arm, assigned in split("instrument", None if study.instruments else study.s).items()
             if (rows := treated & assigned & seen).any()
         }
-        for treatment, treated in split("treatment", study.t).items()
+        for treatment, treated in split("treatment", None if study.step else study.t).items()
     ]
 
 
@@ -140,6 +140,8 @@ def uncensored(study: Study, sample: Sample, matrix: ModelMatrix) -> tuple[Study
     times, weights, history = study.times, study.weights, list(study.history.values())
     assert times is not None
     index = [] if study.instruments is None else [study.role("instrument")[1]]
+    if study.step is not None:  # A dose has no cells, but a slope.
+        index.append((history[0] - history[0].mean()) / history[0].std())
     # A group's level is that of a constant hazard, which needs no risk sets.
     followed = np.log(np.maximum(times.time / times.horizon, 1e-9))
     used, models = weights if study.seen is None else weights * study.seen, []
@@ -159,4 +161,4 @@ def uncensored(study: Study, sample: Sample, matrix: ModelMatrix) -> tuple[Study
         found.append(Finding.of(Issue.SELDOM_FOLLOWED, rows=seldom))
     found += study.loss_findings("censored", times.censored + np.log(done.followed))
     sample = replace(sample, y=done.completed, excess=done.adjusted - done.completed)
-    return replace(study, y=done.completed, found=found), sample
+    return replace(study, y=done.completed, found=found, followed=done.followed), sample

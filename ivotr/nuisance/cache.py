@@ -157,7 +157,7 @@ class Nuisance(Setting):
         return model
 
     def _gamma(self, key: Key, spec: Spec) -> Model:
-        """Fit mu_t; or, with no treatment recorded, the effect itself."""
+        """Fit mu_t; or, for a dose or with no treatment recorded, the effect itself."""
         t, scores, binary = key.treated, self.scores(), self.sample.binary
 
         def anchor_for(link: str) -> Anchor | None:
@@ -169,7 +169,9 @@ class Nuisance(Setting):
 
         if spec.estimator is not None:
             return self._learned(key, lambda fold: g_estimation.gamma_target(self.scores(fold), t))
-        if t is None:
+        if t is None and self.sample.t is not None:
+            moment = g_estimation.dose_moment(scores, spec)
+        elif t is None:
             moment = g_estimation.unrecorded_moment(scores)
         else:
             moment = g_estimation.gamma_moment(scores, t, spec)

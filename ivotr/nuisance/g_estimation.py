@@ -21,15 +21,24 @@ AnchorFor = Callable[[str], Anchor | None]  # What a model shrinks toward, under
 
 def delta_moment(scores: Scores, a_share: bool) -> Moment:
     """``sum x r (T - p_0 - S delta) = 0``. Under one-sided compliance, delta is `a_share`."""
-    link = "logit" if a_share else "tanh"
+    link = "logit" if a_share else "tanh" if scores.sample.binary_treatment else "identity"
     return Moment(scores.r * scores.uptake, scores.moved(), _ones(scores), link)
 
 
 def gamma_moment(scores: Scores, t: int, spec: Spec) -> Moment:
     """``sum x r (R_t - g_t0 - (T - p_0) mu_t) = 0``."""
     a = scores.even_r * (scores.response(t) - scores.expected_response(t, 0))
+    return _for_an_effect(scores, a, "logit" if scores.sample.binary else "identity", spec)
+
+
+def dose_moment(scores: Scores, spec: Spec) -> Moment:
+    """``sum x r (Y - m_0 - (T - p_0) beta) = 0``."""
+    a = scores.even_r * (scores.y - scores.assigned_mean(0))
+    return _for_an_effect(scores, a, "identity", spec)
+
+
+def _for_an_effect(scores: Scores, a: Tracked, link: str, spec: Spec) -> Moment:
     expected = scores.delta if spec.adapts else _ones(scores)
-    link = "logit" if scores.sample.binary else "identity"
     # In a wide factor's small groups, delta's noise is also gamma's.
     clarity = scores.delta_clarity * (1 - _wideness(spec)) if spec.adapts else 0.0
     return Moment(a, scores.even_r * scores.uptake, expected, link, clarity)
@@ -114,8 +123,12 @@ def delta_target(scores: Scores) -> tuple[Array, Array]:
 
 def gamma_target(scores: Scores, t: int | None) -> tuple[Array, Array]:
     delta = scores.delta.value
-    if t is None:
+    if t is None and scores.sample.t is None:
         return scores.intention_to_treat().value / delta, delta**2
+    if t is None:  # Taking off the average effect leaves less of the dose's noise.
+        moved, reached = scores.compliance().value, scores.intention_to_treat().value
+        average = scores.sample.rows.mean(reached) / scores.sample.rows.mean(moved)
+        return average + (reached - average * moved) / delta, delta**2
     # Centring on a constant keeps the outcome's level out of the noise in K / delta.
     level = scores.sample.rows.mean(scores.y.value)
     centred = scores.complier(t).value - level * scores.compliance().value

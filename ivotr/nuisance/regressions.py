@@ -39,6 +39,8 @@ def response_of(sample: Sample, key: Key) -> Response:
     y = {"instrument": sample.s, "treatment": sample.t, "observed": sample.seen}.get(role, sample.y)
     assert y is not None
     chosen, chance = np.ones(len(y), dtype=bool), role != "instrument" or not sample.design.index
+    if role == "treatment":
+        chance = sample.binary_treatment
     if y is sample.y:
         chance = sample.binary and role != "pooled_linear"
         chosen = chosen if sample.seen is None else chosen & sample.seen

@@ -29,7 +29,7 @@ _VALID = "a valid instrument that puts nobody off treatment"
 AVERAGES = {
     Average.FIRST_STAGE: (
         "First stage",
-        "the effect of {assigned} on P({treated}), for everyone",
+        "the effect of {assigned} on {uptake}, for everyone",
         _RANDOM,
     ),
     Average.INTENTION_TO_TREAT: (
@@ -91,10 +91,16 @@ def average_effects(
         names["assigned"] = analysis.study.role("instrument")[0].says()
     else:
         names["assigned"] = f"one SD of the index of {names['instrument']}"
-    names |= {"treated": analysis.study.treated_labels.says(), "given": notes.given(analysis)}
+    names |= {"uptake": analysis.study.treated_labels.uptake, "given": notes.given(analysis)}
     words = {kind: [text.format(**names) for text in AVERAGES[kind]] for kind in found}
     if Assumption.NO_CONFOUNDING in analysis.target.assumptions:
         words[Average.ATE][2] = words[Average.CONFOUNDED][2]
+    if analysis.study.step is not None:
+        words[Average.CONFOUNDED][1] = "higher doses against lower, by least squares"
+        words[Average.LATE][1] = "averaged over the steps that people are moved through"
+        words[Average.ATE][2] = "a valid instrument, and the same effect at every dose"
+        for own in words.values():
+            own[2] = own[2].replace("puts nobody off treatment", "lowers nobody's dose")
     table = tidy_estimates({words[kind][0]: each for kind, each in found.items()}, level)
     table = table.assign(
         about=[w[1] for w in words.values()], assumes=[w[2] for w in words.values()]

@@ -57,7 +57,7 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
             ]
             for name, value in headline.values.items()
         ]
-        share = "Encouraged" if headline.assigned else "Treated"
+        share = "Encouraged" if headline.assigned else "Stepped" if headline.dosed else "Treated"
         yield Table([f"{measure_name(analysis)} under", share, *columns], rows)
     rows = [
         [row_label(headline, n), *_difference_cells(d, spec, level)]
@@ -81,7 +81,11 @@ def robust_table(analysis: Analysis, headline: Headline, level: float) -> Table:
     pairs = {name: (decisions, None) for name, decisions in regimes.items()} | {
         name: (regimes[a], regimes[b]) for name, (a, b) in CONTRASTS.items() if a in regimes
     }
-    sets = {name: analysis.robust_set(a, b, level) for name, (a, b) in pairs.items()}
+    sets = {
+        row_label(headline, name): analysis.robust_set(a, b, level)
+        for name, (a, b) in pairs.items()
+        if b is not None or not headline.dosed
+    }
     rows = [[name, "identical" if s.intervals == ((0, 0),) else str(s)] for name, s in sets.items()]
     return Table(
         ["Among compliers", f"{percent_level(level)} set, valid for a weak instrument"], rows

@@ -13,7 +13,7 @@ from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Assumption, Figure
 from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.model import Key
-from ivotr.report.sentences import subjects
+from ivotr.report.sentences import dose_label, subjects
 
 MOST_NAMED = 6
 ASSUMPTIONS = {
@@ -31,6 +31,11 @@ ASSUMPTIONS = {
     "treated and the untreated would gain alike, given the covariates",
     Assumption.ADDITIVE_COMPLIANCE: ". Population figures also assume that nothing unmeasured "
     "changes how far it moves the chance of treatment (the paper's Assumption 8)",
+    Assumption.SAME_AT_EVERY_DOSE: ". They also assume that, given the covariates, a unit of "
+    "{treatment} has the same effect at every dose, however far {instrument} moves a person. No "
+    "best dose can be read from them",
+    Assumption.MONOTONE_DOSE: ", and that it lowers nobody's dose. They average the steps that it "
+    "moves people through, with the weights in dose_weights()",
     Assumption.MONOTONE_INDEX: ", and that a higher index puts nobody off treatment",
 }
 
@@ -56,6 +61,8 @@ def p_is(p: float) -> str:
 
 def row_label(headline: Headline, name: str) -> str:
     """Word a row so that an assignment's value cannot pass for a treatment's."""
+    if headline.dosed:
+        return dose_label(name)
     if not headline.assigned:
         return name
     return name.replace("Treat", "Encourage").replace("treat", "encourage")
@@ -107,7 +114,7 @@ def given(analysis: Analysis) -> str:
 
 def _first_stage(analysis: Analysis) -> str:
     assigned = analysis.study.role(analysis.target.weighted_by)[0].says()
-    if not analysis.has(Figure.LEVELS):
+    if not analysis.has(Figure.TREATMENT):
         return f"Treatment not recorded: {assigned} is taken to encourage it"
     if not analysis.has(Figure.FIRST_STAGE):
         return f"No instrument: {assigned} counts as treated"
@@ -121,7 +128,7 @@ def _first_stage(analysis: Analysis) -> str:
         columns = "as one number" if several.count == 1 else f"{several.count:,} instruments"
         assigned = f"each SD of the index of {analysis.study.name_of('instrument')} ({columns})"
         strength = strength.replace("F =", "joint F =") if several.count > 1 else strength
-    return f"First stage: {assigned} {moves} P({treated.says()}) by {size} {strength}"
+    return f"First stage: {assigned} {moves} {treated.uptake} by {size} {strength}"
 
 
 def names(analysis: Analysis) -> tuple[str, ...]:
@@ -141,12 +148,14 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         yield f"Lower {outcome} is better, so a negative difference is a gain."
     if goal.cost:
         cost = f"their own {goal.cost}" if isinstance(goal.cost, str) else f"{goal.cost:g}"
+        whom = "person given a step" if analysis.study.step else "treated person"
         yield (
-            f"Values are net of cost: {cost} for each treated person, in units of "
+            f"Values are net of cost: {cost} for each {whom}, in units of "
             f"{outcome}, is {'subtracted' if goal.maximize else 'added'}."
         )
     if goal.budget is not None:
-        yield f"The budget lets the rule treat at most {100 * goal.budget:g}% of rows."
+        verb = "give a step to" if analysis.study.step else "treat"
+        yield f"The budget lets the rule {verb} at most {100 * goal.budget:g}% of rows."
 
 
 def missing_notes(analysis: Analysis) -> Iterator[str]:
@@ -236,7 +245,13 @@ def _shape_notes(matrix: ModelMatrix) -> Iterator[str]:
 
 
 def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
-    """Word what the figures assume of missing values and strata."""
+    """Word what the figures assume of a cut dose, missing values and strata."""
+    study = analysis.study
+    if study.cut_dose is not None and analysis.has(Figure.INSTRUMENT):
+        yield (
+            f"Cutting {study.cut_dose[0]} in two assumes that any change in it that does not cross "
+            f"the cut has no effect on {study.outcome_name}."
+        )
     yield from missing_notes(analysis)
     yield from _strata_notes(analysis, bounds)
 

@@ -118,6 +118,16 @@ def calibration(ax: Any, table: pd.DataFrame, title: str, measure: str) -> Any:
     return _label(ax, title, "Predicted effect", measure)
 
 
+def stretches(ax: Any, table: pd.DataFrame, dose: str) -> Any:
+    """Draw bars whose areas are the weights."""
+    widths = table["high"] - table["low"]
+    ax.bar(table["low"], table["weight"] / widths, widths, align="edge", color=SHADE, edgecolor=INK)
+    ends = table["conf_low"] / widths, table["conf_high"] / widths
+    ax.vlines(table["low"] + widths / 2, *ends, color=INK, linewidth=1)
+    title = "Each step's weight in the compliers' effect, with 95% intervals"
+    return _label(ax, title, dose, "Weight for each unit")
+
+
 def violations(ax: Any, curves: dict[str, pd.DataFrame], title: str, x: str, y: str) -> Any:
     ax.axhline(0, color=MID, linewidth=0.8, linestyle=":")
     handles = []

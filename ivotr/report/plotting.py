@@ -157,6 +157,10 @@ def plot_calibration(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -
     return plots.calibration(plots.axes(ax), table, title, _effect_label(analysis))
 
 
+def plot_dose(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -> Axes:
+    return plots.stretches(plots.axes(ax), table, analysis.study.name_of("treatment"))
+
+
 def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Axes | None) -> Axes:
     better = "" if analysis.goal.maximize else " (lower is better)"
     return plots.gain(plots.axes(ax), curve, f"{measure_name(analysis)}: change{better}")

@@ -17,6 +17,7 @@ from ivotr.errors import (
     listing,
     warn,
 )
+from ivotr.frames.labels import as_written
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 from ivotr.nuisance.model import ROLES, Fallback, Key
@@ -80,6 +81,14 @@ SENTENCES = {
     Issue.SMALL_LEVELS: "{term} has {levels:,} levels of about {size:rows} each, too few for a "
     "term of their own, so the figures may be far off. If {assigner} was assigned within them, "
     "take it out of the formula and pass it as strata=. Otherwise merge levels.",
+    Issue.CUT_REFUTED: "The data refute the cut in {dose}: {assigner} also moves people {where} "
+    "without taking them across it (p = {p:.1g}). The figures credit that to the cut, and are "
+    "biased. Write Dose({dose:written}) instead.",
+    Issue.STEP_BEYOND: "A step of {step:g} would take {share:percent} of people beyond the highest "
+    "dose seen, {most:g}. Their figures are extrapolated. Use a smaller step, or a regime that "
+    "leaves them out.",
+    Issue.BACKWARD_STEP: "{assigned} lowers the dose {where} (p = {p:.1g}), so it moves some people "
+    "the other way, and compliers' figures fail. See dose_weights().",
     Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
     "or their compliers differ in ways that the covariates miss, and population figures fail. Try "
     "each alone.",
@@ -193,7 +202,15 @@ CATEGORIES: dict[Issue, type[Warning] | None] = {
         )
     ),
 }
-HOUSEKEEPING = (Issue.FALLBACK, Issue.STEADIED, Issue.SHORT_CELL)
+DOSE_WORDS = {
+    "treating all": "a step more for all",
+    "treating none": "no step",
+    "treating if": "a step more if",
+    "treating everyone alike": "giving everyone the same step, or none",
+    "treat all": "a step more for all",
+    "treat none": "no step",
+}
+HOUSEKEEPING = (Issue.FALLBACK, Issue.STEADIED)
 
 
 class _Wording(Formatter):
@@ -205,7 +222,9 @@ class _Wording(Formatter):
             return inequality_name(self.study, *value)
         if spec == "cell":
             return _where(self.study, value)
-        words = {"rows": count, "percent": percent, "listing": listing}.get(spec)
+        words = {"rows": count, "percent": percent, "listing": listing, "written": as_written}.get(
+            spec
+        )
         return format(value, spec) if words is None else words(value)  # type: ignore[operator]
 
 
@@ -222,9 +241,19 @@ def sentence(finding: Finding, analysis: Analysis) -> str:
         "assigner": assigner.name,
         "instrument": ("one SD of the index of " if study.instruments else "")
         + study.name_of("instrument"),
-        "uptake": f"P({study.treatment.says()})" if study.treatment else "the chance of treatment",
+        "uptake": study.treatment.uptake if study.treatment else "the chance of treatment",
     }
-    return _Wording(study).format(SENTENCES[finding.issue], **names, **finding.figures)
+    figures = dict(finding.figures)
+    if study.step is not None and "regime" in figures:
+        figures["regime"] = dose_label(str(figures["regime"]))
+    return _Wording(study).format(SENTENCES[finding.issue], **names, **figures)
+
+
+def dose_label(name: str) -> str:
+    """Reword a regime, or a difference of two, for a dose."""
+    for binary, dosed in DOSE_WORDS.items():
+        name = name.replace(binary, dosed).replace(binary.capitalize(), dosed.capitalize())
+    return name
 
 
 def _category(finding: Finding) -> type[Warning] | None:

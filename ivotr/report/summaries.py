@@ -23,7 +23,7 @@ from ivotr.inference.interval import shared_format
 from ivotr.report import cells, notes, tables
 from ivotr.report.answers import heterogeneity_line
 from ivotr.report.document import Document, Table
-from ivotr.report.sentences import is_housekeeping, sentence
+from ivotr.report.sentences import dose_label, is_housekeeping, sentence
 from ivotr.report.verdicts import rule_notes
 from ivotr.report.wording import rule_lines
 from ivotr.scores.learning import UNCONFOUNDED
@@ -115,7 +115,7 @@ def _unrecorded(overview: Overview) -> Iterator[str]:
             "With treatment unrecorded, the value of treating is not identified. The tables give "
             "everyone's mean if the instrument were set by each regime."
         )
-    elif not overview.analysis.has(Figure.LEVELS):
+    elif not overview.analysis.has(Figure.TREATMENT):
         yield "With treatment unrecorded, differences are identified but means are not."
 
 
@@ -171,18 +171,11 @@ def pooled_summary(
 
 def comparison(overviews: Mapping[str, Overview], level: float) -> Document:
     columns = [_column(overview) for overview in overviews.values()]
+    regimes = (LEARNED, ALL, NONE, OBSERVED, *CONTRASTS, OVER_OBSERVED, OVER_UNENCOURAGED)
+    terms = dict.fromkeys(label for name in regimes for label in (name, dose_label(name)))
     rows = [
         [term, *(column.get(term, "") for column in columns)]
-        for term in (
-            LEARNED,
-            ALL,
-            NONE,
-            OBSERVED,
-            *CONTRASTS,
-            OVER_OBSERVED,
-            OVER_UNENCOURAGED,
-            *_FACTS,
-        )
+        for term in (*terms, *_FACTS)
         if any(term in column for column in columns)
     ]
     formulas = {name: [f"Formula: {o.analysis.study.formula}"] for name, o in overviews.items()}
@@ -199,7 +192,7 @@ def _column(overview: Overview) -> dict[str, str]:
     estimates = headline.estimates
     spec = shared_format(estimates.values())
     column = {
-        name: "identical"
+        (dose_label(name) if headline.dosed else name): "identical"
         if name not in headline.values and cells.is_identical(estimate)
         else f"{write(estimate.estimate, spec)} ({write(estimate.se, spec)})"
         for name, estimate in estimates.items()

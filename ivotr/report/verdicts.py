@@ -11,6 +11,7 @@ from ivotr.identification.base import Figure
 from ivotr.intake.findings import Issue
 from ivotr.report import cells
 from ivotr.report.answers import tipping_line
+from ivotr.report.sentences import dose_label
 from ivotr.scores.learning import UNCONFOUNDED
 
 UNSTABLE = 0.85
@@ -23,7 +24,8 @@ def rule_notes(overview: Overview, level: float) -> Iterator[str]:
     if not learned.valued:
         yield " ".join(["The learned rule's value was not estimated.", *_cautions(overview)])
         return
-    yield " ".join([_verdict(overview, level), *_cautions(overview)])
+    verdict = _verdict(overview, level)
+    yield " ".join([dose_label(verdict) if analysis.study.step else verdict, *_cautions(overview)])
     if overview.headline.over_practice and not is_weak(analysis):
         yield _against_practice(overview, level)
 

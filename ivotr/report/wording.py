@@ -7,7 +7,7 @@ from ivotr.analysis.record import RuleRecord
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent, significant
 from ivotr.formulas.recipe import Recipe
-from ivotr.frames.binary import Coding
+from ivotr.frames.binary import Coding, DoseCoding
 from ivotr.frames.labels import plain_label
 from ivotr.report.plots import Box
 from ivotr.rules.piloted import KernelSum
@@ -39,7 +39,7 @@ def _decision_lines(record: RuleRecord) -> list[str]:
     if isinstance(decider, TreeDecider) and isinstance(decider.root, Branch):
         tree = tree_lines(decider.root, record.recipe, treatment, {})
         return [f"Rule: {treatment.says()} in {percent(record.share)} of rows", *tree]
-    condition = ""
+    condition, verb = "", "a step more for" if isinstance(treatment, DoseCoding) else "treat"
     if isinstance(decider, LinearDecider) and decider.slopes.any():
         condition = linear_condition(decider, record.recipe.names, record.spreads, record.digits)
     elif not isinstance(decider, Constant | TreeDecider | LinearDecider):
@@ -47,10 +47,10 @@ def _decision_lines(record: RuleRecord) -> list[str]:
         condition = f"the {made_by} score of {_inputs_used(record)} is positive"
     if 0 < record.share < 1:
         nearly = "none" if record.share < 0.01 else "all" if record.share > 0.99 else ""
-        lead = f"treat almost {nearly}. " if nearly else ""
+        lead = f"{verb} almost {nearly}. " if nearly else ""
         return [f"Rule: {lead}{treatment.says()} if {condition} {share}"]
     who = "all" if record.share else "none"
-    lines = [f"Rule: treat {who} ({treatment.says(int(record.share))} in every row of the data)"]
+    lines = [f"Rule: {verb} {who} ({treatment.says(int(record.share))} in every row of the data)"]
     return lines + ([f"  For other rows: {treatment.says()} if {condition}"] if condition else [])
 
 

@@ -25,8 +25,9 @@ from ivotr.report import plotting, summaries, tables
 from ivotr.report.notes import row_label
 from ivotr.report.sentences import give_warnings
 from ivotr.results.models import NuisanceModel
-from ivotr.results.questions import Grouping, Questions
+from ivotr.results.questions import Grouping
 from ivotr.results.regimes import Regime, is_observed, regime_name
+from ivotr.results.scrutiny import Scrutiny
 from ivotr.results.summary import Summary
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ _PLOT_OPTIONS = {
 }
 
 
-class Evaluation(Questions):
+class Evaluation(Scrutiny):
     """Fitted models that can value any treatment regime. Get one from `evaluate`.
 
     A *regime* is ``"all"``, ``"none"``, a condition such as ``"educ < 12"``, a function of the
@@ -55,7 +56,14 @@ class Evaluation(Questions):
     ['no diploma', 'everyone']
     """
 
-    _PLOTS: tuple[str, ...] = ("values", "effect", "diagnostics", "subgroups", "sensitivity")
+    _PLOTS: tuple[str, ...] = (
+        "values",
+        "effect",
+        "diagnostics",
+        "subgroups",
+        "sensitivity",
+        "dose",
+    )
 
     @property
     def nobs(self) -> int:
@@ -144,6 +152,8 @@ class Evaluation(Questions):
         """
         analysis = self._analysis
         self._require("A weak-instrument set", Figure.INSTRUMENT)
+        if versus is None and analysis.study.step is not None:
+            analysis.target.for_target(compliers=True).require("A value", Figure.LEVELS)
         self._require_values(versus)
         other = None if versus is None else self._decisions(versus)
         return analysis.robust_set(self._decisions(regime), other, level)
@@ -272,7 +282,8 @@ class Evaluation(Questions):
         Parameters
         ----------
         kind : str
-            ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"`` or ``"sensitivity"``. A
+            ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"``, ``"sensitivity"`` or
+            ``"dose"``. A
             `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"`` and, under bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
@@ -324,6 +335,8 @@ class Evaluation(Questions):
             return plotting.plot_values(self._analysis, self._overview.headline, ax)
         if kind == "effect":
             return plotting.plot_effect(self._analysis, x, ax)
+        if kind == "dose":
+            return plotting.plot_dose(self._analysis, self.dose_weights(), ax)
         return plotting.plot_diagnostics(self._analysis, ax)
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from ivotr.analysis import averages, calibration, subgroups
 from ivotr.analysis.decisions import columns_in, side_matrix
 from ivotr.analysis.diagnostics import first_stage_findings
+from ivotr.analysis.doses import dose_weights
 from ivotr.analysis.hindsight import hindsight
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.preparation import check_folds
@@ -23,8 +24,8 @@ from ivotr.inference.estimate import Estimate
 from ivotr.inference.fold_variance import Decisions, opposite
 from ivotr.inference.interval import Interval
 from ivotr.intake.findings import Finding
-from ivotr.report import answers, rankings, tables
-from ivotr.report.sentences import give_warnings, sentence
+from ivotr.report import answers, doses, rankings, tables
+from ivotr.report.sentences import dose_label, give_warnings, sentence
 from ivotr.results.regimes import CrossFitted, Regime, decisions_of, regime_name
 from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.rule import Rule
@@ -186,6 +187,26 @@ class Questions:
         table = tables.modifiers(matrix, fitted, analysis.design.leverage.df, level)
         return result_table(answers.modifiers(analysis, table, level))
 
+    def dose_weights(self, level: float = 0.95) -> ResultTable:
+        """Tabulate how much each step of a dose counts in `late`.
+
+        Returns
+        -------
+        ResultTable
+            For each stretch from ``low`` to ``high``, its ``weight``, with the columns of `tidy`.
+            A dose with over 25 values is cut at its quantiles.
+
+        Examples
+        --------
+        >>> res = ivotr.evaluate("lwage ~ 1 | Dose(educ) | nearc4", ivotr.datasets.card())
+        >>> round(float(res.dose_weights().set_index("term")["weight"]["12 to 13"]), 3)
+        0.147
+        """
+        if self._analysis.study.step is None:
+            raise IvotrError("Only a dose has steps to weigh. Write the treatment as Dose(x).")
+        steps = dose_weights(self._analysis)
+        return result_table(doses.dose_weights(self._analysis, steps, level))
+
     def compliers(self, formula: str | None = None, level: float = 0.95) -> ResultTable:
         """Describe the compliers, always-takers and never-takers.
 
@@ -207,7 +228,12 @@ class Questions:
         >>> res.compliers()["estimate"].round(2).tolist()
         [0.8, 0.0, 0.2]
         """
-        self._require("A description of the compliers", Figure.FIRST_STAGE, Figure.ASSIGNMENT)
+        self._require(
+            "A description of the compliers",
+            Figure.FIRST_STAGE,
+            Figure.ASSIGNMENT,
+            Figure.TWO_TREATMENTS,
+        )
         analysis, found = self._analysis, self._stage_findings()
         matrix = (
             analysis.study.covariates
@@ -285,6 +311,7 @@ class Questions:
         if gap is None:
             return found.with_direct(direct or 0.0)
         check_number("gap, a size of 0 or more,", gap, 0)
+        self._require("gap=", *([Figure.TWO_TREATMENTS] if self._analysis.study.step else []))
         if found.gap is None:
             raise IvotrError(
                 "Compliers' figures do not assume that others' effects agree. Leave gap out."
@@ -309,7 +336,8 @@ class Questions:
 
     def _compared(self, regime: Regime | None, versus: Regime) -> str:
         first, second = regime_name(self._or_default(regime)), regime_name(versus)
-        return f"the difference between {first} and {second}"
+        text = f"the difference between {first} and {second}"
+        return dose_label(text) if self._analysis.study.step else text
 
     def _or_default(self, regime: Regime | None) -> Regime:
         if regime is not None:
@@ -347,6 +375,8 @@ class Questions:
             return {str(name): self._members(each, found) for name, each in by.items()}
         if isinstance(by, Rule | CrossFitted):
             treated = self._decisions(by)
+            if self._analysis.study.step is not None:
+                return {"Rule gives a step": treated, "Rule gives none": opposite(treated)}
             return {"Rule treats": treated, "Rule does not treat": opposite(treated)}
         groups = subgroups.split_by(subgroups.read_labels(by, self._analysis.study))
         found += self._hindsight(by, list(groups.values()))

@@ -20,7 +20,7 @@ from ivotr.formulas.expressions import Expression
 from ivotr.formulas.recipe import Recipe
 from ivotr.formulas.transforms import FUNCTIONS
 from ivotr.formulas.variables import Scope
-from ivotr.frames.binary import Coding
+from ivotr.frames.binary import Coding, DoseCoding
 from ivotr.results.validity import check_record
 from ivotr.rules.gaussian import GaussianDecider
 from ivotr.rules.piloted import KernelPart, KernelSum
@@ -29,7 +29,7 @@ from ivotr.rules.tree import TreeDecider
 from ivotr.rules.tree_search import Branch, Leaf
 
 FORMAT = "ivotr rule"
-VERSION = 2
+VERSION = 3
 # Each stored type's tag and fields. They are spelled out, so that a rename cannot alter the format.
 _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "constant": (Constant, ("intercept",)),
@@ -44,6 +44,7 @@ _TYPES: dict[str, tuple[type, tuple[str, ...]]] = {
     "branch": (Branch, ("column", "threshold", "levels", "left", "right")),
     "leaf": (Leaf, ("treat", "mean", "share")),
     "coding": (Coding, ("name", "labels", "arbitrary")),
+    "dose": (DoseCoding, ("name", "labels", "arbitrary", "step")),
     "variable": (Expression, ("text", "is_column", "legacy")),
     "training": (Training, ("columns", "hashes", "total", "rows", "repeated", "decimals")),
     "recipe": (
@@ -82,7 +83,9 @@ def write_record(record: RuleRecord, path: str | os.PathLike[str]) -> None:
         )
     _check_transforms(record.recipe)
     rule = {name: _encode(getattr(record, name)) for name in _FIELDS}
-    content = {"format": FORMAT, "version": VERSION, "sha256": _checksum(rule), "rule": rule}
+    # Only a dose needs version 3. Other rules stay readable by the releases before it.
+    version = VERSION if isinstance(record.treatment, DoseCoding) else 2
+    content = {"format": FORMAT, "version": version, "sha256": _checksum(rule), "rule": rule}
     target = Path(os.path.realpath(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:

@@ -55,7 +55,7 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
     right. The score therefore keeps its mean under each of M1, M2 and M3.
     """
     weight, y = scores.even_r.value / scores.delta.value, scores.y.value
-    effect = scores.fitted("gamma", 1).value - scores.fitted("gamma", 0).value
+    effect = scores.effect().value
     low = scores.assigned_mean(0).value
     if isinstance(refiner, QuadraticRidge):
         uptake = scores.uptake.value

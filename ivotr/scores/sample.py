@@ -14,7 +14,7 @@ from ivotr.design.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Outcome `y`, 0/1 treatment `t` and 0/1 instrument `s`; None marks a part not recorded.
+    """Outcome `y`, 0/1 treatment or dose `t` and 0/1 instrument `s`; None marks a part not recorded.
 
     If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed by
     a model, and `excess` takes it to the doubly robust Y*. If the design has an index, `s` is that,
@@ -41,9 +41,13 @@ class Sample:
         parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
         return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
 
+    @cached_property
+    def binary_treatment(self) -> bool:
+        return self.t is not None and bool(((self.t == 0) | (self.t == 1)).all())
+
     def all_comply(self, arm: int) -> bool:
         """Say whether everyone in an arm of a binary instrument took that arm's treatment."""
-        if self.t is None or self.s is None or self.design.index is not None:
+        if not self.binary_treatment or self.s is None or self.design.index is not None:
             return False
         return not ((self.s == arm) & (self.t != arm)).any()
 

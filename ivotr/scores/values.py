@@ -167,6 +167,14 @@ class Scores:
         unexplained = self.response(t) - self.expected_response(t, 0)
         return unexplained - self.uptake * self.fitted("gamma", t)
 
+    def effect(self) -> Tracked:
+        """tau = mu_1 - mu_0."""
+        return self.fitted("gamma", 1) - self.fitted("gamma", 0)
+
+    def effect_residual(self) -> Tracked:
+        """e = e_1 - e_0."""
+        return self.residual(1) - self.residual(0)
+
     @property
     @_remembered
     def floored(self) -> Array:
@@ -229,8 +237,7 @@ class Scores:
 
         These start from what was observed, and use the effect tau only for those who change.
         """
-        effect = self.fitted("gamma", 1) - self.fitted("gamma", 0)
-        residual = self.residual(1) - self.residual(0)
+        effect, residual = self.effect(), self.effect_residual()
         untreated = self.y - effect * self.t - self.treated_weight() * residual
         return untreated, untreated + effect + self.weight * residual
 

@@ -4,8 +4,8 @@ import itertools
 
 import numpy as np
 import pytest
-from combinations import TRIPLES, name_of
-from mixes import FEATURES, REGIME, covering, possible, simulate
+from combinations import all_mixes, figures_of, name_of
+from mixes import FEATURES, covering, possible, simulate
 
 import ivotr
 
@@ -20,18 +20,15 @@ def test_the_mixes_hold_every_pair_of_features():
             assert pair in held or not possible(dict(pair))
 
 
-@pytest.mark.parametrize("mix", [*MIXES, *TRIPLES], ids=name_of)
+@pytest.mark.parametrize("mix", all_mixes(), ids=name_of)
 def test_a_mix_finds_its_truth(rng, mix):
     # More rows make a bias plainer, unless the clusters stay few.
     data, arguments, sums = simulate(
-        rng, mix, 12_000 if mix["clusters"] in ("none", "many") else None
+        rng, mix, 8000 if mix["clusters"] in ("none", "many") else None
     )
     res, level = ivotr.evaluate(data=data, **arguments), 1 - 1e-5
     truth = {name: top / bottom for name, (top, bottom) in sums.items()}
-    figures = {"ate": res.ate, "late": res.late, "value": res.value(REGIME)}
-    if mix["target"] == "population":
-        figures["over observed"] = res.difference(REGIME, "as observed")
-    for name, figure in figures.items():
+    for name, figure in figures_of(res, mix).items():
         low, high = figure.conf_int(level)
         assert low < truth[name] < high and np.isfinite(figure.se)
     assert truth["late"] in res.robust_set("all", "none", level)

@@ -92,7 +92,7 @@ def test_saving_refuses_other_code_by_name(people, saved, terms, rule, name):
         (lambda text: text[: len(text) // 2], "not JSON"),
         (lambda text: "", "not JSON"),
         (lambda text: "[1, 2]", "not a saved ivotr rule"),
-        (lambda text: text.replace('"version": 2', '"version": 3'), "newer ivotr"),
+        (lambda text: text.replace('"version": 2', '"version": 4'), "newer ivotr"),
         (lambda text: text.replace('"slopes"', '"slope"'), "checksum"),
         (lambda text: text.replace('"digits": ', '"digits": 1'), "checksum"),
         (lambda text: text.replace("log(age)", "lg(age)"), "checksum"),
@@ -158,3 +158,22 @@ def test_version_two_files_still_open(kind):
     expected = pd.read_csv(FIXTURES / "v2-expected.csv", parse_dates=["day"])
     values = ivotr.load_rule(FIXTURES / f"v2-{kind}.json").decision_function(expected)
     assert values.to_numpy() == approx(expected[kind].to_numpy(), abs=1e-8)
+
+
+def test_version_three_files_still_open():
+    """This file stands for those that users hold. Never regenerate it."""
+    expected, rule = (
+        pd.read_csv(FIXTURES / "v3-expected.csv"),
+        ivotr.load_rule(FIXTURES / "v3-dose.json"),
+    )
+    assert rule.decision_function(expected).to_numpy() == approx(expected["dose"].to_numpy())
+    assert str(rule).startswith("Rule: a + 2 if")
+
+
+def test_only_a_dose_needs_version_three(people, saved):
+    assert json.loads(saved.read_text())["version"] == 2
+    rule = ivotr.fit("y ~ x1 | Dose(a, 0.5) | z", people, estimate_value=False).rule
+    rule.save(saved)
+    assert json.loads(saved.read_text())["version"] == 3 and str(ivotr.load_rule(saved)) == str(
+        rule
+    )
