@@ -13,6 +13,7 @@ from ivotr.core.tracked import Tracked
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import ROUNDING, Estimate, inflated
+from ivotr.intake.study import Study
 from ivotr.nuisance.model import Key
 
 COMPLIERS, ALWAYS, NEVER = "compliers", "always-takers", "never-takers"
@@ -48,7 +49,7 @@ def average_effects(analysis: Analysis) -> Iterator[tuple[Average, Estimate]]:
         yield Average.FIRST_STAGE, analysis.first_stage
     if has(Figure.ASSIGNMENT):
         yield Average.INTENTION_TO_TREAT, analysis.mean(scores.intention_to_treat())
-    if has(Figure.LEVELS):
+    if has(Figure.TREATMENT):
         yield Average.CONFOUNDED, least_squares(analysis, scores.t)
     if has(Figure.FIRST_STAGE):
         several = analysis.study.instruments
@@ -90,9 +91,19 @@ def least_squares(analysis: Analysis, instrument: Array, basis: Array | None = N
     study, scores = analysis.study, analysis.scores
     unexplained = analysis.design.unexplained(study.covariates.basis if basis is None else basis)
     contrast, y = unexplained(instrument), scores.y
-    top = (y - (y.value - unexplained(y.value))) * contrast
+    top = (y - (y.value - unexplained(y.value))) * (contrast * (study.step or 1.0))
     estimate = analysis.mean(top, Tracked(unexplained(scores.t) * contrast))
     return inflated(estimate, *analysis.design.for_regression(unexplained, contrast))
+
+
+def recorded_rows(study: Study, matrix: ModelMatrix) -> list[Array]:
+    """For each model column, mark the rows in which it was not filled in."""
+    recipe, found = matrix.recipe, []
+    for name, source in zip(recipe.names, recipe.sources):
+        filled = () if name.startswith("is.na(") else source & recipe.flagged.keys()
+        blank = [study.table.column(each).missing[study.kept] for each in filled]
+        found.append(1.0 - np.any(blank, axis=0))
+    return found
 
 
 def kinds_of_people(analysis: Analysis, matrix: ModelMatrix) -> dict[str, list[Estimate]]:
@@ -101,14 +112,7 @@ def kinds_of_people(analysis: Analysis, matrix: ModelMatrix) -> dict[str, list[E
     A mean is taken over the rows where the covariate was recorded.
     """
     scores, result = analysis.scores, {}
-    study, flagged = analysis.study, matrix.recipe.flagged
-    recorded = [
-        1.0
-        - np.any(
-            [study.table.column(n).missing[study.kept] for n in source if n in flagged], axis=0
-        )
-        for source in matrix.recipe.sources
-    ]
+    recorded = recorded_rows(analysis.study, matrix)
     shares = {
         COMPLIERS: scores.compliance(),
         ALWAYS: scores.taking(0),

@@ -159,10 +159,15 @@ def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
         if abs(gap.estimate) > 5 * gap.se:
             yield Finding.of(Issue.KNOWN_CHANCE, known=rows.mean(chance), seen=rows.mean(values))
     gaps = balance_table(analysis).set_index("term")["weighted_difference"].abs()
-    mass = rows.by_unit(rows.weights * _inverse_chance(analysis))
-    noise = 2 * np.linalg.norm(mass) / mass.sum()  # A difference's standard error, roughly.
-    if len(gaps) and gaps.max() > max(IMBALANCE, 3 * noise):
+    if len(gaps) and gaps.max() > tolerable_imbalance(analysis):
         yield Finding.of(Issue.IMBALANCE, term=gaps.idxmax(), gap=gaps.max())
+
+
+def tolerable_imbalance(analysis: Analysis) -> float:
+    weights = _inverse_chance(analysis) if analysis.has(Figure.TWO_ARMS) else 1.0
+    mass = analysis.rows.by_unit(analysis.rows.weights * weights)
+    noise = 2 * np.linalg.norm(mass) / mass.sum()  # A difference's standard error, roughly.
+    return float(max(IMBALANCE, 3 * noise))
 
 
 def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding]:
@@ -203,7 +208,7 @@ def _level_findings(analysis: Analysis) -> Iterator[Finding]:
 
 def _event_findings(analysis: Analysis) -> Iterator[Finding]:
     study = analysis.study
-    if analysis.has(Figure.LEVELS) and np.ptp(study.y) > 0:
+    if analysis.has(Figure.TWO_TREATMENTS) and np.ptp(study.y) > 0:
         for t in (0, 1):
             if np.ptp(study.y[analysis.scores.t == t]) == 0:
                 yield Finding.of(Issue.NO_EVENTS, cell=Key("outcome", t))

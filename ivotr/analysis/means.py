@@ -23,6 +23,7 @@ class OtherMeans:
 
     none: Estimate
     gap: Estimate
+    p_value: float
 
 
 def other_means(analysis: Analysis) -> OtherMeans | None:
@@ -32,13 +33,13 @@ def other_means(analysis: Analysis) -> OtherMeans | None:
         return None
     other, nobody = replace(target, anchored=not target.anchored), analysis.constant(0.0)
     none = analysis.value(nobody, target=other)
-    return OtherMeans(none, none - analysis.value(nobody))
+    gap = none - analysis.value(nobody)
+    rounding = abs(gap.estimate) <= SLACK * np.ptp(analysis.study.y)
+    return OtherMeans(none, gap, 1.0 if rounding else gap.pvalue)
 
 
 def means_findings(analysis: Analysis, other: OtherMeans | None) -> Iterator[Finding]:
-    if other is None or other.gap.pvalue >= DIFFER_P:
-        return
-    if abs(other.gap.estimate) <= SLACK * np.ptp(analysis.study.y):
+    if other is None or other.p_value >= DIFFER_P:
         return
     anchored = analysis.target.anchored
     safe = anchored and analysis.nuisance.sample.one_sided
@@ -68,7 +69,7 @@ def impossible(analysis: Analysis, name: str, treat: Array, value: float) -> Fin
     if not analysis.has(Figure.LEVELS):
         return None
     study, (low, high) = analysis.study, outcome_range(analysis)
-    boundable = analysis.has(Figure.FIRST_STAGE) and analysis.has(Figure.ASSIGNMENT)
+    boundable = all(map(analysis.has, (Figure.TWO_TREATMENTS, Figure.ASSIGNMENT)))
     if is_outside(value, low, high):
         offered = boundable and study.binary and study.times is None
         issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if offered else Issue.IMPOSSIBLE

@@ -5,14 +5,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ivotr.core.arrays import Array
 from ivotr.design.design import Design
 from ivotr.inference.estimate import Estimate, critical_value, degrees_of_freedom
 
 
 def equality_p(estimates: Sequence[Estimate], design: Design) -> float:
-    """Wald's test that all are equal, with Hotelling's allowance for few units."""
-    from scipy.special import fdtrc
-
+    """Test that all are equal."""
     gaps = [each - estimates[0] for each in estimates[1:]]
     if not gaps:
         return math.nan
@@ -20,7 +19,20 @@ def equality_p(estimates: Sequence[Estimate], design: Design) -> float:
     # Folds' rules and unseen events add variance that the influence does not show.
     added = [each.se**2 - float(design.covariance(each.influence)) for each in estimates]
     joint += max(added[0], 0.0) + np.diag(np.maximum(added[1:], 0.0))
-    sizes = np.array([gap.estimate for gap in gaps])
+    return _wald_p(np.array([gap.estimate for gap in gaps]), joint, design)
+
+
+def joint_p(estimates: Sequence[Estimate], design: Design) -> float:
+    """Test that all are 0. They may be in any units."""
+    errors = np.array([each.se or 1.0 for each in estimates])
+    joint = design.covariance(np.array([each.influence for each in estimates]) / errors[:, None])
+    return _wald_p(np.array([each.estimate for each in estimates]) / errors, joint, design)
+
+
+def _wald_p(sizes: Array, joint: Array, design: Design) -> float:
+    """Wald's test, with Hotelling's allowance for few units."""
+    from scipy.special import fdtrc
+
     statistic = sizes @ np.linalg.pinv(joint, 1e-10, True) @ sizes
     count = int(np.linalg.matrix_rank(joint, 1e-10 * np.abs(joint).max(), True))
     df = min(design.leverage.df, len(design.rows) - 1)

@@ -1,7 +1,8 @@
 """Find loss that differs between the arms."""
 
+import math
 from collections.abc import Mapping
-from statistics import NormalDist
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from ivotr.design.groups import means
 from ivotr.formulas.variables import gaps
 from ivotr.frames.columns import Column
 from ivotr.frames.labels import plain_label
+from ivotr.inference.estimate import two_sided_p
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.plan import Plan
 from ivotr.intake.selection import Selection, instrument_labels
@@ -32,13 +34,30 @@ def _arms(instrument: Column) -> tuple[Array, list[str]]:
     ]
 
 
+@dataclass(frozen=True)
+class LossTest:
+    """The `arm` whose `share` of lost rows differs most clearly from that of the `others`."""
+
+    arm: str
+    share: float
+    others: float
+    p_value: float
+
+
+def loss_findings(test: LossTest | None, keeps: bool) -> list[Finding]:
+    if test is None or test.p_value >= UNEVEN_P:
+        return []
+    issue = Issue.UNEVEN_LOSS_KEPT if keeps else Issue.UNEVEN_LOSS
+    return [Finding.of(issue, arm=test.arm, share=test.share, others=test.others)]
+
+
 def uneven_loss(
     plan: Plan, columns: Mapping[str, Column], extras: Mapping[str, Column], selection: Selection
-) -> list[Finding]:
-    """Find the arm whose share of lost rows differs most clearly from the rest's, if one does."""
+) -> LossTest | None:
+    """Give None if no row of any arm is lost."""
     lost = np.any([selection.unseen, selection.dropouts, *selection.lacking.values()], axis=0)
     if "instrument" not in plan.roles or not lost.any():
-        return []
+        return None
     groups = {key: extras[key] for key in ("strata", "cluster") if key in extras}
     unplaced = [*gaps(plan.roles["instrument"], columns, plan.scope).values()]
     rows = ~np.any(
@@ -61,8 +80,8 @@ def uneven_loss(
             if error > 1e-9:
                 shares = lost[arms == arm].mean(), lost[arms != arm].mean()
                 tests.append((abs(parts.sum()) / error, names[arm], *shares))
-    if not tests or max(tests)[0] < NormalDist().inv_cdf(1 - UNEVEN_P / 2 / len(tests)):
-        return []
-    _, name, share, others = max(tests)
-    issue = Issue.UNEVEN_LOSS_KEPT if selection.keeps else Issue.UNEVEN_LOSS
-    return [Finding.of(issue, arm=name, share=share, others=others)]
+    if not tests:
+        return None
+    z, name, share, others = max(tests)
+    df = math.inf if "cluster" not in codes else max(units.max(), 1)
+    return LossTest(name, share, others, min(len(tests) * two_sided_p(z, df), 1.0))

@@ -1,0 +1,68 @@
+"""The members of a result that a referee asks for."""
+
+from collections.abc import Sequence
+
+from ivotr.analysis.arms import by_arm
+from ivotr.analysis.checks import checks
+from ivotr.core.checks import check_level
+from ivotr.errors import IvotrError
+from ivotr.identification.base import Figure
+from ivotr.report import arms as arm_tables
+from ivotr.report import checks as check_tables
+from ivotr.results.questions import Questions
+from ivotr.results.result_table import ResultTable, result_table
+
+
+class Scrutiny(Questions):
+    def checks(
+        self, placebos: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> ResultTable:
+        """Run every check of the instrument that applies. A pass proves nothing.
+
+        Parameters
+        ----------
+        placebos : list of column names or expressions, optional
+            Other columns of the data that the instrument cannot have changed, such as those
+            measured before it.
+        level : float
+            A check with a p-value fails if that is under 1 less this.
+
+        Returns
+        -------
+        ResultTable
+            Each check's ``term``, its figure as ``estimate``, any ``p_value``, its ``verdict``
+            ("passes", "fails" or "does not apply") and its ``meaning``.
+
+        Examples
+        --------
+        >>> res = ivotr.evaluate("nettfa ~ inc + age | p401k | e401k", ivotr.datasets.pension_401k())
+        >>> res.checks(placebos=["marr"]).set_index("term")["verdict"]["Placebo: marr"]
+        'fails'
+        """
+        self._require("checks()", Figure.INSTRUMENT)
+        check_level(level)
+        given = [] if placebos is None else [placebos] if isinstance(placebos, str) else placebos
+        if not hasattr(given, "__iter__") or not all(isinstance(each, str) for each in given):
+            raise IvotrError(
+                "placebos= takes names of the data's columns, as in ['income', 'age']."
+            )
+        found = list(checks(self._overview, list(dict.fromkeys(given))))
+        return result_table(check_tables.checks(self._analysis, found, level))
+
+    def by_arm(self) -> ResultTable:
+        """Tabulate the flow of participants and their characteristics, by the instrument's arms.
+
+        Returns
+        -------
+        ResultTable
+            A column for each arm. Its ``term`` is the rows assigned, lost and analysed; and then
+            the means of the treatment, the outcome and each covariate.
+
+        Examples
+        --------
+        >>> table = ivotr.evaluate("y ~ 1 | a | z", ivotr.datasets.vitamin_a()).by_arm()
+        >>> table["z = 1"].round(2).tolist()
+        [12094.0, 0.0, 12094.0, 0.8, 1.0]
+        """
+        self._require("by_arm()", Figure.INSTRUMENT)
+        return result_table(arm_tables.by_arm(self._analysis, *by_arm(self._analysis.study)))
