@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from mixes import DOSES, PLAIN, REGIME, TRUTHS, covering, simulate
+from mixes import COUNTS, DOSES, PLAIN, REGIME, TRUTHS, covering, simulate
 
 import ivotr
 from ivotr.core import sizes
@@ -57,7 +57,7 @@ LEARNERS = [
 
 
 def name_of(mix):
-    named = {key: mix.get(key) for key in (*PLAIN, "dose")}
+    named = {key: mix.get(key) for key in (*PLAIN, "dose", "counts")}
     unusual = {
         k: level for k, level in named.items() if isinstance(level, str) and level != PLAIN.get(k)
     }
@@ -74,7 +74,8 @@ def figures_of(res, mix):
 
 
 def all_mixes():
-    return [*covering(), *TRIPLES, *covering(added={"dose": DOSES})]
+    further = covering(added={"dose": DOSES}) + covering(added={"counts": COUNTS})
+    return [*covering(), *TRIPLES, *further]
 
 
 def replicate(rng, rows=None, **mix):

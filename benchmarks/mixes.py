@@ -25,6 +25,7 @@ FEATURES = {
     "effect": ("constant", "varying"),
 }
 DOSES = ("skewed", "zeros")  # In place of a binary treatment, as the feature "dose".
+COUNTS = ("grouped",)  # Identical rows come as one, as the feature "counts".
 PLAIN = {name: levels[0] for name, levels in FEATURES.items()}
 BINARY = ("coin", "covariate")
 REGIME = "x1 > 0"
@@ -43,6 +44,10 @@ def possible(mix):
         return False
     if "dose" in mix and mix.get("means", "paper") != "paper":
         return False
+    if "counts" in mix:
+        ungrouped = mix["outcome"] in ("continuous", "time") or mix["instrument"] == "continuous"
+        if ungrouped or mix["strata"] != "none" or mix["loss"] != "none":
+            return False
     nested = mix.get("instrument") == "nested judges"
     return not nested or mix.get("strata", "large") in ("middling", "large")
 
@@ -155,6 +160,8 @@ def simulate(rng, mix, rows=None):
     stratum, place = layout.stratum[unit], 2 * layout.place[unit] - 1
     shared = rng.uniform(-1, 1, units) + 0.5 * (2 * layout.place - 1)
     x1, x2 = shared[unit], rng.uniform(-1, 1, n)
+    if "counts" in mix:
+        shared, x1, x2 = (np.round(2 * each) / 2 for each in (shared, x1, x2))
     given, push = assign(rng, mix, layout, shared)
     if units < n:  # The instrument follows what a cluster shares, and the regime each row's own.
         x1, x2 = x2, x1
@@ -197,6 +204,8 @@ def simulate(rng, mix, rows=None):
     if "dose" in mix:  # Movers have no level, so their "value" is the gain over no step.
         level = means[0] + a * gain if mix["target"] == "population" else 0.0
         sums["value"] = whom @ (level + (x1 > 0) * gain), whom.sum()
+    if "counts" in mix:
+        data = data.groupby(list(data), dropna=False).size().reset_index(name="n")
     return data, arguments(mix), sums
 
 
@@ -245,6 +254,8 @@ def arguments(mix):
     for feature, column in columns.items():
         if mix[feature] != "none":
             found[feature.replace("clusters", "cluster")] = column
+    if "counts" in mix:
+        found["counts"] = "n"
     if mix["loss"] in ("covariate", "outcome", "drop-out"):
         found["missing"] = "keep"
     if mix["outcome"] == "time":

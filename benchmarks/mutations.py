@@ -179,8 +179,8 @@ CORRECTIONS = {
     ),
     "heterogeneity's terms": (
         "analysis/heterogeneity.py",
-        "len(rows) - controls.shape[1] - 1",
-        "len(rows)",
+        "rows.size - controls.shape[1] - 1",
+        "rows.size",
         VARIANCE,
     ),
     "a group's shrinkage": (

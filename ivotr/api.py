@@ -16,6 +16,7 @@ from ivotr.core.estimators import Estimator
 from ivotr.core.parallel import one_blas_thread
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Frame, PerRow
+from ivotr.intake import counting
 from ivotr.intake.options import Means, Measure, Missing, Models, Options, Target
 from ivotr.intake.plan import RuleNeeds
 from ivotr.nuisance.glm import Family
@@ -43,6 +44,7 @@ def evaluate(
     treated: Hashable = None,
     encouraged: Hashable = None,
     weights: PerRow | None = None,
+    counts: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
@@ -83,6 +85,8 @@ def evaluate(
         The level of the treatment, and of the instrument, that counts as 1.
     weights, cluster : column name or values, optional
         Sampling weights, and groups of rows that are not independent.
+    counts : column name or values, optional
+        How many people each row stands for, as after a GROUP BY.
     strata : column name, list of them, or values, optional
         The blocks, pairs, sites or lotteries within which the instrument was assigned.
     missing : {"drop", "keep"}
@@ -141,6 +145,7 @@ def fit(
     treated: Hashable = None,
     encouraged: Hashable = None,
     weights: PerRow | None = None,
+    counts: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
@@ -181,7 +186,7 @@ def fit(
         gets as many as make that value steady.
     target, means, nuisance, adaptive, family, treated, encouraged, weights, cluster, strata
         As for `evaluate`.
-    missing, horizon, measure, delta_floor, folds, seed, n_jobs, progress
+    counts, missing, horizon, measure, delta_floor, folds, seed, n_jobs, progress
         As for `evaluate`.
 
     Returns
@@ -220,6 +225,8 @@ def fit(
         if method in BOUNDED:
             require_boundable(study, kind)
         check_learnable(study, kind, goal)
+        if counts is not None and not (adaptive and learner._takes_counts):
+            raise counting.refusal("a rule that is a classifier, or with adaptive=False in fit()")
         if estimate_value:
             check_folds(study, folds)
         weight = None if omega is None else probabilities(omega, study, "omega")
@@ -240,6 +247,7 @@ def bounds(
     treated: Hashable = None,
     encouraged: Hashable = None,
     weights: PerRow | None = None,
+    counts: PerRow | None = None,
     cluster: PerRow | None = None,
     strata: PerRow | None = None,
     missing: Missing = "drop",
@@ -254,7 +262,7 @@ def bounds(
     ----------
     formula, data, adaptive, family, treated, encouraged, weights, cluster, strata, missing
         As for `evaluate`.
-    folds, seed, n_jobs, progress
+    counts, folds, seed, n_jobs, progress
         As for `evaluate`.
     nuisance : dict or {"forest", "boosting"}, optional
         As for `evaluate`, without ``"delta"`` and ``"gamma"``.

@@ -32,7 +32,7 @@ def by_arm(study: Study) -> tuple[list[str], list[Line]]:
     arms, chosen = range(len(names)), study.selection
 
     def counted(term: str, rows: Array) -> Line:
-        return Line(term, [int(np.sum(rows & (arm == k))) for k in arms], counted=True)
+        return Line(term, [chosen.tally(rows & (arm == k)) for k in arms], counted=True)
 
     def averaged(term: str, values: Array, seen: Array | bool = True) -> Line:
         weights = study.assignment.sampled[: len(values)] * seen

@@ -120,7 +120,7 @@ def kinds_of_people(analysis: Analysis, matrix: ModelMatrix) -> dict[str, list[E
     }
     for kind, share in shares.items():
         result[kind] = [analysis.mean(share)]
-        if result[kind][0].estimate * len(analysis.rows) >= FEWEST_PEOPLE:
+        if result[kind][0].estimate * analysis.rows.size >= FEWEST_PEOPLE:
             result[kind] += [
                 analysis.mean(share * (column * own), share * own)
                 for column, own in zip(matrix.values.T, recorded)

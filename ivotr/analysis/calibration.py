@@ -10,6 +10,7 @@ from ivotr.analysis.subgroups import Subgroup, subgroup
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.design.rows import Fold, Rows
+from ivotr.design.splits import Split
 from ivotr.inference.estimate import (
     Estimate,
     degrees_of_freedom,
@@ -45,20 +46,19 @@ class Calibration:
 
 def calibration(effects: Effects, count: int, found: list[Finding]) -> Calibration:
     analysis, model = effects.analysis, effects.model()
-    rows, fold_of = analysis.rows, analysis.rows.folds(analysis.nuisance.folds)
-    folds = range(int(fold_of.max()) + 1)
-    departures = np.array([_departures(model, fold_of == fold) for fold in folds])
+    rows, split = analysis.rows, Split.of(analysis.rows, analysis.nuisance.folds)
+    departures = np.array([_departures(model, split.fold(fold)) for fold in range(split.count)])
     level = analysis.average_effect(compliers=False).estimate
-    ranked = _ranked(analysis, level + departures, fold_of, count, found, learned=True)
+    ranked = _ranked(analysis, level + departures, split, count, found, learned=True)
     ranks = np.array([_span(each, rows).mean(axis=0) - 0.5 for each in departures])
-    own = _own(departures, fold_of)
+    own = _own(departures, split)
     slope = None
     if (variance := rows.mean(_share(analysis) * own.treat**2)) > 1e-18 * np.ptp(
         analysis.study.y
     ) ** 2:
         slope = _covariance(analysis, own, variance)
-    area = _covariance(analysis, _own(ranks, fold_of), rows.mean(_share(analysis)))
-    return Calibration(ranked, slope, area, _in_sequence(analysis, model, fold_of))
+    area = _covariance(analysis, _own(ranks, split), rows.mean(_share(analysis)))
+    return Calibration(ranked, slope, area, _in_sequence(analysis, model, split))
 
 
 def risk_groups(effects: Effects, count: int, found: list[Finding]) -> Ranked:
@@ -68,18 +68,18 @@ def risk_groups(effects: Effects, count: int, found: list[Finding]) -> Ranked:
     effect = sum(sign * analysis.nuisance.model(key).values.value for key, sign in models)
     # Without a step, a dose stays as it was.
     untreated = scores.y.value - (0.0 if analysis.study.step else scores.t * effect)
-    smoother, fold_of = Smoother(effects.features(), rows), rows.folds(analysis.nuisance.folds)
+    smoother, split = Smoother(effects.features(), rows), Split.of(rows, analysis.nuisance.folds)
     target, risks = smoother.target(untreated), []
-    for fold in range(int(fold_of.max()) + 1):
-        fitted = smoother.without(Fold(np.flatnonzero(fold_of == fold))).fit(target, PRECISE)
+    for fold in range(split.count):
+        fitted = smoother.without(split.fold(fold)).fit(target, PRECISE)
         values = smoother.features.x.times(fitted.coef)
         risks.append(values - rows.mean(values) + target.level)
-    return _ranked(analysis, np.array(risks), fold_of, count, found, learned=False)
+    return _ranked(analysis, np.array(risks), split, count, found, learned=False)
 
 
-def _departures(model: EffectModel, left_out: Array) -> Array:
+def _departures(model: EffectModel, left_out: Fold) -> Array:
     """Predict how each row's effect departs from the average. A fold's own level is only noise."""
-    effect = model.fit(Fold(np.flatnonzero(left_out)))
+    effect = model.fit(left_out)
     values = effect.features.x.times(np.append(0.0, effect.smooth.coef[1:]))
     return values - model.rows.mean(values)
 
@@ -92,8 +92,8 @@ def _span(values: Array, rows: Rows) -> Array:
     return np.array([edges[place], edges[place + 1]])
 
 
-def _own(by_fold: Array, fold_of: Array) -> Decisions:
-    return Decisions(by_fold[fold_of, np.arange(len(fold_of))], {"ranking": by_fold})
+def _own(by_fold: Array, split: Split) -> Decisions:
+    return Decisions(split.own(by_fold), {"ranking": by_fold})
 
 
 def _alignment(members: Array, predicted: Array, rows: Rows) -> float:
@@ -114,18 +114,18 @@ def _sharing(values: Decisions, alignment: float) -> Decisions:
 def _ranked(
     analysis: Analysis,
     by_fold: Array,
-    fold_of: Array,
+    split: Split,
     count: int,
     found: list[Finding],
     learned: bool,
 ) -> Ranked:
     """Tied rows are shared among the groups that they span."""
-    rows, predicted = analysis.rows, _own(by_fold, fold_of).treat
+    rows, predicted = analysis.rows, _own(by_fold, split).treat
     below, through = np.array([_span(each, rows) for each in by_fold]).transpose(1, 0, 2)
     groups, means = [], []
     for number in range(count):
         inside = np.minimum(through, (number + 1) / count) - np.maximum(below, number / count)
-        members = _own(np.where(inside > 1e-12, inside, 0.0) / (through - below), fold_of)
+        members = _own(np.where(inside > 1e-12, inside, 0.0) / (through - below), split)
         name = f"{number + 1}{ {0: ' (lowest)', count - 1: ' (highest)'}.get(number, '') }"
         shared = _alignment(members.treat, predicted, rows) if learned else 0.0
         groups.append(subgroup(analysis, name, _sharing(members, shared), found))
@@ -159,15 +159,17 @@ def _covariance(analysis: Analysis, values: Decisions, scale: float) -> Estimate
     return with_spread(estimate, fold_spread(_sharing(values, 1.0), excess.value, rows))
 
 
-def _in_sequence(analysis: Analysis, model: EffectModel, fold_of: Array) -> float:
+def _in_sequence(analysis: Analysis, model: EffectModel, split: Split) -> float:
     """Test each fold on a model of the earlier folds alone, so that their errors add (Wager 2024).
 
     Folds that have all seen each other would reject too often.
     """
-    ranks = np.zeros(len(fold_of))
-    for fold in range(1, int(fold_of.max()) + 1):
-        own = _span(_departures(model, fold_of >= fold), analysis.rows).mean(axis=0) - 0.5
-        ranks[fold_of == fold] = own[fold_of == fold] * fold**0.5
+    ranks = np.zeros(len(analysis.rows))
+    for fold in range(1, split.count):
+        departures = _departures(model, split.fold(fold, split.count))
+        ranks += (
+            (_span(departures, analysis.rows).mean(axis=0) - 0.5) * split.share(fold) * fold**0.5
+        )
     gain = _covariance(analysis, Decisions(ranks), 1.0)
     tail = two_sided_p(z_statistic(gain.estimate, gain.se), degrees_of_freedom(gain)) / 2
     return tail if gain.estimate > 0 else 1 - tail

@@ -163,7 +163,8 @@ def _influence(overview: Overview) -> Check:
     """Give how far, in standard errors, the effect of treating all would move without one unit."""
     analysis = overview.analysis
     effect, rows = list(overview.headline.differences.values())[-1], analysis.rows
-    moves = -rows.by_unit(effect.influence[: len(rows)]) / len(rows)
+    parts = -effect.influence[: len(rows)] / len(rows)
+    moves = rows.each(parts) if rows.separate else rows.by_unit(parts)
     if effect.se == 0:
         return Check(Kind.INFLUENCE)
     unit = int(np.abs(moves).argmax())

@@ -15,6 +15,7 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array, gram, take_rows
 from ivotr.design.groups import Within
 from ivotr.design.rows import Rows
+from ivotr.design.splits import Split
 from ivotr.intake.findings import Finding, Issue
 from ivotr.nuisance.model import Key
 from ivotr.smoothing.features import gaussian_kernel
@@ -41,7 +42,7 @@ def missed_confounding(analysis: Analysis) -> Iterator[Finding]:
     x, names = _candidates(analysis, few)
     if not names:
         return
-    chosen = _telling(x, residual * rows.weights)
+    chosen = _telling(x, residual * rows.weights, rows)
     within = Within.of(terms[: matrix.basis.shape[1]].T, rows.weights, None)
     learned = within(centred(_out_of_fold(x[chosen].T, residual, rows)))
     r = centred(analysis.target.contrast(analysis.scores)[few])
@@ -49,7 +50,7 @@ def missed_confounding(analysis: Analysis) -> Iterator[Finding]:
         return
     bias = rows.mean(learned * r) * rows.mean(learned * residual) / rows.mean(learned**2)
     error = np.linalg.norm(rows.by_unit(rows.weights * r * residual)) / len(few)
-    if (size := abs(bias) / error * np.sqrt(len(analysis.rows) / len(few))) > NOTABLE_BIAS:
+    if (size := abs(bias) / error * np.sqrt(analysis.rows.size / rows.size)) > NOTABLE_BIAS:
         yield Finding.of(Issue.CONFOUNDING_LEFT, columns=[names[k] for k in chosen], size=size)
 
 
@@ -69,7 +70,7 @@ def _candidates(analysis: Analysis, few: Array) -> tuple[Array, list[str]]:
     return ranks, [matrix.recipe.names[k] for k in narrow]
 
 
-def _telling(ranks: Array, residual: Array) -> list[int]:
+def _telling(ranks: Array, residual: Array, rows: Rows) -> list[int]:
     """Pick the covariates in whose two-way tables the residual varies most."""
     count = len(ranks)
     if count <= MOST_COVARIATES:
@@ -77,7 +78,10 @@ def _telling(ranks: Array, residual: Array) -> list[int]:
     bins = (ranks * BINS).astype(int)[:, None, :] == np.arange(BINS)[:, None]
     cells = bins.reshape(count * BINS, -1).astype(np.float32)
     residual = (residual / np.abs(residual).max()).astype(np.float32)
-    sums, variances = (cells * residual) @ cells.T, (cells * residual**2) @ cells.T
+    sums, variances = (
+        (cells * residual) @ cells.T,
+        (cells * np.float32(rows.each(residual**2))) @ cells.T,
+    )
     excess = np.divide(sums**2, variances, out=np.ones_like(sums), where=variances > 0) - 1
     evidence = np.triu(excess.reshape(count, BINS, count, BINS).sum(axis=(1, 3)), 1)
     chosen: dict[int, None] = {}
@@ -90,11 +94,12 @@ def _telling(ranks: Array, residual: Array) -> list[int]:
 def _out_of_fold(ranks: Array, residual: Array, rows: Rows) -> Array:
     """Fit a kernel ridge regression on each half of the units, and predict the other."""
     x = ranks * (14.0 / ranks.shape[1])
-    landmarks, half = x[np.argsort(rows.rank)[:LANDMARKS]], rows.folds(2) == 0
-    features = [gaussian_kernel(x[own], landmarks) for own in (half, ~half)]
-    predicted = np.empty(len(x))
-    for own, trained, other in zip((half, ~half), features, features[::-1]):
-        weights = rows.weights[own]
-        information = gram(trained, weights) + np.eye(LANDMARKS)
-        predicted[~own] = other @ np.linalg.solve(information, (weights * residual[own]) @ trained)
-    return predicted
+    features, split = gaussian_kernel(x, x[np.argsort(rows.rank)[:LANDMARKS]]), Split.of(rows, 2)
+    predicted = np.empty((2, len(x)))
+    for fold in (0, 1):
+        own = split.fold(1 - fold)
+        trained, weights = features[own.positions], rows.weights[own.positions] * own.share
+        information = gram(trained, weights) + np.eye(features.shape[1])
+        coef = np.linalg.solve(information, (weights * residual[own.positions]) @ trained)
+        predicted[fold] = features @ coef
+    return split.own(predicted)

@@ -61,7 +61,9 @@ def worst_shortfall(
 def _least_error(analysis: Analysis) -> float:
     """Give the error of a share that rests on about five rows, below which none is trusted."""
     weighted = analysis.rows.weights * analysis.scores.r.value
-    return float(np.sqrt(5 * np.mean(weighted**2)) / len(weighted))
+    return float(
+        np.sqrt(5 * analysis.rows.each(weighted) @ weighted / analysis.rows.size) / len(weighted)
+    )
 
 
 def edges_of(values: Array, most: int) -> Array:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -15,6 +14,7 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
 from ivotr.design.design import Design
+from ivotr.design.splits import Split
 from ivotr.inference.fold_variance import Decisions, added_variance, fold_spread
 from ivotr.intake.findings import Note
 from ivotr.intake.study import Study
@@ -44,21 +44,23 @@ class CrossFit:
 
         The fallbacks that they take are added to `notes`.
         """
-        task, splits = self.task.restored(study), range(min(self.repeats, BATCH))
-        nuisance = task.scoring.nuisance
-        weights, folds = nuisance.sample.rows.weights, range(nuisance.folds)
-        places = list(product(splits, folds))
+        task = self.task.restored(study)
+        splits, nuisance = (
+            list(map(task.split, range(min(self.repeats, BATCH)))),
+            task.scoring.nuisance,
+        )
+        weights, places = nuisance.sample.rows.weights, list(product(splits, range(nuisance.folds)))
         ranking = partial(task.rank_without, shares)
         rules, noted = zip(*self.runner.map(ranking, places, "Tracing the gain curve"))
         notes.extend(note for each in noted for note in each)
-        fold_of = [task.fold_of(split) for split in splits]
         for number, share in enumerate(shares):
-            decided = np.full((len(splits), len(folds), len(weights)), float(share))
-            for (split, fold), own in zip(places, rules) if 0 < share < 1 else ():
-                values, held_out = own[number].decide(task.scoring.x), fold_of[split] == fold
-                edge, fraction = top_share(values[held_out], weights[held_out], share)
-                decided[split, fold] = np.where(values == edge, fraction, values > edge)
-            yield _held_out(list(decided), fold_of)
+            decided = np.full((len(places), len(weights)), float(share))
+            for row, (split, fold), own in zip(decided, places, rules) if 0 < share < 1 else ():
+                values, held = own[number].decide(task.scoring.x), split.fold(fold)
+                mass = weights[held.positions] * held.share
+                edge, fraction = top_share(values[held.positions], mass, share)
+                row[:] = np.where(values == edge, fraction, values > edge)
+            yield _held_out(list(decided.reshape(len(splits), nuisance.folds, -1)), splits)
 
 
 def cross_fit(
@@ -73,18 +75,19 @@ def cross_fit(
     rows, folds = nuisance.sample.rows, nuisance.folds
     most = repeats or _most_repeats(task)
     decided: list[Array] = []
+    splits: list[Split] = []
     notes: dict[Note, None] = {}
     # An adaptive rule takes up or drops whole terms, so it can differ from every fold's at once.
     own = None if task.shared is None or task.shared.covariates is None else reported
     while len(decided) < most:
-        splits = range(len(decided), repeats or min(max(len(decided) + 2, BATCH), most))
-        places = list(product(splits, range(folds)))
+        wanted = repeats or min(max(len(splits) + 2, BATCH), most)
+        added = list(map(task.split, range(len(splits), wanted)))
+        places, splits = list(product(added, range(folds))), splits + added
         results = runner.map(task.decide_without, places, "Cross-fitting the rule")
         decided += list(np.array([each for each, _ in results]).reshape(-1, folds, len(rows)))
         notes |= dict.fromkeys(note for _, found in results for note in found)
-        fold_of = [task.fold_of(split) for split in range(len(decided))]
-        decisions = replace(_held_out(decided, fold_of), reported=own, printed=reported)
-        if len(decided) < most and _is_steady(decisions, fold_of, effect, nuisance.sample.design):
+        decisions = replace(_held_out(decided, splits), reported=own, printed=reported)
+        if len(decided) < most and _is_steady(decisions, splits, effect, nuisance.sample.design):
             break
     return CrossFit(task.light(), runner, decisions, list(notes))
 
@@ -94,14 +97,17 @@ def _most_repeats(task: Task) -> int:
     specs = task.scoring.nuisance.specs.values()
     if task.shared is None and any(spec.estimator is not None for spec in specs):
         return 1
-    return max(1, round(MOST_REPEATS * min(sizes.SMALL_STUDY / len(task.scoring.x), 1.0) ** 3))
+    return max(
+        1,
+        round(
+            MOST_REPEATS * min(sizes.SMALL_STUDY / task.scoring.nuisance.sample.rows.size, 1.0) ** 3
+        ),
+    )
 
 
-def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design: Design) -> bool:
+def _is_steady(decisions: Decisions, splits: list[Split], effect: Array, design: Design) -> bool:
     rows = design.rows
-    each_row = np.arange(len(rows))
-    decided = decisions.by_fold.values()
-    gains = [rows.mean(effect * d[own, each_row]) for d, own in zip(decided, fold_of)]
+    gains = [rows.mean(effect * s.own(d)) for d, s in zip(decisions.by_fold.values(), splits)]
     added = added_variance(fold_spread(decisions, effect, rows))
     variances = []
     for uniform in (0.0, 1.0):
@@ -114,9 +120,8 @@ def _is_steady(decisions: Decisions, fold_of: list[Array], effect: Array, design
     return bool(noise <= SEED_NOISE**2 * min(variances))
 
 
-def _held_out(decided: list[Array], fold_of: list[Array]) -> Decisions:
+def _held_out(decided: list[Array], splits: list[Split]) -> Decisions:
     """Average, over the splits, the decision of the rule that did not see each row."""
-    each_row = np.arange(len(fold_of[0]))
-    treat = np.mean([by_fold[own, each_row] for by_fold, own in zip(decided, fold_of)], axis=0)
-    names = [(split, zlib.crc32(own.data)) for split, own in enumerate(fold_of)]
+    treat = np.mean([split.own(by_fold) for by_fold, split in zip(decided, splits)], axis=0)
+    names = [(number, split.name) for number, split in enumerate(splits)]
     return Decisions(treat, dict(zip(names, decided)))

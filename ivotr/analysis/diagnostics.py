@@ -11,7 +11,7 @@ from ivotr.analysis.agreement import Agreement
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
 from ivotr.analysis.means import impossible, is_outside
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, at_places
 from ivotr.errors import joined
 from ivotr.frames.binary import Coding
 from ivotr.identification.base import Figure
@@ -52,15 +52,17 @@ def overlap_table(analysis: Analysis) -> pd.DataFrame:
     weights = analysis.rows.weights * _inverse_chance(analysis)
     rows = []
     for level in (0, 1):
-        own, mass = chance[values == level], weights[values == level]
+        inside, people = values == level, analysis.rows.tally(values == level)
+        own, mass, counts = chance[inside], weights * inside, analysis.rows.counts
+        middle = np.array([people - 1, people]) // 2
         figures = (
             own.min(),
-            np.median(own),
+            at_places(own, None if counts is None else counts[inside], middle).mean(),
             own.max(),
-            _extreme(own).sum(),
-            mass.sum() ** 2 / (mass @ mass),
+            analysis.rows.tally(inside & _extreme(chance)),
+            mass.sum() ** 2 / (analysis.rows.each(mass) @ mass),
         )
-        rows.append((coding.says(level), len(own), *figures))
+        rows.append((coding.says(level), people, *figures))
     names = ["arm", "rows", "min", "median", "max", "rows_extreme", "effective_rows"]
     return pd.DataFrame(rows, columns=names)
 
@@ -72,8 +74,8 @@ def delta_table(analysis: Analysis) -> pd.DataFrame:
         "min": delta.min(),
         "mean": mean,
         "max": delta.max(),
-        "rows_floored": int(analysis.scores.floored.sum()),
-        "rows_other_sign": int((delta * np.sign(mean) < -ZERO).sum()),
+        "rows_floored": analysis.rows.tally(analysis.scores.floored),
+        "rows_other_sign": analysis.rows.tally(delta * np.sign(mean) < -ZERO),
     }
     return pd.DataFrame([figures])
 
@@ -107,11 +109,13 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
     """List the rows that add most to each value's variance."""
     rows = []
     for name, value in values.items():
-        squares = value.influence[: len(analysis.rows)] ** 2
-        top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
-        total = (
-            squares.sum() if squares.sum() > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
+        influence = value.influence[: len(analysis.rows)]
+        squares, total = (
+            analysis.rows.each(influence) ** 2,
+            analysis.rows.each(influence) @ influence,
         )
+        top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
+        total = total if total > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
         rows += [
             (name, analysis.study.index[i], squares[i] / total)
             for i in top[np.argsort(-squares[top])]
@@ -152,7 +156,7 @@ def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
     (_, values, chance), rows = assigned(analysis), analysis.rows
     share = rows.mean(values)  # A level that is rare for everyone sets no rows apart.
     apart = (chance < share / 2) | (1 - chance < (1 - share) / 2)
-    if extreme := int((_extreme(chance) & apart).sum()):
+    if extreme := rows.tally(_extreme(chance) & apart):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
         gap = analysis.mean(analysis.scores.fitted("instrument") - values)
@@ -197,7 +201,7 @@ def _factor_findings(analysis: Analysis, unexplained: Array) -> Iterator[Finding
 
 
 def _level_findings(analysis: Analysis) -> Iterator[Finding]:
-    recipe, rows = analysis.study.covariates.recipe, len(analysis.rows)
+    recipe, rows = analysis.study.covariates.recipe, analysis.rows.size
     for variable in recipe.variables:
         levels = len(recipe.levels.get(variable.text, ()))
         if levels >= MANY_LEVELS and rows < SMALL_LEVEL * levels:
@@ -246,7 +250,7 @@ def delta_findings(analysis: Analysis) -> Iterator[Finding]:
     elif opposed:
         yield Finding.of(Issue.OPPOSED, **span)
     least, delta = analysis.scores.steady_floor, analysis.nuisance.model(Key("delta")).values.value
-    if not floored and (raised := int((np.abs(delta) < least).sum())):
+    if not floored and (raised := analysis.rows.tally(np.abs(delta) < least)):
         yield Finding.of(Issue.STEADIED, rows=raised, least=least)
     checkable = "delta" in analysis.study.known and analysis.has(Figure.FIRST_STAGE)
     if checkable and table["mean"] * analysis.first_stage.estimate < 0 and not is_weak(analysis):
@@ -256,7 +260,7 @@ def delta_findings(analysis: Analysis) -> Iterator[Finding]:
 def value_findings(analysis: Analysis, headline: Headline) -> Iterator[Finding]:
     """Find values that a few rows dominate, or that are impossible."""
     shares = influence_table(analysis, headline.gross).groupby("regime")["variance_share"].sum()
-    if len(analysis.rows) >= 40 * DOMINANT_ROWS and len(shares) and shares.max() > 0.5:
+    if analysis.rows.size >= 40 * DOMINANT_ROWS and len(shares) and shares.max() > 0.5:
         yield Finding.of(Issue.DOMINANT_ROWS, share=min(shares.max(), 1), regime=shares.idxmax())
     flagged = (
         impossible(analysis, name, headline.regimes[name].treat, value.estimate)

@@ -135,7 +135,7 @@ class Analysis:
         reach: Array | float = 0.0
         if moves is not None:
             size = self.nuisance.sample.event_size / len(self.rows)
-            reach = moves * self.rows.weights * size
+            reach = moves * self.rows.each(self.rows.weights) * size
         noise = Noise(influence, self.design, self.origin, self.design.leverage.df, {}, reach)
         return Estimate(estimate, (noise.allowing_for_events(),))
 

@@ -98,15 +98,16 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
             else x * weights[part]
         )
 
-    spare = max(len(rows) - controls.shape[1] - 1, 1)
-    variance = joint_covariance(map(influence, parts), design) * len(rows) ** 3 / spare
+    spare = max(rows.size - controls.shape[1] - 1, 1)
+    variance = joint_covariance(map(influence, parts), design) * len(rows) ** 2 * rows.size / spare
     return (reached - reached[0] / moved[0] * moved)[1:], variance
 
 
 def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:
     """Weigh down the rows whose residuals are predictably large, as far as that is clear."""
     usual, missed = rows.mean(size), size - within.explained(size)
-    by_chance = terms * rows.mean(rows.weights * missed**2) / rows.units
+    by_chance = terms * rows.mean(rows.each(rows.weights) * missed**2) / rows.units
+    by_chance *= rows.size / len(rows)
     pattern = size - missed - usual
     if rows.mean(pattern**2) <= 3 * by_chance:
         return np.broadcast_to(1.0, len(size))

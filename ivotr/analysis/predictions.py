@@ -70,7 +70,7 @@ def predict_effect(
     if gradients:
         covariance = coefficient_covariance([*gradients], analysis.nuisance.models, analysis.design)
         errors[complete] = linear_errors(np.hstack(list(gradients.values())), covariance)
-    if analysis.study.binary and (certain := errors < 1e-3 / len(analysis.rows)).any():
+    if analysis.study.binary and (certain := errors < 1e-3 / analysis.rows.size).any():
         errors[certain] = np.nan
         found.append(Finding.of(Issue.CERTAIN_EFFECT, rows=int(certain.sum())))
     return estimates, errors

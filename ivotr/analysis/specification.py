@@ -33,9 +33,9 @@ def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) 
     matrix, tests = study.covariates, []
     if not matrix.recipe.names or not roles:
         return matrix
-    few = telling_rows(rows, matrix.recipe.sources, matrix.own)
     if patterns is None:
-        chosen, rows = few, rows.take(few)
+        chosen = telling_rows(rows, matrix.recipe.sources, matrix.own)
+        rows = rows.take(chosen)
     else:
         chosen, rows = patterns.first, counted(patterns, rows)
     basis = take_rows(matrix.basis, chosen)
@@ -52,7 +52,7 @@ def bent(study: Study, rows: Rows, patterns: Patterns | None, roles: list[str]) 
         if role == "instrument" and study.instruments is not None:
             own = study.instruments.sharing_levels(rows, chosen)
         tests.append(Curvature(basis, response[chosen], cells, own, seen, centred))
-    return adapted(matrix, tests, chosen, few, study.weights)
+    return adapted(matrix, tests, chosen, study.weights)
 
 
 def specify(

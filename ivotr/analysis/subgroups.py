@@ -1,7 +1,6 @@
 """Effects within groups of rows."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,9 @@ from ivotr.analysis.diagnostics import FEW_UNITS, WEAK_F
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
+from ivotr.design.rows import Rows
 from ivotr.errors import DataError, NotIdentifiedError, count
-from ivotr.frames.columns import Column, as_covariate, tidy
+from ivotr.frames.columns import Column, tidy
 from ivotr.identification.base import Figure
 from ivotr.inference.equality import equality_p
 from ivotr.inference.estimate import Estimate, inflated, with_spread, z_statistic
@@ -20,8 +20,6 @@ from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 
-MOST_GROUPS = 60
-MOST_NUMBERS = 10  # A number with more values than this is cut into quarters.
 TESTABLE_UNITS = 10
 
 
@@ -45,14 +43,14 @@ class Subgroup:
 def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Finding]) -> Subgroup:
     """`members` holds each row's weight in the group: a fraction, if a learned rule decides it."""
     group, rows, scores = members.treat, analysis.rows, analysis.scores
-    empty = Subgroup(name, float(group.sum()), rows.mean(group))
-    assigned = analysis.study.role(analysis.target.weighted_by)[1][group > 0]
-    units = int(np.count_nonzero(rows.by_unit(group)))
-    if units == 1 and np.count_nonzero(group) > 1:
+    empty = Subgroup(name, rows.tally(group), rows.mean(group))
+    assigned, people = analysis.study.role(analysis.target.weighted_by)[1], rows.tally(group > 0)
+    units = people if rows.separate else int(np.count_nonzero(rows.by_unit(group)))
+    if units == 1 and people > 1:
         found.append(Finding.of(Issue.GROUP_IS_ONE_UNIT, group=name))
         return empty
     try:
-        if units < 2 or not _varies(assigned):
+        if units < 2 or not _varies(assigned, group > 0, rows):
             raise NotIdentifiedError
         first, *rest = (analysis.mean(*r) for r in analysis.target.group_effect(scores, group))
     except NotIdentifiedError:
@@ -91,10 +89,10 @@ def p_equal(analysis: Analysis, groups: list[Subgroup]) -> float:
     return equality_p(testable, analysis.design)
 
 
-def _varies(assigned: Array) -> bool:
-    """Say whether no level holds all of the rows, or all but one."""
-    ends = (assigned.min(), assigned.max()) if len(assigned) else ()
-    return bool(ends) and all(np.count_nonzero(assigned != end) >= 2 for end in ends)
+def _varies(assigned: Array, inside: Array, rows: Rows) -> bool:
+    """Say whether no level holds all of the people inside, or all but one."""
+    ends = assigned[inside].min(), assigned[inside].max()
+    return all(rows.tally(inside & (assigned != end)) >= 2 for end in ends)
 
 
 def read_members(condition: Any, study: Study) -> Array:
@@ -118,51 +116,3 @@ def read_labels(by: Any, study: Study) -> Column:
         return computed(by, study)
     values = per_row(by, study, "The group")
     return tidy(values, "group" if values.name is None else str(values.name))
-
-
-def split_by(column: Column) -> dict[str, Array]:
-    """Give a group for each level or quarter, and one for missing values."""
-    name, missing = column.name, column.missing
-    if column.kind == "text" and column.declared is None and column.values.nunique() > MOST_NUMBERS:
-        column = as_covariate(column)
-    levels = column.levels()
-    if column.kind != "text" and column.declared is None and len(levels) > MOST_NUMBERS:
-        groups = _quarters(column)
-    elif len(levels) > MOST_GROUPS:
-        raise DataError(
-            f"{name!r} has {len(levels):,} levels, over the limit of {MOST_GROUPS} groups. Merge "
-            "some, or pass a dict of conditions."
-        )
-    elif not name.isidentifier() and set(levels) <= {True, False} and column.values.dtype == bool:
-        groups = {name: column.numbers(), f"not ({name})": 1 - column.numbers()}
-    else:
-        labels = (
-            column.values.astype(str) if column.kind == "date" else column.values.astype(object)
-        )
-        found = {
-            level: labels.isin([level])
-            for level in (
-                labels.dropna().sort_values().unique() if column.kind == "date" else levels
-            )
-        }
-        made = name.endswith(")") and column.kind == "text"  # Such labels explain themselves.
-        groups = {
-            (str(k) if made else f"{name} = {k}"): v.to_numpy(float) for k, v in found.items()
-        }
-    return groups | ({f"{name} missing": missing.astype(float)} if missing.any() else {})
-
-
-def _quarters(column: Column) -> dict[str, Array]:
-    values, name = column.numbers(), column.name
-    edges = np.unique(np.nanquantile(values, [0.25, 0.5, 0.75], method="lower"))
-    edges = edges[edges < np.nanmax(values)]
-    if len(edges) == 0:
-        edges = np.array([values[values < np.nanmax(values)].max()])
-    shown = [str(column.values[values == edge].iloc[0]).removesuffix(".0") for edge in edges]
-    if column.kind != "date" and max(map(len, shown)) > 8:  # Short edges, so that a label is exact.
-        rounded = [float(f"{edge:.4g}") for edge in edges]
-        if len(set(rounded)) == len(edges) and np.ptp(edges) > 0.05 * np.abs(edges).max():
-            edges, shown = np.array(rounded), [f"{edge:.15g}" for edge in rounded]
-    names = [f"{name} <= {shown[0]}", *(f"{a} < {name} <= {b}" for a, b in pairwise(shown))]
-    place = np.where(np.isnan(values), -1, np.searchsorted(edges, values))
-    return {label: 1.0 * (place == k) for k, label in enumerate([*names, f"{name} > {shown[-1]}"])}

@@ -11,7 +11,8 @@ from ivotr.analysis.engine import Analysis, Goal
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, take_rows
 from ivotr.design.patterns import Patterns
-from ivotr.design.rows import Fold, Rows
+from ivotr.design.rows import Rows
+from ivotr.design.splits import Split
 from ivotr.errors import NotIdentifiedError
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Identification
@@ -116,17 +117,16 @@ class Task:
     shared: Problem | None = None
     patterns: Patterns | None = None
 
-    def fold_of(self, split: int = 0) -> Array:
+    def split(self, number: int) -> Split:
         nuisance = self.scoring.nuisance
-        return nuisance.sample.rows.folds(nuisance.folds, split)
+        return Split.of(nuisance.sample.rows, nuisance.folds, number)
 
-    def problem_without(self, split: int, fold: int) -> tuple[Problem, list[Note]]:
-        held_out = self.fold_of(split) == fold
+    def problem_without(self, split: Split, fold: int) -> tuple[Problem, list[Note]]:
+        left_out = split.fold(fold)
         if self.shared is not None:
-            positions = np.flatnonzero(held_out)
-            left_out = Fold(positions) if self.patterns is None else self.patterns.fold(positions)
+            left_out = left_out if self.patterns is None else self.patterns.fold(left_out.positions)
             return replace(self.shared, left_out=left_out), []
-        scoring = self.scoring.take(np.flatnonzero(~held_out))
+        scoring = self.scoring.take(np.flatnonzero(split.place != fold))
         try:
             problem, notes = scoring.problem(), []
         except NotIdentifiedError:
@@ -136,13 +136,13 @@ class Task:
         scoring.nuisance.forget()  # The rule will need the room.
         return problem, notes
 
-    def decide_without(self, place: tuple[int, int]) -> tuple[Array, list[Note]]:
+    def decide_without(self, place: tuple[Split, int]) -> tuple[Array, list[Note]]:
         problem, notes = self.problem_without(*place)
         rule = learn_rule(self.learner, problem, self.scoring.nuisance.runner)
         return rule.decider.decide(self.scoring.x) > 0, notes + _rule_notes(rule)
 
     def rank_without(
-        self, shares: Sequence[float], place: tuple[int, int]
+        self, shares: Sequence[float], place: tuple[Split, int]
     ) -> tuple[list[Decider], list[Note]]:
         problem, notes = self.problem_without(*place)
         rules, converged = rules_for_shares(self.learner, problem, shares)

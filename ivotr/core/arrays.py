@@ -82,6 +82,14 @@ def expit(x: Array) -> Array:
     return np.reciprocal(result, out=result)
 
 
+def at_places(values: Array, counts: Array | None, places: Array) -> Array:
+    """Give the values at some places of their sorted list, in which each is `counts` times."""
+    order = np.argsort(values)
+    if counts is not None:
+        places = np.searchsorted(np.cumsum(counts[order]), places, "right")
+    return values[order[places.astype(int)]]
+
+
 def top_share(values: Array, weights: Array, share: float) -> tuple[float, float]:
     """Find where the highest `share` of the weight ends.
 

@@ -33,7 +33,7 @@ class Assignment:
 
     `sampled` has the sampling weights. `weights` also stand for the drop-outs, whose own are 0,
     by the fits in `staying`. `labels` names the strata. `units` are the clusters, if the instrument
-    was assigned to them whole.
+    was assigned to them whole. A row with `counts` has the weight of that many people.
     """
 
     kept: int
@@ -44,6 +44,7 @@ class Assignment:
     labels: Sequence[Any] = ()
     units: Array | None = None
     staying: Sequence[Levels] = ()
+    counts: Array | None = None
 
     def __len__(self) -> int:
         return len(self.weights)
@@ -51,7 +52,14 @@ class Assignment:
     @property
     def count(self) -> int:
         """The number of independent units that are analysed."""
-        return self.kept if self.clusters is None else int(self.clusters[: self.kept].max()) + 1
+        if self.clusters is not None:
+            return int(self.clusters[: self.kept].max()) + 1
+        return self.kept if self.counts is None else int(self.counts.sum())
+
+    @property
+    def single(self) -> Array | float:
+        """The share of each row that is one person's."""
+        return 1.0 if self.counts is None else 1 / self.counts
 
     @property
     def ties_rows(self) -> bool:
@@ -61,6 +69,12 @@ class Assignment:
     @property
     def unit_name(self) -> str:
         return "row" if self.clusters is None else "cluster"
+
+    def by_unit(self, values: Array) -> Array:
+        """Sum within independent units, so that the squares add up to a variance."""
+        if self.clusters is None and self.counts is not None:
+            return values * np.sqrt(self.single)
+        return totals(self.clusters, values)
 
     def of_kept(self, values: Array | None) -> Array | None:
         return None if values is None else values[: self.kept]

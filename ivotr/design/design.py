@@ -10,7 +10,7 @@ from ivotr.core.arrays import Array
 from ivotr.design.assignment import Assignment
 from ivotr.design.blocks import Blocks, binary_blocks, index_blocks
 from ivotr.design.evening import Evening, make_evening
-from ivotr.design.groups import Within, means, quotient, sums, totals
+from ivotr.design.groups import Within, means, quotient, sums
 from ivotr.design.index import Index
 from ivotr.design.leverage import Leverage, leverage_of
 from ivotr.design.rows import Rows
@@ -68,7 +68,7 @@ class Design:
 
     def covariance(self, influence: Array) -> Array:
         """Give the variance of a mean; or of several, from one row of `influence` for each."""
-        parts = totals(self.assignment.clusters, self.assignment.padded(influence))
+        parts = self.assignment.by_unit(self.assignment.padded(influence))
         parts = parts * self.leverage.inflation
         return parts @ parts.T / len(self.rows) ** 2
 
@@ -87,7 +87,8 @@ class Design:
         if index is not None and index.count > 1:
             reach = index.from_others(self.assignment.padded(column) * index.treatment)
             part = part + self._kept(reach * index.surprise * index.scale)
-        return sums(self.assignment.of_kept(self.assignment.units), self.rows.weights * part)
+        units, part = self.assignment.of_kept(self.assignment.units), self.rows.weights * part
+        return self.rows.each(part) if units is None else sums(units, part)
 
     def level_of_others(self, values: Array, among: Array | float) -> Array | float:
         """Give each row the mean of `values` `among` the other units of its stratum, if trusted."""
@@ -104,7 +105,7 @@ class Design:
 
     def for_regression(self, within: Within, direction: Array) -> tuple[Array, float]:
         """Give the factors on the influence, and the df, for a coefficient by least squares."""
-        own = leverage_of(within, direction, self.rows.clusters)
+        own = leverage_of(within, direction, self.rows.clusters, self.assignment.single)
         return self._relative(own.inflation * own.by_strata), own.df
 
     def for_group(self, group: Array, r: Array) -> tuple[Array, float]:
@@ -112,12 +113,13 @@ class Design:
         if self.rows.clusters is None:
             return np.ones(len(self.assignment)), np.inf
         within = Within.of(np.ones((len(r), 1)), self.rows.weights * group, None)
-        own = leverage_of(within, within(r), self.rows.clusters)
+        own = leverage_of(within, within(r), self.rows.clusters, self.assignment.single)
         return np.maximum(self._relative(own.inflation), 1.0), min(own.df, self.leverage.df)
 
     def _relative(self, inflation: Array | float) -> Array:
         """Turn the kept units' inflation into factors that replace the usual one in each row."""
-        clusters, count = self.assignment.clusters, self.assignment.count
+        clusters = self.assignment.clusters
+        count = self.assignment.kept if clusters is None else self.assignment.count
         units = np.arange(len(self.assignment)) if clusters is None else clusters
         wanted = np.ones(units.max() + 1)
         wanted[:count] = inflation
@@ -156,7 +158,12 @@ def make_design(
         return design
     if assignment.strata is None:
         within = Within.of(basis, assignment.weights, None)
-        return replace(design, leverage=leverage_of(within, within(assigned), assignment.clusters))
+        return replace(
+            design,
+            leverage=leverage_of(within, within(assigned), assignment.clusters, assignment.single),
+        )
     blocks = (binary_blocks if index is None else index_blocks)(assignment, assigned, basis)
-    leverage = leverage_of(blocks.within, blocks.r, assignment.clusters, blocks.within(assigned))
+    leverage = leverage_of(
+        blocks.within, blocks.r, assignment.clusters, 1.0, blocks.within(assigned)
+    )
     return Design(assignment, rows, index, blocks.r[kept], blocks.chance[kept], blocks, leverage)

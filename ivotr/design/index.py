@@ -26,7 +26,7 @@ class Index:
     """`treatment` is free of the covariates and strata, which `within` takes out.
 
     There are `count` instruments. `left_out` groups the rows that are left out together, if any
-    are. Where levels are `nested` in clusters, only the row is.
+    are. Where levels are `nested` in clusters, only the row is; or its share that is a `single` person.
     """
 
     instruments: Instruments
@@ -35,6 +35,7 @@ class Index:
     count: int
     left_out: Array | None
     nested: bool
+    single: Array | float = 1.0
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out what is cached, some of which cannot be pickled."""
@@ -42,7 +43,8 @@ class Index:
 
     @cached_property
     def _same_unit(self) -> Operator:
-        return self.instruments.among(self.left_out)
+        among = self.instruments.among(self.left_out)
+        return among if self.left_out is not None else lambda values: among(values) * self.single
 
     def from_others(self, values: Array) -> Array:
         """G: the instruments' fit to `values`, with each unit left out of its own."""
@@ -70,10 +72,13 @@ class Index:
                 (-self.from_others(ones), shares, units),
             ]
         fitted_away = np.add(*within.leverage(ones, units))
-        fitted_away = fitted_away if units is None else fitted_away[units]
+        fitted_away = fitted_away * self.single if units is None else fitted_away[units]
         further = quotient(fitted_away, (1 - fitted_away) * (fitted_away < 1 - 1e-6))
         if units is None:
-            own = self._same_unit(ones) - sum(g * h for g, h, _ in columns) * (1 + further)
+            own = (
+                self._same_unit(ones)
+                - sum(g * h for g, h, _ in columns) * (1 + further) * self.single
+            )
             return lambda values: own * values
 
         def own_part(values: Array) -> Array:
@@ -152,7 +157,7 @@ class Index:
         basis = np.column_stack([np.ones(len(positions)), take_rows(self.within.x, positions)])
         within = Within.of(np.asfortranarray(basis), part.weights, part.strata)
         left_out = None if self.left_out is None else part.clusters
-        instruments = self.instruments.take(positions, part.weights).comparable(left_out)
+        instruments = self.instruments.take(positions, part.weights).comparable(left_out, None)
         treatment = within(self.treatment[positions])
         return Index(instruments, within, treatment, self.count, left_out, self.nested)
 
@@ -183,5 +188,11 @@ def make_index(
         assignment = replace(assignment, units=None) if nested else assignment
     left_out = None if nested else clusters
     return Index(
-        instruments.comparable(left_out), within, treatment, count, left_out, nested
+        instruments.comparable(left_out, assignment.counts),
+        within,
+        treatment,
+        count,
+        left_out,
+        nested,
+        assignment.single,
     ), assignment

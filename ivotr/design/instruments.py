@@ -61,7 +61,7 @@ class Columns:
         """Give the combinations of the columns that do not move treatment."""
         return self.basis @ np.linalg.svd(self.coef(treatment)[None])[2][1:].T
 
-    def comparable(self, units: Array | None) -> Columns:
+    def comparable(self, units: Array | None, people: Array | None) -> Columns:
         return self
 
     def first_stage(self, treatment: Array, within: Within) -> Array:
@@ -115,11 +115,13 @@ class Factor:
         cells, shares = crossed(self.codes, groups), self.shares
         return lambda values: sums(cells, shares * values)
 
-    def comparable(self, units: Array | None) -> Factor:
+    def comparable(self, units: Array | None, people: Array | None) -> Factor:
         """Set aside the levels of one unit, which has no other to be compared with."""
         present = self.weights > 0
         counts = np.zeros(self.codes.max() + 1)
         found = units_in(self.codes[present], None if units is None else units[present])
+        if units is None and people is not None:
+            found = np.bincount(self.codes, people)
         counts[: len(found)] = found
         return replace(self, used=(counts > 1)[self.codes])
 

@@ -25,13 +25,17 @@ class Leverage:
 
 
 def leverage_of(
-    within: Within, direction: Array, clusters: Array | None, regressor: Array | None = None
+    within: Within,
+    direction: Array,
+    clusters: Array | None,
+    single: Array | float,
+    regressor: Array | None = None,
 ) -> Leverage:
     """Correct each unit for its leverage h on the contrast `direction`, which is a residual.
 
     The variance is scaled by ``1 / (1 - h)``, and the degrees of freedom are Satterthwaite's, from
     the units' shares of it (CR2; Bell and McCaffrey 2002). `regressor` is the residual that the
-    contrast measures the effect of, if that is not itself.
+    contrast measures the effect of, if that is not itself. One person is the share `single` of a row.
     """
     if clusters is None and within.strata is None:
         return Leverage()
@@ -47,7 +51,7 @@ def leverage_of(
     inflation = kept**-0.5
     if clusters is None:
         return Leverage(inflation, np.inf, unstratified**-0.5)
-    variances = totals(clusters, weighted**2)
+    variances = totals(clusters, weighted**2 * single)
     df = (kept * unstratified)[counted].mean() * variances.sum() ** 2 / (variances @ variances)
     if within.strata is None:
         intercept = quotient(totals(clusters, weighted) ** 2 / within.weights.sum(), sizes)

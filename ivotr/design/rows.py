@@ -47,7 +47,7 @@ class Rows:
     @property
     def units(self) -> int:
         """The number of independent units: clusters, or else rows."""
-        return len(self) if self.clusters is None else int(self.clusters.max()) + 1
+        return self.size if self.clusters is None else int(self.clusters.max()) + 1
 
     @property
     def separate(self) -> bool:
@@ -58,6 +58,14 @@ class Rows:
     def unit_of(self) -> Array:
         return np.arange(len(self)) if self.clusters is None else self.clusters
 
+    def tally(self, members: Array) -> int:
+        """Count the people in some rows, or in parts of them."""
+        return round(float(np.sum(members if self.counts is None else members * self.counts)))
+
+    def each(self, totals: Array) -> Array:
+        """Give one person's part of each row's total."""
+        return totals if self.counts is None else totals / self.counts
+
     def mean(self, values: Array) -> float:
         return float(self.weights @ values / len(self))
 
@@ -66,7 +74,7 @@ class Rows:
 
         The squares of the result add up to a variance, also for rows with `counts`.
         """
-        if self.counts is not None:
+        if self.counts is not None and self.clusters is None:
             return (values.T / np.sqrt(self.counts)).T
         return totals(self.clusters, values.T).T
 
@@ -90,16 +98,17 @@ class Rows:
     def take(self, positions: Array) -> Rows:
         weights = self.weights[positions]
         rank = renumbered(self.rank[positions])
+        counts = None if self.counts is None else self.counts[positions]
         if self.clusters is None:
-            return Rows(weights / weights.mean(), None, rank, rank)
+            return Rows(weights / weights.mean(), None, rank, rank, counts)
         clusters, lot = renumbered(self.clusters[positions]), renumbered(self.lot[positions])
-        return Rows(weights / weights.mean(), clusters, rank, lot)
+        return Rows(weights / weights.mean(), clusters, rank, lot, counts)
 
     def without(self, fold: Fold) -> tuple[Array, Rows]:
         """Give the positions of the rows that are left, and those rows."""
         kept = np.ones(len(self))
         kept[fold.positions] -= fold.share
-        positions = np.flatnonzero(kept > 0)
+        positions = np.flatnonzero(kept > 1e-12)
         rows = self.take(positions)
         if self.counts is None:
             return positions, rows
@@ -149,15 +158,11 @@ def shuffle_rows(
         key += np.cos(sums(strata, np.cos(key)))
     if whole is None:
         rank = _dealt(np.argsort(key) if last is None else np.lexsort((last, key.round(9))), seed)
-        return Rows(weights, None, rank, rank)
+        return Rows(weights, None, rank, rank, assignment.counts)
     lot = _dealt(np.argsort(np.bincount(whole, np.cos(key))), seed)[whole]
     # Equal rows in different clusters are not interchangeable, so their clusters order them.
-    return Rows(
-        weights,
-        clusters,
-        _dealt(np.lexsort((*([] if last is None else [last]), lot, key.round(9))), seed),
-        lot,
-    )
+    order = np.lexsort((*([] if last is None else [last]), lot, key.round(9)))
+    return Rows(weights, clusters, _dealt(order, seed), lot, assignment.counts)
 
 
 def _dealt(order: Array, seed: int) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, at_places
 
 KNOT_QUANTILES = (0.05, 0.275, 0.5, 0.725, 0.95)
 
@@ -47,21 +47,22 @@ class Bend:
         return np.array([rise(knot) - final for knot in knots[:-2]]).T
 
 
-def possible_bend(values: Array, column: int) -> Bend | None:
+def possible_bend(values: Array, column: int, counts: Array | None) -> Bend | None:
     """Place knots in a column, if it has three or more values. A few values get one each."""
-    ordered = np.sort(values[:, column])
-    distinct = ordered[np.append(True, np.diff(ordered) > 0)]
-    if len(distinct) <= len(KNOT_QUANTILES) + 1:
+    own = values[:, column]
+    if len(distinct := np.unique(own)) <= len(KNOT_QUANTILES) + 1:
         return Bend(column, distinct) if len(distinct) > 2 else None
-    knots = _quantiles(ordered)
+    knots = _quantiles(own, counts)
     if len(knots) < len(KNOT_QUANTILES) - 1:  # Most rows share one value, as zeros often do.
-        knots = np.union1d(knots, _quantiles(ordered[~np.isin(ordered, knots)])[::2])
+        rest = ~np.isin(own, knots)
+        knots = np.union1d(
+            knots, _quantiles(own[rest], None if counts is None else counts[rest])[::2]
+        )
     return Bend(column, knots) if len(knots) > 2 else None
 
 
-def _quantiles(ordered: Array) -> Array:
+def _quantiles(values: Array, counts: Array | None) -> Array:
     # Both neighbours are averaged, so that the knots of -x mirror those of x.
-    places = np.multiply(KNOT_QUANTILES, len(ordered) - 1)
-    return (
-        np.unique(ordered[np.floor(places).astype(int)] + ordered[np.ceil(places).astype(int)]) / 2
-    )
+    places = np.multiply(KNOT_QUANTILES, (len(values) if counts is None else counts.sum()) - 1)
+    neighbours = at_places(values, counts, np.array([np.floor(places), np.ceil(places)]))
+    return np.unique(neighbours.mean(axis=0))

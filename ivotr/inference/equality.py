@@ -35,7 +35,7 @@ def _wald_p(sizes: Array, joint: Array, design: Design) -> float:
 
     statistic = sizes @ np.linalg.pinv(joint, 1e-10, True) @ sizes
     count = int(np.linalg.matrix_rank(joint, 1e-10 * np.abs(joint).max(), True))
-    df = min(design.leverage.df, len(design.rows) - 1)
+    df = min(design.leverage.df, design.rows.size - 1)
     if count == 0 or (spare := df + 1 - count) < 1:
         return 1.0 if count == 0 else math.nan
     return float(fdtrc(count, spare, statistic * spare / (count * df)))

@@ -94,7 +94,8 @@ class Estimate:
     def influence(self) -> Array:
         """Each row's weighted influence, with independent samples end to end.
 
-        Any drop-outs follow the rows used. With independent rows and no learned rule, the standard
+        Any drop-outs follow the rows used. With independent rows, no counts and no learned
+        rule, the standard
         error is ``sqrt(sum(influence**2)) / n``.
         """
         if len(self._noise) == 1:

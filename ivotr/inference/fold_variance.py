@@ -39,6 +39,8 @@ def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
     """
     spread = {}
     contribution = rows.weights * effect / len(rows)
+    if rows.separate:
+        contribution = rows.by_unit(contribution)
     for split, by_fold in decisions.by_fold.items():
         unsettled = np.flatnonzero((by_fold != by_fold[0]).any(axis=0))
         deviations = by_fold[:, unsettled] - by_fold[:, unsettled].mean(axis=0)
@@ -54,7 +56,9 @@ def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
 def _by_unit(deviations: Array, positions: Array, rows: Rows) -> sparse.csc_array:
     units, rules = rows.unit_of[positions], len(deviations)
     places = np.tile(units, rules), np.repeat(np.arange(rules), len(units))
-    return sparse.csc_array((deviations.ravel(), places), (rows.units, rules))
+    return sparse.csc_array(
+        (deviations.ravel(), places), (len(rows) if rows.separate else rows.units, rules)
+    )
 
 
 def opposite(decisions: Decisions) -> Decisions:

@@ -93,7 +93,7 @@ class Noise:
 
     @property
     def size(self) -> int:
-        return len(self.design.rows)
+        return self.design.rows.size
 
     def same_rows(self, other: Part) -> bool:
         return isinstance(other, Noise) and self.origin.same_rows(other.origin)

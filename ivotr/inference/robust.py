@@ -63,8 +63,8 @@ def fieller_set(top: Estimate, bottom: Estimate, parameters: int, level: float) 
     critical value is Student's.
     """
     design = own_noise(top).design
-    spare = max(len(design.rows) - parameters, 1)
-    critical = critical_value(level, min(spare, design.leverage.df)) ** 2 * len(design.rows) / spare
+    spare = max(design.rows.size - parameters, 1)
+    critical = critical_value(level, min(spare, design.leverage.df)) ** 2 * design.rows.size / spare
     shared = design.covariance(np.array([top.influence, bottom.influence]))[0, 1]
     a = bottom.estimate**2 - critical * bottom.se**2
     b = top.estimate * bottom.estimate - critical * shared

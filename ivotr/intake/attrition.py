@@ -61,24 +61,34 @@ def uneven_loss(
     groups = {key: extras[key] for key in ("strata", "cluster") if key in extras}
     unplaced = [*gaps(plan.roles["instrument"], columns, plan.scope).values()]
     rows = ~np.any(
-        [~(lost | selection.kept), *unplaced, *(g.missing for g in groups.values())], axis=0
+        [
+            ~(lost | selection.kept) | (selection.counts == 0),
+            *unplaced,
+            *(g.missing for g in groups.values()),
+        ],
+        axis=0,
     )
     codes = {key: pd.factorize(group.take(rows).values)[0] for key, group in groups.items()}
     lost, strata = 1.0 * lost[rows], codes.get("strata", np.zeros(int(rows.sum()), dtype=int))
 
-    def centred(values: Array) -> Array:
-        return values - means(strata, values, np.ones(len(values)))
+    counts = 1.0 * selection.counts[rows]
 
-    members = np.bincount(strata)[strata]
+    def centred(values: Array) -> Array:
+        return values - means(strata, values, counts)
+
+    members = np.bincount(strata, counts)[strata]
     inflation, tests = np.sqrt(members / np.maximum(members - 1, 1)), []
     residual, units = centred(lost), codes.get("cluster", np.arange(len(lost)))
     for column in instrument_labels(plan, columns, rows):
         arms, names = _arms(column)
-        for arm in np.argsort(-np.bincount(arms))[: 1 if len(names) == 2 else MOST_ARMS]:
-            parts = centred(1.0 * (arms == arm)) * residual
-            error = np.linalg.norm(np.bincount(units, parts * inflation))
+        for arm in np.argsort(-np.bincount(arms, counts))[: 1 if len(names) == 2 else MOST_ARMS]:
+            parts = centred(1.0 * (arms == arm)) * residual * counts
+            each = parts * inflation / (1.0 if "cluster" in codes else np.sqrt(counts))
+            error = np.linalg.norm(np.bincount(units, each))
             if error > 1e-9:
-                shares = lost[arms == arm].mean(), lost[arms != arm].mean()
+                shares = (
+                    np.average(lost[k], weights=counts[k]) for k in (arms == arm, arms != arm)
+                )
                 tests.append((abs(parts.sum()) / error, names[arm], *shares))
     if not tests:
         return None

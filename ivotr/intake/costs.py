@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.design.groups import Within, totals
+from ivotr.design.groups import Within
 from ivotr.errors import DataError
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
@@ -62,5 +62,6 @@ def _assigned(study: Study) -> Array:
 
 
 def _linked(study: Study, products: Array) -> bool:
-    parts = totals(study.assignment.of_kept(study.assignment.clusters), study.weights * products)
-    return bool(abs(parts.sum()) > CLEAR_LINK_Z * np.linalg.norm(parts) + 1e-9 * len(products))
+    parts, assignment = study.weights * products, study.assignment
+    error = np.linalg.norm(assignment.by_unit(assignment.padded(parts)))
+    return bool(abs(parts.sum()) > CLEAR_LINK_Z * error + 1e-9 * len(products))

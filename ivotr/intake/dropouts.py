@@ -75,7 +75,7 @@ def _bent(matrix: ModelMatrix, responses: list[Array], assignment: Assignment) -
     rows = Rows(assignment.sampled, assignment.clusters, everyone, everyone)
     centred = assignment.centring(everyone)
     tests = [Curvature(matrix.basis, y, [], rows, True, centred) for y in responses]
-    return adapted(matrix, tests, everyone, everyone, rows.weights)
+    return adapted(matrix, tests, everyone, rows.weights)
 
 
 def _fit_staying(

@@ -30,17 +30,21 @@ def lost_kinds(plan: Plan, columns: Mapping[str, Column], selection: Selection) 
     kinds = {name: _kinds(column, lost) for name, column in columns.items()}
     roles = [kinds[name] for name in plan.role_columns if len(kinds[name][1]) == 2]
     cells = [_crossed(*pair) for pair in combinations(roles, 2)]
-    found = [gone for each in (*kinds.values(), *cells) for gone in _gone(each, lost)]
+    found = [gone for each in (*kinds.values(), *cells) for gone in _gone(each, lost, selection)]
     findings = [
         Finding.of(
-            Issue.BLANK_IS_A_LEVEL, column=name, level=kinds[name][1][0], rows=int(rows.sum())
+            Issue.BLANK_IS_A_LEVEL, column=name, level=kinds[name][1][0], rows=selection.tally(rows)
         )
         for name, rows in causes.items()
-        if name in kinds and len(kinds[name][1]) == 1 and rows.mean() > STRAY
+        if name in kinds
+        and len(kinds[name][1]) == 1
+        and np.average(rows, weights=selection.counts) > STRAY
     ]
     for kind, rows in sorted(found, key=lambda each: -each[1].sum())[:1]:
         cause = max(causes, key=lambda name: causes[name][rows].sum())
-        findings.append(Finding.of(Issue.KIND_LOST, kind=kind, rows=int(rows.sum()), cause=cause))
+        findings.append(
+            Finding.of(Issue.KIND_LOST, kind=kind, rows=selection.tally(rows), cause=cause)
+        )
     return findings
 
 
@@ -69,14 +73,15 @@ def _crossed(first: Kinds, second: Kinds) -> Kinds:
     return codes, [f"{a} and {b}" for a in first[1] for b in second[1]]
 
 
-def _gone(kinds: Kinds, lost: Array) -> Iterator[tuple[str, Array]]:
+def _gone(kinds: Kinds, lost: Array, selection: Selection) -> Iterator[tuple[str, Array]]:
     codes, names = kinds
     known = codes >= 0
     sizes, left = (
-        np.bincount(codes[rows], minlength=len(names)) for rows in (known, known & ~lost)
+        np.bincount(codes[rows], selection.counts[rows], len(names))
+        for rows in (known, known & ~lost)
     )
     for code in np.argsort(-sizes * (left == 0))[:1]:
-        others = (lost & (codes != code)).sum() / max((codes != code).sum(), 1)
-        chance = len(names) * max(others, 1 / len(lost)) ** sizes[code]
+        others = selection.tally(lost & (codes != code)) / max(selection.tally(codes != code), 1)
+        chance = len(names) * max(others, 1 / selection.counts.sum()) ** sizes[code]
         if left[code] == 0 and sizes[code] > 1 and chance < BY_CHANCE:
             yield names[code], codes == code

@@ -39,6 +39,7 @@ class Options:
     treated: Hashable
     encouraged: Hashable
     weights: "PerRow | None"
+    counts: "PerRow | None"
     cluster: "PerRow | None"
     strata: "PerRow | None"
     missing: Missing

@@ -87,6 +87,7 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
         )
     given = {
         "weights": [options.weights],
+        "counts": [options.counts],
         "cluster": [options.clustering],
         "strata": options.blocks,
     }

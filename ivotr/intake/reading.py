@@ -16,6 +16,7 @@ from ivotr.frames.columns import Column, refuse_unclear_labels
 from ivotr.frames.labels import as_written, plain_label
 from ivotr.frames.table import Frame, Table
 from ivotr.intake.attrition import loss_findings, uneven_loss
+from ivotr.intake.counting import read_counts
 from ivotr.intake.dropouts import weigh_for_dropouts
 from ivotr.intake.indexing import instrument_columns, with_index
 from ivotr.intake.lost_kinds import lost_kinds
@@ -35,13 +36,16 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     whole, extras = table.columns(plan.columns), _extras(table, options)
     if needs.cost is not None:  # A cost is never filled in.
         extras["cost"] = whole[needs.cost]
-    selection = select_rows(plan, whole, extras, options.missing == "keep")
+    counts = None
+    if options.counts is not None:
+        counts = read_counts(table.beside(options.counts, "counts"), options)
+    selection = select_rows(plan, whole, extras, options.missing == "keep", counts)
     kept, loss_test = selection.kept, uneven_loss(plan, whole, extras, selection)
     found = loss_findings(loss_test, selection.keeps)
     used = whole | {each.name: each for key, each in extras.items() if key == "strata"}
     found += lost_kinds(plan, used, selection)
     roster = Roster.of(whole, selection)
-    assignment = read_assignment(extras, roster)
+    assignment = read_assignment(extras, roster, counts)
     columns = roster.columns
     if selection.dropouts.any():
         columns = {name: column.take(kept) for name, column in whole.items()}

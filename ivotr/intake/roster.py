@@ -47,14 +47,19 @@ class Roster:
         return pd.factorize(groups.take(self.rows).values.iloc[self.order])
 
 
-def read_assignment(extras: Mapping[str, Column], roster: Roster) -> Assignment:
+def read_assignment(
+    extras: Mapping[str, Column], roster: Roster, counts: Array | None
+) -> Assignment:
     """`extras` are the columns given beside the formula."""
     weights = np.ones(roster.rows.sum())
     if "weights" in extras:
         weights = extras["weights"].take(roster.rows).numbers()[roster.order]
         weights = weights / weights.max()
         weights /= weights.mean()
-    assignment = Assignment(roster.kept, weights, weights)
+    if counts is not None:
+        counts = counts[roster.rows]
+        weights = weights * counts / np.mean(weights * counts)
+    assignment = Assignment(roster.kept, weights, weights, counts=counts)
     if "cluster" in extras:
         assignment = replace(assignment, clusters=roster.numbered(extras["cluster"])[0])
         if assignment.count < 2:

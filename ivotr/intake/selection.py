@@ -20,7 +20,8 @@ class Selection:
 
     Those last were in `lost_strata`. `lacking` marks the rows that each column or variable costs.
     A study that `keeps` missing values has kept rows whose outcome is `unseen`, and `dropouts`,
-    who lack the treatment and are stood for by weights. All masks are of the whole table.
+    who lack the treatment and are stood for by weights. Masks, and the `counts` of people,
+    are of the whole table.
     """
 
     kept: Array
@@ -32,10 +33,19 @@ class Selection:
     keeps: bool
     unseen: Array
     dropouts: Array
+    counts: Array
+
+    def tally(self, rows: Array) -> int:
+        """Count the people in some rows."""
+        return int(self.counts[rows].sum())
 
 
 def select_rows(
-    plan: Plan, columns: Mapping[str, Column], extras: Mapping[str, Column], keep: bool
+    plan: Plan,
+    columns: Mapping[str, Column],
+    extras: Mapping[str, Column],
+    keep: bool,
+    counts: Array | None,
 ) -> Selection:
     """`extras` are the columns given beside the formula, such as weights."""
     rows = len(next(iter(columns.values())).values)
@@ -51,11 +61,13 @@ def select_rows(
     lacking |= {column.name: column.missing for column in extras.values()}
     complete = _complete(lacking, rows)
     weighty = _with_weight(extras["weights"], complete) if "weights" in extras else complete
-    usable, lost_strata = weighty, 0
+    counts = np.broadcast_to(1, rows) if counts is None else counts
+    usable = weighty = weighty & (counts > 0)
+    lost_strata = 0
     _complete({**lacking, "the outcome": unseen, "the treatment": dropouts}, rows)
     if "strata" in extras:
         usable, lost_strata = _with_both_arms(plan, columns, extras["strata"], weighty)
-    stages = [rows, *(int(each.sum()) for each in (complete, weighty, usable))]
+    stages = [int(counts.sum()), *(int(counts[each].sum()) for each in (complete, weighty, usable))]
     missing, weightless, one_armed = (before - after for before, after in pairwise(stages))
     kept = usable & ~dropouts
     return Selection(
@@ -68,6 +80,7 @@ def select_rows(
         keeps=keep,
         unseen=unseen & kept,
         dropouts=dropouts & usable,
+        counts=counts,
     )
 
 

@@ -19,16 +19,15 @@ MINORITY = 0.25
 
 
 def adapted(
-    matrix: ModelMatrix, tests: Sequence[Curvature], tested: Array, few: Array, weights: Array
+    matrix: ModelMatrix, tests: Sequence[Curvature], tested: Array, weights: Array
 ) -> ModelMatrix:
-    """Add the bends, products and steps that any of the `tests` demands.
-
-    They were fitted on the rows `tested`. Knots are placed among the rows `few`.
-    """
-    sources, size = matrix.recipe.sources, tests[0].rows.size
-    values, candidates = take_rows(matrix.own, tested), take_rows(matrix.own, few)
+    """Add the bends, products and steps that any of the `tests`, on the rows `tested`, demands."""
+    sources, size, counts = matrix.recipe.sources, tests[0].rows.size, tests[0].rows.counts
+    values = take_rows(matrix.own, tested)
     room = (size - 2 * values.shape[1]) / ROWS_PER_TERM
-    possible = [bend for column in _alone(sources) if (bend := possible_bend(candidates, column))]
+    possible = [
+        bend for column in _alone(sources) if (bend := possible_bend(values, column, counts))
+    ]
     if bends := _chosen_bends(possible, values, tests, room):
         terms = np.hstack([bend.terms(values) for bend in bends])
         tests, room = [test.with_terms(terms) for test in tests], room - terms.shape[1]

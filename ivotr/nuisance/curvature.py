@@ -59,7 +59,7 @@ class Curvature:
         if np.abs(new).max() < 1e-6:
             return 0.0
         score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
-        units = len(parts) if self.rows.counts is None else self.rows.size
+        units = self.rows.units
         variance = parts.T @ parts - np.outer(score, score) / units
         wald = score @ np.linalg.pinv(variance, 1e-10, True) @ score
         return float(units * np.log1p(max(wald, 0.0) / units))  # As a likelihood ratio would be.

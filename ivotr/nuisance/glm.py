@@ -111,7 +111,7 @@ def fit_in_units(
     errors = rows.robust_errors(used, width)
     coef = matrix.to_units[:width, :width] @ start
     with _quietly():
-        model = _model(regression, y, x, used)
+        model = _model(regression, y, x, used, rows.counts if rows.separate else None)
         try:
             return _newton(model, coef, 25 if iterate else 0, errors)
         except np.linalg.LinAlgError:  # Some term is constant in these rows.
@@ -175,12 +175,15 @@ def solve_family(regression: Regression, x: Array) -> tuple[Root, Array, Array]:
     return root, residual, curvature
 
 
-def _model(regression: Regression, y: Any, x: Any, used: Array) -> Any:
+def _model(regression: Regression, y: Any, x: Any, used: Array, counts: Array | None = None) -> Any:
     from statsmodels.genmod.generalized_linear_model import GLM
 
     offset = None if regression.offset is None else regression.offset[used]
-    weights = regression.weights[used]
-    return GLM(y, x, regression.family, offset=offset, var_weights=weights, hasconst=True)
+    weights = {"var_weights": regression.weights[used]}
+    if counts is not None:
+        each = regression.weights[used] / counts[used] * counts.mean()
+        weights = {"var_weights": each, "freq_weights": 1.0 * counts[used]}
+    return GLM(y, x, regression.family, offset=offset, hasconst=True, **weights)
 
 
 def _newton(model: Any, start: Array, steps: int, errors: dict[str, Any]) -> Any:

@@ -18,7 +18,7 @@ def by_arm(analysis: Analysis, arms: list[str], lines: list[Line]) -> Answer:
         f"Shares, and means with standard deviations, are of the rows analysed in which each was "
         f"recorded{weighted}. They are not adjusted."
     ]
-    if unplaced := len(study.table) - int(sum(lines[0].values)):
+    if unplaced := int(study.selection.counts.sum() - sum(lines[0].values)):
         notes.append(f"{unplaced:,} more lack {study.name_of('instrument')}, and are in no arm.")
     printed = Table(["", *arms], [[line.term, *_cells(line)] for line in lines])
     title = f"Participants, by {study.name_of('instrument')}"

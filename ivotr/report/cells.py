@@ -9,6 +9,7 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import CONTRASTS, Headline
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import number_format, p_value, percent, write
+from ivotr.design.rows import Rows
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import Interval, shared_format
@@ -92,9 +93,11 @@ def robust_table(analysis: Analysis, headline: Headline, level: float) -> Table:
     )
 
 
-def modifier_table(modifiers: pd.DataFrame, values: Array) -> Table:
+def modifier_table(modifiers: pd.DataFrame, values: Array, people: Rows) -> Table:
     """Tabulate the modifiers, or the clearest of many. `values` are their model columns."""
-    modifiers = modifiers.assign(rows=[len(values), *map(_rows_apart, values.T)])
+    modifiers = modifiers.assign(
+        rows=[people.size, *(_rows_apart(each, people) for each in values.T)]
+    )
     heading, count = "Effect modifiers", len(modifiers) - 1
     if count > MOST_MODIFIERS:
         # A term that rests on a few rows can have a large z by luck, so it does not lead.
@@ -104,14 +107,14 @@ def modifier_table(modifiers: pd.DataFrame, values: Array) -> Table:
     rows = []
     for term, estimate, error, z, p, _, _, apart in modifiers.to_numpy():
         spec = number_format([error], [estimate])
-        name = term if apart >= min(FEW_ROWS, len(values)) else f"{term} (n={apart})"
+        name = term if apart >= min(FEW_ROWS, people.size) else f"{term} (n={apart})"
         rows.append([name, write(estimate, spec), write(error, spec), write(z, ".2f"), p_value(p)])
     return Table([heading, "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows)
 
 
-def _rows_apart(column: Array) -> int:
+def _rows_apart(column: Array, rows: Rows) -> int:
     """Count the rows that differ from the commonest extreme: a dummy's rarer side."""
-    return int(min((column != column.min()).sum(), (column != column.max()).sum()))
+    return min(rows.tally(column != column.min()), rows.tally(column != column.max()))
 
 
 def bounds_table(bounding: Bounding, level: float) -> Table:

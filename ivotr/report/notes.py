@@ -97,7 +97,8 @@ def facts(analysis: Analysis) -> list[str]:
     details += ["weighted"] if study.weighted else []
     details += [] if rows.separate else [count(rows.units, "cluster")]
     details += [_strata(len(study.assignment.labels))] if study.assignment.labels else []
-    size = f"{len(rows):,} ({'; '.join(details)})" if details else f"{len(rows):,}"
+    details += [] if rows.counts is None else [f"counted in {len(rows):,}"]
+    size = f"{rows.size:,} ({'; '.join(details)})" if details else f"{rows.size:,}"
     return [f"Formula: {study.formula}", f"Rows: {size}", _first_stage(analysis)]
 
 
@@ -162,7 +163,7 @@ def missing_notes(analysis: Analysis) -> Iterator[str]:
     study, lost = analysis.study, analysis.study.selection
     if lost.lacking:
         counts = sorted(
-            ((int(rows.sum()), name) for name, rows in lost.lacking.items()), reverse=True
+            ((lost.tally(rows), name) for name, rows in lost.lacking.items()), reverse=True
         )
         costs = [f"{name} ({rows:,})" for rows, name in counts[:MOST_NAMED]]
         costs += [f"{len(counts) - MOST_NAMED:,} other columns"] if len(counts) > MOST_NAMED else []

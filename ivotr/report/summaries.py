@@ -51,6 +51,7 @@ def summary(overview: Overview, level: float, everything: bool) -> Document:
             cells.modifier_table(
                 tables.modifiers(matrix, overview.modifiers, analysis.design.leverage.df),
                 matrix.values,
+                analysis.rows,
             )
         )
     rule = rule_lines(overview.learned.record) if overview.learned else []
@@ -199,7 +200,7 @@ def _column(overview: Overview) -> dict[str, str]:
     }
     measure = notes.measure_name(analysis)
     column["Measure"] = f"{measure}, if encouraged" if headline.assigned else measure
-    column["Rows"] = f"{len(analysis.rows):,}"
+    column["Rows"] = f"{analysis.rows.size:,}"
     if analysis.has(Figure.FIRST_STAGE):
         column["First-stage F"] = f"{analysis.first_stage.f_statistic:,.1f}"
     if overview.learned:

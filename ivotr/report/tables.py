@@ -89,8 +89,8 @@ def gain_curve(learned: Learned, shares: list[float], level: float = 0.95) -> pd
 def glance(overview: Overview) -> pd.DataFrame:
     analysis, learned = overview.analysis, overview.learned
     row: dict[str, object] = {
-        "nobs": len(analysis.rows),
-        "n_dropped": len(analysis.study.table) - len(analysis.rows),
+        "nobs": analysis.rows.size,
+        "n_dropped": analysis.study.selection.tally(~analysis.study.kept),
         "target": "compliers" if analysis.target.compliers else "population",
     }
     if not analysis.rows.separate:

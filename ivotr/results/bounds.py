@@ -36,8 +36,8 @@ class Bounds:
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._analysis.rows)
+        """The number of rows used; or with counts, of people."""
+        return self._analysis.rows.size
 
     @property
     def ate(self) -> Interval:

@@ -67,8 +67,8 @@ class Evaluation(Scrutiny):
 
     @property
     def nobs(self) -> int:
-        """The number of rows used."""
-        return len(self._analysis.rows)
+        """The number of rows used; or with counts, of people."""
+        return self._analysis.rows.size
 
     def value(self, regime: Regime, estimator: Estimator = "mr") -> Estimate:
         """Estimate the target group's mean outcome if everyone followed `regime`.

@@ -18,6 +18,7 @@ from ivotr.analysis.sensitivity import Sensitivity, sensitivity
 from ivotr.core.arrays import Array
 from ivotr.core.checks import check_integer, check_level, check_number
 from ivotr.errors import IvotrError, NotIdentifiedError
+from ivotr.frames.grouping import MOST_GROUPS, groups_of
 from ivotr.frames.table import Values
 from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
@@ -322,8 +323,8 @@ class Questions:
         check_integer("groups", groups, 2)
         check_level(level)
         study = self._analysis.study
-        if groups > subgroups.MOST_GROUPS:
-            raise IvotrError(f"groups={groups} is over the limit of {subgroups.MOST_GROUPS}.")
+        if groups > MOST_GROUPS:
+            raise IvotrError(f"groups={groups} is over the limit of {MOST_GROUPS}.")
         if not study.covariates.recipe.names:
             raise IvotrError("The formula has no covariates to rank people by. Add some.")
         check_folds(study, self._analysis.nuisance.folds)
@@ -378,7 +379,9 @@ class Questions:
             if self._analysis.study.step is not None:
                 return {"Rule gives a step": treated, "Rule gives none": opposite(treated)}
             return {"Rule treats": treated, "Rule does not treat": opposite(treated)}
-        groups = subgroups.split_by(subgroups.read_labels(by, self._analysis.study))
+        column = subgroups.read_labels(by, self._analysis.study)
+        tests = groups_of(column, self._analysis.rows.counts)
+        groups = {name: test(column) for name, test in tests.items()}
         found += self._hindsight(by, list(groups.values()))
         return {name: Decisions(members) for name, members in groups.items()}
 

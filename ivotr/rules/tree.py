@@ -58,7 +58,7 @@ class Tree:
 
     @property
     def _takes_counts(self) -> bool:
-        return False
+        return True
 
     def _posed(self, problem: Problem) -> Problem:
         return problem.smoothed(HALF_FADED)
@@ -123,7 +123,7 @@ class _TreeTrainer:
     def __init__(self, learner: Tree, problem: Problem) -> None:
         x, rows = problem.x, problem.rows
         self.problem, self.depth = problem, int(learner.depth)
-        self.min_leaf = int(learner.min_leaf or max(5, len(rows) // 100))
+        self.min_leaf = int(learner.min_leaf or max(5, rows.size // 100))
         searched, bins, self.charge = np.ones(x.shape[1], dtype=bool), sizes.BINS, 0.0
         if (pilot := problem.pilot) is not None:
             self.charge = (SPLIT_CHARGE + 0.3 * problem.faded) * pilot.error
@@ -147,9 +147,9 @@ class _TreeTrainer:
     def __call__(self, score: Array) -> tuple[Decider, Array]:
         size = len(score)
         shares = self.problem.rows.weights / size
-        search = Search(
-            self.splits, score, shares, min(self.min_leaf, size), self.problem.budget, self.charge
-        )
+        rows, budget = self.problem.rows, self.problem.budget
+        least = min(self.min_leaf, rows.size)
+        search = Search(self.splits, score, shares, least, budget, self.charge, rows.counts)
         root = search.best(np.arange(size), self.depth)[0]
         rule = TreeDecider(root)
         return rule, rule.decide(self.problem.x)

@@ -57,8 +57,9 @@ class Search:
         min_leaf: int,
         cap: float | None,
         charge: float = 0.0,
+        counts: Array | None = None,
     ) -> None:
-        self.splits, self.min_leaf, self.cap = splits, min_leaf, cap
+        self.splits, self.min_leaf, self.cap, self.counts = splits, min_leaf, cap, counts
         self.gains, self.shares = shares * score, shares
         # A token charge for each split makes the simplest of equally good trees win.
         self.token = 1e-12 * float(np.abs(self.gains).sum())
@@ -67,7 +68,8 @@ class Search:
     def best(self, rows: Array, depth: int) -> tuple[Node, float]:
         """Give the best tree for some rows, and its total."""
         gain, share = float(self.gains[rows].sum()), float(self.shares[rows].sum())
-        total = float(self._treated(np.array([gain, len(rows), share])))
+        size = len(rows) if self.counts is None else self.counts[rows].sum()
+        total = float(self._treated(np.array([gain, size, share])))
         best: tuple[Node, float] = Leaf(total > self.token, gain / share, share), max(total, 0.0)
         if depth == 0:
             return best
@@ -99,7 +101,8 @@ class Search:
 
     def _root_totals(self, rows: Array, depth: int) -> dict[int, Array]:
         """For each column, give the best total that each of its splits allows as the root."""
-        channels = [self.gains[rows], None] + ([] if self.cap is None else [self.shares[rows]])
+        counts = None if self.counts is None else self.counts[rows]
+        channels = [self.gains[rows], counts] + ([] if self.cap is None else [self.shares[rows]])
         bins = {c: s.bins[rows] for c, s in self.splits.items() if s.size > 1}
 
         def histogram(codes: Array, size: int) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, at_places
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
 
@@ -36,7 +36,7 @@ class Sample:
     @cached_property
     def may_lack_events(self) -> bool:
         """Say whether some figure could rest on rows whose outcomes are all alike."""
-        if self.binary or np.mean(self.y == np.median(self.y)) > 0.5:
+        if self.binary or self.rows.tally(self.y == self._middle) > self.rows.size / 2:
             return True
         parts = [part == level for part in (self.t, self.s) if part is not None for level in (0, 1)]
         return any(part.any() and np.ptp(self.y[part]) == 0 for part in parts)
@@ -60,8 +60,15 @@ class Sample:
         """The typical step from the commonest outcome to another."""
         if self.binary:
             return 1.0
-        steps = self.y - np.median(self.y)
-        return float(np.sqrt(steps @ steps / max(np.count_nonzero(steps), 1)))
+        steps, counts = self.y - self._middle, 1 if self.rows.counts is None else self.rows.counts
+        return float(np.sqrt((counts * steps) @ steps / max(self.rows.tally(steps != 0), 1)))
+
+    @cached_property
+    def _middle(self) -> float:
+        if self.rows.counts is None:
+            return float(np.median(self.y))
+        middle = np.array([self.rows.size - 1, self.rows.size]) // 2
+        return float(at_places(self.y, self.rows.counts, middle).mean())
 
     def take(self, positions: Array) -> Sample:
         parts, design = (self.t, self.s, self.seen, self.excess), self.design.take(positions)

@@ -312,7 +312,7 @@ class Scores:
         """The score of the instrument's effect on something, in a group."""
         residual = observed - self.in_own_arm(low, high)
         both = group if self._comparable is None else group * self._comparable
-        scale = group.sum() / max(both.sum(), 1e-300)
+        scale = self.sample.rows.mean(group) / max(self.sample.rows.mean(both), 1e-300)
         return ((high - low) * both + self.contrast_within(both, residual)) * scale
 
     def compliance_within(self, group: Array) -> Tracked:

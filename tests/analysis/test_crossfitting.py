@@ -22,7 +22,7 @@ def test_a_rule_that_memorises_noise_gains_nothing(rng):
 def test_no_score_informs_the_rule_that_decides_its_row(people, rule, adaptive):
     res = ivotr.fit("y ~ x1 + x2 | a | z", people, rule=rule, adaptive=adaptive)
     task = res._learned.task.restored(res._analysis.study)
-    held_out, spoiled = task.fold_of(2) == 0, 50 * people["x2"].to_numpy()
+    held_out, spoiled = task.split(2).place == 0, 50 * people["x2"].to_numpy()
     if adaptive:
         score = task.shared.score
         # Only the scores' sizes are shared, to weigh the rows.
@@ -39,7 +39,10 @@ def test_no_score_informs_the_rule_that_decides_its_row(people, rule, adaptive):
             task, scoring=replace(task.scoring, nuisance=replace(nuisance, sample=sample))
         )
     same, changed = (
-        np.mean(task.decide_without((2, fold))[0] == other.decide_without((2, fold))[0])
+        np.mean(
+            task.decide_without((task.split(2), fold))[0]
+            == other.decide_without((task.split(2), fold))[0]
+        )
         for fold in (0, 1)
     )
     assert same >= (0.97 if adaptive else 1) and changed < same
