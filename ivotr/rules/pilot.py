@@ -107,7 +107,8 @@ def _pruned(effect: Effect) -> Array:
     """Drop the weakest terms, which change almost no decision and would lengthen the rule."""
     fitted, owner, coef = effect.smooth, effect.features.owner, effect.smooth.coef
     slopes = coef[1:]
-    variances = np.bincount(owner, slopes**2 * np.diag(effect.information))
+    within_terms = effect.information * (owner[:, None] == owner)
+    variances = np.bincount(owner, slopes * (within_terms @ slopes))
     ordered = np.sort(variances)
     least = ordered[np.searchsorted(np.cumsum(ordered), NEGLIGIBLE * ordered.sum())]
     sure = fitted.chance > 0.95  # With enough rows even a small term is sure, and it stays.
