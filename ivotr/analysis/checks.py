@@ -40,7 +40,7 @@ class Kind(Enum):
 
 @dataclass(frozen=True)
 class Check:
-    """A check with no null has NaN for its p-value, and one that does not apply for both figures."""
+    """With no null the p-value is NaN, and so is the figure if the check does not apply."""
 
     kind: Kind
     figure: float = math.nan

@@ -115,9 +115,9 @@ def influence_table(analysis: Analysis, values: Mapping[str, Estimate]) -> pd.Da
             analysis.rows.each(influence) @ influence,
         )
         top = np.argpartition(-squares, min(DOMINANT_ROWS, len(squares)) - 1)[:DOMINANT_ROWS]
-        total = total if total > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
+        whole = float(total) if total > (value.se * len(squares)) ** 2 / 1e6 > 0 else np.inf
         rows += [
-            (name, analysis.study.index[i], squares[i] / total)
+            (name, analysis.study.index[i], squares[i] / whole)
             for i in top[np.argsort(-squares[top])]
         ]
     return pd.DataFrame(rows, columns=["regime", "row", "variance_share"])

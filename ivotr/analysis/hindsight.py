@@ -59,10 +59,10 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
         yield Finding.of(Issue.FROM_OWN_ROWS)
         return
     predicted = [values for design, values in list(_predicted) if design == analysis.origin.design]
-    if any(_follows(treat, each) or _is_an_edit(treat, each > 0) for each in predicted):
-        if not _follows_a_covariate(treat, study) or _is_their_sign(treat, predicted):
-            yield Finding.of(Issue.FROM_OWN_ROWS)
-            return
+    follows = any(_follows(treat, each) or _is_an_edit(treat, each > 0) for each in predicted)
+    if follows and (not _follows_a_covariate(treat, study) or _is_their_sign(treat, predicted)):
+        yield Finding.of(Issue.FROM_OWN_ROWS)
+        return
     if issues := {_issue_if_from(treat, record, study) for record in list(_consulted)} - {None}:
         sure = Issue.OWN_ROWS in issues
         yield Finding.of(Issue.FROM_OWN_ROWS if sure else Issue.PERHAPS_OWN_ROWS)

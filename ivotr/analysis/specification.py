@@ -75,11 +75,9 @@ def specify(
         matrix = study.matrices.get(role, study.covariates)
         if role in adapting and role in (assigned, "outcome", "gamma"):
             matrix = default
-        # Means are biased by any level that gamma lacks. With no levels of treatment, it is the effect.
-        own_terms = role in study.matrices or not options.adaptive
-        levelled = {"outcome": not own_terms, "gamma": study.t is not None and not study.step}.get(
-            role
-        )
+        levelled = role == "outcome" and role not in study.matrices and options.adaptive
+        # Means are biased by any level that gamma lacks, unless it is only the effect.
+        levelled |= role == "gamma" and study.t is not None and not study.step
         offsets = levels if levelled else {}
         if role in estimators:
             offsets = study.assignment.for_learners(offsets)

@@ -204,7 +204,7 @@ class Assignment:
         return (units_in(self.strata, self.units) < sizes.SMALL_STRATUM)[self.strata]
 
     def for_learners(self, levels: Mapping[str, Array]) -> dict[str, Array]:
-        """Withhold the levels of small strata, in which a learner would find a row's own outcome."""
+        """Withhold the levels of small strata, where a learner would find a row's outcome."""
         small = self.small_strata[: self.kept]
         if small.all():
             return {}

@@ -26,7 +26,8 @@ class Index:
     """`treatment` is free of the covariates and strata, which `within` takes out.
 
     There are `count` instruments. `left_out` groups the rows that are left out together, if any
-    are. Where levels are `nested` in clusters, only the row is; or its share that is a `single` person.
+    are. Where levels are `nested` in clusters, only the row is; or its share that is a `single`
+    person.
     """
 
     instruments: Instruments

@@ -35,7 +35,8 @@ def leverage_of(
 
     The variance is scaled by ``1 / (1 - h)``, and the degrees of freedom are Satterthwaite's, from
     the units' shares of it (CR2; Bell and McCaffrey 2002). `regressor` is the residual that the
-    contrast measures the effect of, if that is not itself. One person is the share `single` of a row.
+    contrast measures the effect of, if that is not itself. One person is the share `single` of a
+    row.
     """
     if clusters is None and within.strata is None:
         return Leverage()

@@ -64,9 +64,9 @@ def split_formula(formula: str, table: Table) -> Parts:
     if not outcome.is_column and (inside := re.fullmatch(r"Surv\s*\((.*)\)", outcome.text, re.S)):
         outcome, event = _survival(inside[1], columns)
     step = None
-    if treatment and not treatment.is_column:
-        if inside := re.fullmatch(r"Dose\s*\((.*)\)", treatment.text, re.S):
-            treatment, step = _dose(inside[1], columns)
+    called = treatment.text if treatment and not treatment.is_column else ""
+    if inside := re.fullmatch(r"Dose\s*\((.*)\)", called, re.S):
+        treatment, step = _dose(inside[1], columns)
     return Parts(outcome, parts[0], treatment, instrument, parts[2], event, step)
 
 

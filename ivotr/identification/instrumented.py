@@ -51,7 +51,9 @@ class Population(Instrumented):
 
 
 class Compliers(Instrumented):
-    assumptions: tuple[Assumption, ...] = (Assumption.VALID_INSTRUMENT, Assumption.MONOTONICITY)
+    @property
+    def assumptions(self) -> tuple[Assumption, ...]:
+        return Assumption.VALID_INSTRUMENT, Assumption.MONOTONICITY
 
     def arms(self, scores: Scores, estimator: str) -> Arms:
         return scores.complier(0, estimator), scores.complier(1, estimator)

@@ -95,8 +95,7 @@ class Estimate:
         """Each row's weighted influence, with independent samples end to end.
 
         Any drop-outs follow the rows used. With independent rows, no counts and no learned
-        rule, the standard
-        error is ``sqrt(sum(influence**2)) / n``.
+        rule, the standard error is ``sqrt(sum(influence**2)) / n``.
         """
         if len(self._noise) == 1:
             return self._noise[0].influence.copy()

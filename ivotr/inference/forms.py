@@ -150,7 +150,7 @@ def _null(form: Form) -> float:
     """Give the value when all the leaves are equal, if that is one finite number."""
     size = next((leaf.estimate for leaf in form.leaves if leaf.estimate), 1.0)
     equal = [form.at(dict.fromkeys(form.leaves, size * share)) for share in (0.93, 0.71)]
-    if _same(*equal, _size(form)):
+    if _same(equal[0], equal[1], _size(form)):
         return float(equal[0])
     if one_family(form):
         return math.nan

@@ -60,7 +60,8 @@ GAPS = {
     Cause.MANY_INSTRUMENTS: "with many instruments, least squares fits each row's own treatment, "
     "which draws it toward the confounded contrast. With each unit left out, it gives {reached}.",
     Cause.WEIGHTS: "it counts all compliers alike. Two-stage least squares gives more weight to "
-    "those among whom {instrument} varies most, and takes the covariates' effects as the same for all.",
+    "those among whom {instrument} varies most, and takes the covariates' effects as the same "
+    "for all.",
 }
 MOST_TERMS = 8
 
@@ -108,8 +109,8 @@ def average_effects(
     spec = shared_format(each for kind, each in found.items() if kind is not Average.FIRST_STAGE)
     rows = []
     for kind, each in found.items():
-        own = shared_format([each]) if kind is Average.FIRST_STAGE else spec
-        rows.append([words[kind][0], *cells.figures(each, own, level), p_value(each.pvalue)])
+        digits = shared_format([each]) if kind is Average.FIRST_STAGE else spec
+        rows.append([words[kind][0], *cells.figures(each, digits, level), p_value(each.pvalue)])
     lines = [sentence(finding, analysis) for finding in findings]
     if gap is not None:
         reached = write(gap.reached, spec)

@@ -1,6 +1,7 @@
 """The table of checks, with a plain verdict for each."""
 
 import math
+from typing import Any
 
 import pandas as pd
 
@@ -40,7 +41,8 @@ WORDS = {
     ),
     Kind.VALIDITY: (
         "Validity",
-        "the worst z of Kitagawa's inequalities, where {cell} and {outcome} is {low:.4g} to {high:.4g}",
+        "the worst z of Kitagawa's inequalities, where {cell} and {outcome} is {low:.4g} to "
+        "{high:.4g}",
         "{instrument} is invalid, or puts some people off treatment.",
         "it needs a binary treatment and a binary instrument",
     ),
@@ -95,7 +97,7 @@ def checks(analysis: Analysis, found: list[Check], level: float) -> Answer:
     names |= {"unit": "row" if whole == "row" else "the cluster of row", "whole": whole}
     records, rows, lines = [], [], []
     for check in found:
-        details = names | check.details
+        details: dict[str, Any] = names | check.details
         details |= {key: percent(details[key]) for key in ("share", "others") if key in details}
         if "treated" in details:
             details["cell"] = study.treated_labels.says(details["treated"])

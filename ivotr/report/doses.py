@@ -20,7 +20,7 @@ def dose_weights(analysis: Analysis, steps: list[Step], level: float) -> Answer:
     lines = [
         f"The compliers' effect averages the effects of these steps in {name}, by how many people "
         f"{analysis.study.name_of('instrument')} moves through each. The weights sum to 1.",
-        "Small negative weights arise by chance. Clear ones mean that it lowers some people's dose.",
+        "Small negative weights arise by chance. Clear ones mean that it lowers some doses.",
     ]
     title = f"The steps of {name} behind the compliers' effect"
     return table, answers.document(analysis, title, Table(header, rows), lines)

@@ -87,8 +87,8 @@ SENTENCES = {
     Issue.STEP_BEYOND: "A step of {step:g} would take {share:percent} of people beyond the highest "
     "dose seen, {most:g}. Their figures are extrapolated. Use a smaller step, or a regime that "
     "leaves them out.",
-    Issue.BACKWARD_STEP: "{assigned} lowers the dose {where} (p = {p:.1g}), so it moves some people "
-    "the other way, and compliers' figures fail. See dose_weights().",
+    Issue.BACKWARD_STEP: "{assigned} lowers the dose {where} (p = {p:.1g}), so it moves some "
+    "people the other way, and compliers' figures fail. See dose_weights().",
     Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
     "or their compliers differ in ways that the covariates miss, and population figures fail. Try "
     "each alone.",

@@ -104,7 +104,10 @@ def _variation(overview: Overview, level: float) -> Iterator[str]:
         yield heterogeneity_line(overview.heterogeneity, level)
     columns = len(analysis.study.covariates.recipe.names)
     if analysis.has(Figure.DIFFERENCES) and columns > cells.MOST_MODIFIERS:
-        yield f"The modifiers shown have the largest z of {columns:,}, so their p-values flatter them."
+        yield (
+            f"The modifiers shown have the largest z of {columns:,}, so their p-values flatter "
+            "them."
+        )
     if (test := overview.agreement) is not None and test.p_value >= DISAGREEMENT_P:
         shown = "differ somewhat" if test.p_value < 1 - level else "are not shown to differ"
         yield f"The instruments' own estimates of the effect {shown} ({notes.p_is(test.p_value)})."

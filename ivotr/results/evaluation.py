@@ -283,8 +283,8 @@ class Evaluation(Scrutiny):
         ----------
         kind : str
             ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"``, ``"sensitivity"`` or
-            ``"dose"``. A
-            `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"`` and, under bounds, ``"bounds"``.
+            ``"dose"``. A `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"`` and, under
+            bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
             The columns on the axes: `x` for ``"effect"``, and both for ``"rule"``.

@@ -35,7 +35,8 @@ class Scrutiny(Questions):
 
         Examples
         --------
-        >>> res = ivotr.evaluate("nettfa ~ inc + age | p401k | e401k", ivotr.datasets.pension_401k())
+        >>> households = ivotr.datasets.pension_401k()
+        >>> res = ivotr.evaluate("nettfa ~ inc + age | p401k | e401k", households)
         >>> res.checks(placebos=["marr"]).set_index("term")["verdict"]["Placebo: marr"]
         'fails'
         """

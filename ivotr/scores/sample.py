@@ -14,7 +14,7 @@ from ivotr.design.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Outcome `y`, 0/1 treatment or dose `t` and 0/1 instrument `s`; None marks a part not recorded.
+    """Outcome `y`, 0/1 treatment or dose `t` and 0/1 instrument `s`. None is not recorded.
 
     If some outcomes are missing, `seen` marks the rest. If some were censored, `y` is completed by
     a model, and `excess` takes it to the doubly robust Y*. If the design has an index, `s` is that,

@@ -46,7 +46,7 @@ def test_folds_ignore_the_reference_level_and_the_order_of_terms(people):
         ivotr.fit("ok ~ x1 + region | a | z", people),
         ivotr.fit("ok ~ region + x1 | a | z", renamed),
     )
-    assert (first._learned.crossfit.task.fold_of() == second._learned.crossfit.task.fold_of()).all()
+    assert (first._learned.task.split(0).place == second._learned.task.split(0).place).all()
     assert first.value().estimate == approx(second.value().estimate, abs=first.value().se / 4)
 
 

@@ -14,7 +14,7 @@ def near(estimate, truth):
 
 
 def words(res):
-    return " ".join(str(res.summary()).split())
+    return " ".join(str(res.summary(notes="all")).split())
 
 
 def coins(rng, blocks, size):

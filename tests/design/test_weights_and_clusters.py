@@ -60,7 +60,7 @@ def test_clustering_copies_of_a_row_undoes_the_copying(people):
 
 
 def test_clusters_stay_whole_in_folds(people):
-    fold_of = ivotr.fit(FORMULA, people, cluster="home")._learned.crossfit.task.fold_of(3)
+    fold_of = ivotr.fit(FORMULA, people, cluster="home")._learned.task.split(3).place
     assert (people.assign(fold=fold_of).groupby("home")["fold"].nunique() == 1).all()
 
 

@@ -59,7 +59,9 @@ def test_the_dot_takes_only_columns_without_a_role(people):
 
 def test_aliased_columns_are_named_and_a_raw_cubic_is_kept(people):
     data = people.assign(twice=2 * people["x1"], year=1970 + people["age"])
-    assert "collinear: 'twice'" in str(ivotr.evaluate("y ~ x1 + twice | a | z", data).summary())
+    assert "collinear: 'twice'" in str(
+        ivotr.evaluate("y ~ x1 + twice | a | z", data).summary(notes="all")
+    )
     raw, centred = (
         ivotr.evaluate(f"y ~ {x} | a | z", data)
         for x in ("year + I(year^2) + I(year^3)", "poly(age, 3)")

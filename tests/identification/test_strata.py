@@ -66,7 +66,7 @@ def test_one_armed_strata_are_dropped_and_counted(rng):
     res = ivotr.evaluate(FORMULA, data, strata="block")
     text = " ".join(str(res.summary(notes="all")).split())
     assert res.nobs == 400 - 4 * lost and f"{lost} strata in which z does not vary" in text
-    assert "as too small" in text and "random within strata" in text
+    assert "cannot be measured well" in text and "random within strata" in text
 
 
 def test_strata_may_be_named_in_any_way_and_rows_come_in_any_order(rng):
