@@ -216,8 +216,7 @@ class Estimate:
                 f"The divisor, {other}, is not clearly different from 0, so the ratio's interval "
                 "does not hold. Report a difference."
             )
-        ratio = self.estimate / other.estimate
-        result = _linear(ratio, (self, 1 / other.estimate), (other, -ratio / other.estimate))
+        result = quotient(self, other)
         return replace(result, _made=Form.of(np.divide, *_operands(self, other)))
 
     def __rtruediv__(self, other: float) -> Estimate:
@@ -294,6 +293,12 @@ def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:
             "same order. If the samples share no one, write first - second.independent()."
         )
     return Estimate(estimate, tuple(parts))
+
+
+def quotient(top: Estimate, bottom: Estimate) -> Estimate:
+    """Give a ratio of means as one figure, with the usual interval."""
+    ratio = top.estimate / bottom.estimate
+    return _linear(ratio, (top, 1 / bottom.estimate), (bottom, -ratio / bottom.estimate))
 
 
 def own_noise(estimate: Estimate) -> Noise:

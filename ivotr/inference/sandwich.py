@@ -15,7 +15,7 @@ from ivotr.design.design import Design
 from ivotr.nuisance.model import Equations, Key, Model, derivatives
 
 
-def _influence(
+def influence_pieces(
     x: Array | None,
     residual: Tracked | None,
     gradients: Mapping[Key, Array],
@@ -78,7 +78,7 @@ def mean_influence(
     """
     gradients, levers = derivatives(None, score, design.rows.weights, models)
     in_outcome = levers.pop(OUTCOME, None)
-    pieces = _influence(None, score, gradients, levers, models, design)
+    pieces = influence_pieces(None, score, gradients, levers, models, design)
     return np.concatenate([block[0] for block in pieces]), in_outcome
 
 
@@ -88,7 +88,9 @@ def moment_covariance(
     """Give the covariance of the weighted means of ``x residual``, taken to have mean 0."""
     gradients, levers = derivatives(x, residual, design.rows.weights, models)
     levers.pop(OUTCOME, None)
-    return joint_covariance(_influence(x, residual, gradients, levers, models, design), design)
+    return joint_covariance(
+        influence_pieces(x, residual, gradients, levers, models, design), design
+    )
 
 
 def projection(
@@ -109,7 +111,7 @@ def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], design:
     """Give the joint covariance of some models' coefficients, in the order named."""
     widths = [_equations(models, key).x.shape[1] for key in keys]
     picks = np.split(np.eye(sum(widths)) * len(design.rows), np.cumsum(widths)[:-1])
-    pieces = _influence(None, None, dict(zip(keys, picks)), {}, models, design)
+    pieces = influence_pieces(None, None, dict(zip(keys, picks)), {}, models, design)
     return joint_covariance(pieces, design)
 
 

@@ -161,11 +161,8 @@ class Nuisance(Setting):
         t, scores, binary = key.treated, self.scores(), self.sample.binary
 
         def anchor_for(link: str) -> Anchor | None:
-            if t is None or not spec.adapts:
-                return None
-            if binary:
-                return self._anchor(Key("pooled" if link == "logit" else "pooled_linear"))
-            return self._anchor(Key("gamma", 0) if t else Key("pooled"))
+            toward = g_estimation.gamma_anchor(t, spec, binary, link)
+            return None if toward is None else self._anchor(toward)
 
         if spec.estimator is not None:
             return self._learned(key, lambda fold: g_estimation.gamma_target(self.scores(fold), t))
@@ -175,9 +172,6 @@ class Nuisance(Setting):
             moment = g_estimation.unrecorded_moment(scores)
         else:
             moment = g_estimation.gamma_moment(scores, t, spec)
-        if t == 1 and spec.adapts and not binary:
-            # Less the untreated arm's equations, these are the effect's own, which is what shrinks.
-            moment = replace(moment, a=moment.a - scores.even_r * scores.residual(0))
         return g_estimation.g_estimate(self, key, spec, moment, anchor_for)
 
     def _anchor(self, key: Key) -> Anchor | None:

@@ -8,6 +8,7 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
+from ivotr.design.design import Design
 from ivotr.design.groups import ramp
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.nuisance.jacobians import measurable
@@ -28,7 +29,19 @@ def delta_moment(scores: Scores, a_share: bool) -> Moment:
 def gamma_moment(scores: Scores, t: int, spec: Spec) -> Moment:
     """``sum x r (R_t - g_t0 - (T - p_0) mu_t) = 0``."""
     a = scores.even_r * (scores.response(t) - scores.expected_response(t, 0))
+    if t == 1 and spec.adapts and not scores.sample.binary:
+        # Less the untreated arm's equations, these are the effect's own, which is what shrinks.
+        a = a - scores.even_r * scores.residual(0)
     return _for_an_effect(scores, a, "logit" if scores.sample.binary else "identity", spec)
+
+
+def gamma_anchor(t: int | None, spec: Spec, binary: bool, link: str) -> Key | None:
+    """Name the model that mu_t shrinks toward."""
+    if t is None or not spec.adapts:
+        return None
+    if binary:
+        return Key("pooled" if link == "logit" else "pooled_linear")
+    return Key("gamma", 0) if t else Key("pooled")
 
 
 def dose_moment(scores: Scores, spec: Spec) -> Moment:
@@ -40,7 +53,7 @@ def dose_moment(scores: Scores, spec: Spec) -> Moment:
 def _for_an_effect(scores: Scores, a: Tracked, link: str, spec: Spec) -> Moment:
     expected = scores.delta if spec.adapts else _ones(scores)
     # In a wide factor's small groups, delta's noise is also gamma's.
-    clarity = scores.delta_clarity * (1 - _wideness(spec)) if spec.adapts else 0.0
+    clarity = scores.delta_clarity * (1 - wideness(spec)) if spec.adapts else 0.0
     return Moment(a, scores.even_r * scores.uptake, expected, link, clarity)
 
 
@@ -75,7 +88,7 @@ def g_estimate(
         fallbacks.append(Fallback.UNINFORMED)
     offset = shift = spec.offsets.get(link)
     if key.role == "delta" and setting.track:
-        shift = _without_own_unit(setting, spec, moment, root, link)
+        shift = without_own_unit(setting.sample.design, spec, moment, root, link)
     values, equations = setting.predict(key, spec.x, root.coef, link, shift), None
     if setting.track:
         weights, unexplained = (
@@ -92,23 +105,23 @@ def g_estimate(
     return Model("g-estimation", values, tuple(fallbacks), link, root, equations, offset=offset)
 
 
-def _wideness(spec: Spec) -> float:
+def wideness(spec: Spec) -> float:
     terms = spec.terms if spec.matrix is None else spec.matrix.terms
     assert terms is not None
     return float(ramp(np.bincount(terms.owner).max(initial=0), sizes.WIDE_TERM))
 
 
-def _without_own_unit(
-    setting: Setting, spec: Spec, moment: Moment, root: Root, link: str
+def without_own_unit(
+    design: Design, spec: Spec, moment: Moment, root: Root, link: str
 ) -> Array | None:
     """Give how each row's linear predictor would move without its unit, by one Newton step.
 
     Delta divides the row's residual, so must not follow its treatment. In the small groups of a
     wide factor it would.
     """
-    if (share := _wideness(spec)) == 0:
+    if (share := wideness(spec)) == 0:
         return None
-    x, design = np.asarray(spec.x), setting.sample.design
+    x = np.asarray(spec.x)
     residual = (moment.a - moment.b * fitted_values(x, root.coef, link)).value
     shift = np.zeros(len(x))
     for column, reach in zip(x.T, root.inverse.T @ x.T):

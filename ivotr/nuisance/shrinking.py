@@ -18,7 +18,7 @@ from ivotr.nuisance.equations import (
 from ivotr.nuisance.jacobians import shortfall
 from ivotr.nuisance.model import Spec
 from ivotr.nuisance.setting import Setting
-from ivotr.smoothing.terms import penalty_matrix
+from ivotr.smoothing.terms import evidence_of, penalty_matrix
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,20 +57,21 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
         return level_root(level, start, x.T @ (b * slope))
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
-    penalty = penalty_matrix(x, spec.terms, curvature, a - b * mean, rows)
-    if (beyond_noise := moment.clarity - x.shape[1]) > 0:
-        penalty = _freed(penalty, shape, beyond_noise / curvature.sum())
+    penalty = penalty_matrix(spec.terms, *evidence_of(x, curvature, a - b * mean, rows))
+    penalty = freed(penalty, shape, moment.clarity, curvature.sum())
     if moment.b is not moment.expected:
         penalty += shortfall(x, sign * slope * b / rows.weights, curvature, penalty, rows)
     return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
 
 
-def _freed(penalty: Array, shape: Array, variance: float) -> Array:
-    """Add to the prior's variance along delta's `shape`.
+def freed(penalty: Array, shape: Array, clarity: float, information: float) -> Array:
+    """Add to the prior's variance along delta's `shape`, as far as its `clarity` is beyond noise.
 
     A score's bias is the product of the errors of delta and gamma. Where both vary a little in
     many terms, both are shrunk, so gamma must be free to follow delta.
     """
+    if (variance := (clarity - len(shape)) / information) <= 0:
+        return penalty
     direction = np.append(0.0, shape[1:])
     push = penalty @ direction
     size = direction @ direction / variance + direction @ push

@@ -6,7 +6,7 @@ They are those of Cui and Tchetgen Tchetgen (2021).
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import wraps
-from typing import Any, Protocol, TypeVar, cast
+from typing import Any, NamedTuple, Protocol, TypeVar, cast
 
 import numpy as np
 
@@ -47,6 +47,14 @@ def _remembered(make: Callable[["Scores"], Part]) -> Callable[["Scores"], Part]:
         return cast(Part, scores.memory[make.__name__])
 
     return recall
+
+
+class DeltaSpread(NamedTuple):
+    """Delta's mean, its mean size and its variance, across people."""
+
+    mean: float
+    size: float
+    variance: float
 
 
 class Fitted(Protocol):
@@ -182,22 +190,26 @@ class Scores:
         return np.abs(self.fitted("delta").value) < self._floor
 
     @property
-    @_remembered
     def _floor(self) -> float:
-        return self.delta_floor * self.sample.rows.mean(np.abs(self.fitted("delta").value))
+        return self.delta_floor * self.delta_spread.size if self.delta_floor else 0.0
 
     @property
-    @_remembered
     def steady_floor(self) -> float:
         """The least size of a default delta that is not mostly noise. More rows lower it."""
         if not self.steady_delta:
             return 0.0
-        mean = self.sample.rows.mean(self.fitted("delta").value)
-        return min(STEADY_ERRORS * self._delta_error, MOST_STEADIED * abs(mean))
+        return min(STEADY_ERRORS * self.delta_error, MOST_STEADIED * abs(self.delta_spread.mean))
 
     @property
     @_remembered
-    def _delta_error(self) -> float:
+    def delta_spread(self) -> DeltaSpread:
+        rows, delta = self.sample.rows, self.fitted("delta").value
+        mean = rows.mean(delta)
+        return DeltaSpread(mean, rows.mean(np.abs(delta)), rows.mean((delta - mean) ** 2))
+
+    @property
+    @_remembered
+    def delta_error(self) -> float:
         """The standard error of delta's mean, roughly."""
         rows, delta = self.sample.rows, self.fitted("delta").value
         misses = (self.r * self.uptake - self.moved() * delta) * rows.weights
@@ -206,8 +218,7 @@ class Scores:
     @property
     def delta_clarity(self) -> float:
         """The variance of delta across rows, over that of its estimated mean."""
-        rows, delta = self.sample.rows, self.fitted("delta").value
-        return rows.mean((delta - rows.mean(delta)) ** 2) / max(self._delta_error, ZERO) ** 2
+        return self.delta_spread.variance / max(self.delta_error, ZERO) ** 2
 
     @property
     @_remembered
@@ -215,8 +226,9 @@ class Scores:
         """Delta, kept away from 0."""
         delta = self.fitted("delta")
         if (least := self.steady_floor) > self._floor:
-            usual = np.sign(self.sample.rows.mean(delta.value))
-            delta = delta.replaced(np.abs(delta.value) < least, usual * least)
+            delta = delta.replaced(
+                np.abs(delta.value) < least, np.sign(self.delta_spread.mean) * least
+            )
         else:
             delta = delta.replaced(self.floored, np.where(delta.value < -ZERO, -1, 1) * self._floor)
         if zeros := int((np.abs(delta.value) < ZERO).sum()):

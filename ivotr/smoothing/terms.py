@@ -29,19 +29,19 @@ def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tupl
     `residual` is weighted, and from a fit of the intercept, the first column. The covariance is
     robust, so that weights, shared shocks and uneven noise all count against a term's evidence.
     """
-    information = gram(x, rows.weights * curvature)
-    centring = np.eye(x.shape[1])[1:]
-    centring[:, 0] = -information[0, 1:] / information[0, 0]
     if rows.separate:
         variance = gram(x, rows.by_unit(residual) ** 2)
     else:
         sums = rows.by_unit(x * residual[:, None])
         variance = sums.T @ sums
-    return (
-        centring @ information @ centring.T,
-        centring @ (x.T @ residual),
-        centring @ variance @ centring.T,
-    )
+    return for_slopes(gram(x, rows.weights * curvature), x.T @ residual, variance)
+
+
+def for_slopes(information: Array, score: Array, variance: Array) -> tuple[Array, ...]:
+    """Profile the intercept out."""
+    centring = np.eye(len(score))[1:]
+    centring[:, 0] = -information[0, 1:] / information[0, 0]
+    return centring @ information @ centring.T, centring @ score, centring @ variance @ centring.T
 
 
 def term_noise(variances: Array, information: Array, owner: Array) -> Array:
@@ -51,15 +51,14 @@ def term_noise(variances: Array, information: Array, owner: Array) -> Array:
     return np.maximum(own, LEAST_NOISE * average)[owner]
 
 
-def penalty_matrix(x: Array, terms: Terms, curvature: Array, residual: Array, rows: Rows) -> Array:
-    """Give Lambda on the basis `x`, with nothing on the intercept."""
-    information, score, variance = evidence_of(x, curvature, residual, rows)
+def penalty_matrix(terms: Terms, information: Array, score: Array, variance: Array) -> Array:
+    """Give Lambda on the basis, with nothing on the intercept, from the slopes' evidence."""
     directions = terms.directions
     information = directions.T @ information @ directions
     variances = np.einsum("ij,ij->j", directions, variance @ directions)
     noise = term_noise(variances, np.diag(information), terms.owner)
     penalty = weigh_terms(Evidence(information, directions.T @ score, noise, terms.owner)).penalty
     vectors, sizes, _ = np.linalg.svd(directions / np.sqrt(penalty), full_matrices=False)
-    result = np.zeros((x.shape[1], x.shape[1]))
+    result = np.zeros((len(score) + 1, len(score) + 1))
     result[1:, 1:] = (vectors / np.maximum(sizes**2, 1e-4 / penalty.max())) @ vectors.T
     return result
