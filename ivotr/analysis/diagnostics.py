@@ -152,11 +152,14 @@ def design_findings(analysis: Analysis) -> Iterator[Finding]:
         yield from _weighting_findings(analysis)
 
 
+def poorly_overlapped(chance: Array, share: float) -> Array:
+    """A level that is rare for everyone, as its `share` shows, sets no rows apart."""
+    return _extreme(chance) & ((chance < share / 2) | (1 - chance < (1 - share) / 2))
+
+
 def _weighting_findings(analysis: Analysis) -> Iterator[Finding]:
     (_, values, chance), rows = assigned(analysis), analysis.rows
-    share = rows.mean(values)  # A level that is rare for everyone sets no rows apart.
-    apart = (chance < share / 2) | (1 - chance < (1 - share) / 2)
-    if extreme := rows.tally(_extreme(chance) & apart):
+    if extreme := rows.tally(poorly_overlapped(chance, rows.mean(values))):
         yield Finding.of(Issue.POOR_OVERLAP, low=chance.min(), high=chance.max(), rows=extreme)
     if "instrument" in analysis.study.known:
         gap = analysis.mean(analysis.scores.fitted("instrument") - values)
@@ -241,14 +244,19 @@ def first_stage_findings(analysis: Analysis) -> Iterator[Finding]:
         yield Finding.of(Issue.WEAK_INSTRUMENT, f=np.floor(10 * stage.f_statistic) / 10)
 
 
-def delta_findings(analysis: Analysis) -> Iterator[Finding]:
-    table = delta_table(analysis).iloc[0]
-    floored, opposed = int(table["rows_floored"]), int(table["rows_other_sign"])
-    span = {"low": table["min"], "high": table["max"], "rows": floored, "opposed": opposed}
+def span_findings(low: float, high: float, floored: int, opposed: int) -> Iterator[Finding]:
+    """Find that delta, which runs from `low` to `high`, comes near 0 or crosses it."""
+    span = {"low": low, "high": high, "rows": floored, "opposed": opposed}
     if floored:
         yield Finding.of(Issue.FLOORED_AND_OPPOSED if opposed else Issue.FLOORED, **span)
     elif opposed:
         yield Finding.of(Issue.OPPOSED, **span)
+
+
+def delta_findings(analysis: Analysis) -> Iterator[Finding]:
+    table = delta_table(analysis).iloc[0]
+    floored, opposed = int(table["rows_floored"]), int(table["rows_other_sign"])
+    yield from span_findings(table["min"], table["max"], floored, opposed)
     least, delta = analysis.scores.steady_floor, analysis.nuisance.model(Key("delta")).values.value
     if not floored and (raised := analysis.rows.tally(np.abs(delta) < least)):
         yield Finding.of(Issue.STEADIED, rows=raised, least=least)

@@ -33,6 +33,7 @@ class Headline:
     assigned: bool
     dosed: bool
     over_practice: dict[str, Estimate]
+    among_compliers: Estimate | None
 
     @property
     def estimates(self) -> dict[str, Estimate]:
@@ -66,6 +67,7 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
         if learned is not None and analysis.has(Figure.ASSIGNMENT):
             over_practice[OVER_UNENCOURAGED] = values[LEARNED] - analysis.unencouraged()
         shares[OBSERVED] = analysis.rows.mean(analysis.scores.t)
+    also_compliers = analysis.has(Figure.FIRST_STAGE) and not analysis.target.compliers
     shown = values if assigned or analysis.has(Figure.LEVELS) else {}
     return Headline(
         regimes,
@@ -76,4 +78,5 @@ def make_headline(analysis: Analysis, learned: Decisions | None) -> Headline:
         assigned,
         analysis.study.step is not None,
         over_practice,
+        analysis.average_effect(compliers=True, net=True) if also_compliers else None,
     )

@@ -32,8 +32,11 @@ def other_means(analysis: Analysis) -> OtherMeans | None:
     if not target.can_anchor:
         return None
     other, nobody = replace(target, anchored=not target.anchored), analysis.constant(0.0)
-    none = analysis.value(nobody, target=other)
-    gap = none - analysis.value(nobody)
+    return compared_means(analysis, analysis.value(nobody, target=other), analysis.value(nobody))
+
+
+def compared_means(analysis: Analysis, none: Estimate, shown: Estimate) -> OtherMeans:
+    gap = none - shown
     rounding = abs(gap.estimate) <= SLACK * np.ptp(analysis.study.y)
     return OtherMeans(none, gap, 1.0 if rounding else gap.pvalue)
 
@@ -64,8 +67,10 @@ def is_outside(value: float, low: float, high: float) -> bool:
     return not low - slack <= value <= high + slack
 
 
-def impossible(analysis: Analysis, name: str, treat: Array, value: float) -> Finding | None:
-    """Flag a regime's mean, before cost, if it is outside the outcome's range or its bounds."""
+def impossible(analysis: Analysis, name: str, treat: Array | None, value: float) -> Finding | None:
+    """Flag a regime's mean, before cost, if it is outside the outcome's range, or outside its
+    bounds, which need the decisions `treat`.
+    """
     if not analysis.has(Figure.LEVELS):
         return None
     study, (low, high) = analysis.study, outcome_range(analysis)
@@ -75,6 +80,8 @@ def impossible(analysis: Analysis, name: str, treat: Array, value: float) -> Fin
         issue = Issue.IMPOSSIBLE_BUT_BOUNDABLE if offered else Issue.IMPOSSIBLE
         return Finding.of(issue, regime=name, value=value, low=low, high=high)
     if not boundable or analysis.target.compliers or not (study.binary or study.times):
+        return None
+    if treat is None:
         return None
     share = analysis.scores.y.value / high
     (failure, below), (success, above) = (_cap(analysis, treat, y) for y in (1 - share, share))

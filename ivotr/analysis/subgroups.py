@@ -1,5 +1,6 @@
 """Effects within groups of rows."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from ivotr.analysis.diagnostics import FEW_UNITS, WEAK_F
 from ivotr.analysis.engine import Analysis
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
+from ivotr.design.design import Design
 from ivotr.design.rows import Rows
 from ivotr.errors import DataError, NotIdentifiedError, count
 from ivotr.frames.columns import Column, tidy
@@ -70,23 +72,22 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Find
             analysis.mean(scores.compliance_within(group), Tracked(group)), *correction
         )
     result = Subgroup(name, empty.rows, empty.share, stage, effect, units >= TESTABLE_UNITS)
-    if stage is not None and (result.f_statistic < WEAK_F or stage.estimate < 0):
-        issue = Issue.GROUP_WEAK if result.f_statistic < WEAK_F else Issue.GROUP_OPPOSED
-        found.append(Finding.of(issue, group=name, f=np.floor(10 * result.f_statistic) / 10))
-    if units < FEW_UNITS:
-        found.append(
-            Finding.of(
-                Issue.GROUP_SMALL,
-                group=name,
-                size=count(units, analysis.study.assignment.unit_name),
-            )
-        )
+    found += group_findings(result, units, analysis.study.assignment.unit_name)
     return result
 
 
-def p_equal(analysis: Analysis, groups: list[Subgroup]) -> float:
+def group_findings(group: Subgroup, units: int, unit_name: str) -> Iterator[Finding]:
+    stage = group.first_stage
+    if stage is not None and (group.f_statistic < WEAK_F or stage.estimate < 0):
+        issue = Issue.GROUP_WEAK if group.f_statistic < WEAK_F else Issue.GROUP_OPPOSED
+        yield Finding.of(issue, group=group.name, f=np.floor(10 * group.f_statistic) / 10)
+    if units < FEW_UNITS:
+        yield Finding.of(Issue.GROUP_SMALL, group=group.name, size=count(units, unit_name))
+
+
+def p_equal(design: Design, groups: list[Subgroup]) -> float:
     testable = [group.effect for group in groups if group.effect is not None and group.testable]
-    return equality_p(testable, analysis.design)
+    return equality_p(testable, design)
 
 
 def _varies(assigned: Array, inside: Array, rows: Rows) -> bool:
@@ -97,7 +98,10 @@ def _varies(assigned: Array, inside: Array, rows: Rows) -> bool:
 
 def read_members(condition: Any, study: Study) -> Array:
     """Read a condition, a function of the frame or a boolean for each row as 0 and 1."""
-    column = read_labels(condition, study)
+    return as_members(read_labels(condition, study))
+
+
+def as_members(column: Column) -> Array:
     if column.missing.any():
         raise DataError(
             f"The group {column.name!r} is undefined in {count(int(column.missing.sum()))}. Say "

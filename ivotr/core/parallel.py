@@ -39,12 +39,17 @@ class Runner:
             results: Iterable[Result] = (_single_threaded(task, item) for item in items)
         else:
             results = _in_parallel(task, items, self.n_jobs, prefer)
-        if self.progress or (self.progress is None and _watched()):
+        if (bar := self.bar(label)) is not None:
             from tqdm.auto import tqdm
 
-            delay = 0.0 if self.progress else QUIET_SECONDS
-            results = tqdm(results, label, len(items), leave=False, delay=delay)
+            results = tqdm(results, total=len(items), **bar)
         yield from results
+
+    def bar(self, label: str) -> dict[str, Any] | None:
+        """Give tqdm's settings, if a bar is wanted."""
+        if not (self.progress or (self.progress is None and _watched())):
+            return None
+        return {"desc": label, "leave": False, "delay": 0.0 if self.progress else QUIET_SECONDS}
 
 
 def _in_parallel(

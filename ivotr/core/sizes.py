@@ -34,6 +34,11 @@ SEARCH_ROWS = 5_000  # A line's start.
 TUNING_ROWS = 10_000  # A classifier's settings.
 FITTING_ROWS = 20_000  # With adaptive=False, the regression that lessens the scores' noise.
 
+# Dask frames.
+LEAST_DRAWN = 250_000  # The rows on which codings and terms are chosen, and a rule is learned.
+BUCKETS = 10_000  # Groups of units whose sums give the errors, to within 0.7%.
+DRAWN_CLUSTERS = 1_000  # That a rule is learned from, if they are no more than half of all.
+
 # How much shape a rule may have, where more would be slow or could not be measured.
 ROWS_PER_CURVE = (0, 30, 150)  # For each tier of a curve, from smooth to rough.
 WIDEST_IN_A_SURFACE = 8  # Columns of one term.

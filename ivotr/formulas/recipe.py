@@ -73,7 +73,7 @@ class Recipe:
         for gap in gaps([v for v in unfilled if not v.fills], columns, self.scope).values():
             complete &= ~gap
         if complete.any():
-            columns = {name: self._as_fitted(each.take(complete)) for name, each in columns.items()}
+            columns = {name: self.as_fitted(each.take(complete)) for name, each in columns.items()}
             defined = np.ones(int(complete.sum()), dtype=bool)
             for gap in gaps(unfilled, columns, self.scope, self.states).values():
                 defined &= ~gap
@@ -101,7 +101,7 @@ class Recipe:
                 "repeated on new rows. Use center(), scale() or a fixed number in its place."
             )
 
-    def _as_fitted(self, column: Column) -> Column:
+    def as_fitted(self, column: Column) -> Column:
         fitted, traits = self.inputs[column.name], self.traits.get(column.name, {})
         if column.missing.all():
             column = column.as_empty(fitted)

@@ -152,13 +152,22 @@ def _is_numbers(part: Any, rows: int) -> bool:
     return getattr(part, "shape", None) == (rows,) and np.asarray(part).dtype.kind in "fiub"
 
 
-def single_variable(expression: Expression, columns: Mapping[str, Column], scope: Scope) -> Column:
-    """Compute an outcome, treatment, instrument or regime: one value for each row."""
+def single_variable(
+    expression: Expression,
+    columns: Mapping[str, Column],
+    scope: Scope,
+    states: list[State] | None = None,
+) -> Column:
+    """Compute an outcome, treatment, instrument or regime: one value for each row.
+
+    With `states`, the columns are as they were fitted, and its transforms are repeated.
+    """
     if expression.is_column:
         return columns[expression.text]
-    used = judged([expression], columns)
+    used = judged([expression], columns) if states is None else columns
     rows = len(next(iter(used.values())).values)
-    value = unpacked(expression.evaluate(used, scope, [], replay=False), expression.text, rows)
+    made = expression.evaluate(used, scope, states or [], replay=states is not None)
+    value = unpacked(made, expression.text, rows)
     if isinstance(value, dict):
         raise FormulaError(f"{expression.text!r} must give one value for each row. Rewrite it.")
     if isinstance(value, Categories):

@@ -30,7 +30,7 @@ def column_hashes(column: Column, decimals: int | None = None) -> Array:
                 part = np.nan_to_num(numbers[rows], nan=-1.5e38) + 0.0
                 if column.kind != "date":
                     part = np.clip(part, -3e38, 3e38).astype(np.float32).astype(float)
-                hashes[rows] = _mixed(part.view(np.uint64))
+                hashes[rows] = mixed(part.view(np.uint64))
             return hashes
     codes, labels = pd.factorize(column.values)
     digests = (hashlib.sha256(label_key(x).encode(errors="replace")).digest()[:8] for x in labels)
@@ -41,7 +41,7 @@ def row_hashes(columns: Iterable[Array], rows: int) -> Array:
     total = np.zeros(rows, dtype=np.uint64)
     for hashes in columns:
         for part in blocks(rows, 1):
-            total[part] = _mixed(total[part] + hashes[part])
+            total[part] = mixed(total[part] + hashes[part])
     return total
 
 
@@ -61,7 +61,7 @@ def repeated_share(hashes: Array) -> float:
     return float(np.mean(np.append(tied, False) | np.append(False, tied)))
 
 
-def _mixed(bits: Array) -> Array:
+def mixed(bits: Array) -> Array:
     """The finaliser of SplitMix64."""
     bits = bits + np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):

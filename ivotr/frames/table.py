@@ -89,12 +89,26 @@ class Table:
         return self._frame[name]
 
 
+def is_dask(data: object) -> bool:
+    """Recognise a Dask DataFrame without importing Dask."""
+    return (
+        hasattr(data, "__dask_graph__")
+        and hasattr(data, "npartitions")
+        and hasattr(data, "columns")
+    )
+
+
 def _as_frame(data: Any) -> pd.DataFrame:
     """Snapshot the user's table as a pandas frame."""
     if isinstance(data, pd.DataFrame):
         frame = data.copy(deep=not _COPIES_ON_WRITE)
     elif isinstance(data, Mapping) or getattr(getattr(data, "dtype", None), "names", None):
         frame = _from_columns(data)
+    elif is_dask(data):
+        raise DataError(
+            "Only evaluate(), fit() and a rule's predictions take a Dask frame. Call .compute() on "
+            "it, or on a sample of it."
+        )
     elif hasattr(data, "to_pandas") and not hasattr(data, "dtype"):
         try:
             frame = data.to_pandas()

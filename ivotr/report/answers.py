@@ -64,6 +64,11 @@ GAPS = {
     "for all.",
 }
 MOST_TERMS = 8
+CHOSEN_GROUPS = "Groups chosen after a look at the results will differ more than they should."
+LEARNED_GROUPS = (
+    "Each row is placed by rules learned without it. The p-value is no smaller than that of "
+    "heterogeneity(), since the groups were chosen to differ."
+)
 
 
 def document(analysis: Analysis, title: str, table: Table, lines: list[str]) -> Document:
@@ -165,19 +170,13 @@ def subgroups(
     groups: list[Subgroup],
     p_equal: float,
     findings: list[Finding],
-    learned: bool,
+    remark: str,
     level: float,
 ) -> Answer:
     table, printed = group_tables(analysis, groups, level)
     lines = [] if math.isnan(p_equal) else [equality_line(p_equal)]
     lines += [sentence(finding, analysis) for finding in findings]
-    if learned:
-        lines.append(
-            "Each row is placed by rules learned without it. The p-value is no smaller than that "
-            "of heterogeneity(), since the groups were chosen to differ."
-        )
-    else:
-        lines.append("Groups chosen after a look at the results will differ more than they should.")
+    lines.append(remark)
     whom = "Compliers' effect" if analysis.target.compliers else "Effect"
     title = f"{whom} {effect_name(analysis)}, by group"
     lines.append(notes.assumptions(analysis, levels=False))

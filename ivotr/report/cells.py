@@ -1,6 +1,6 @@
 """The tables of a summary, as cells of text."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
@@ -10,7 +10,6 @@ from ivotr.analysis.headline import CONTRASTS, Headline
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import number_format, p_value, percent, write
 from ivotr.design.rows import Rows
-from ivotr.identification.base import Figure
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import Interval, shared_format
 from ivotr.report.document import Table
@@ -64,8 +63,7 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
         [row_label(headline, n), *_difference_cells(d, spec, level)]
         for n, d in headline.differences.items()
     ]
-    if analysis.has(Figure.FIRST_STAGE) and not analysis.target.compliers:
-        effect = analysis.average_effect(compliers=True, net=True)
+    if (effect := headline.among_compliers) is not None:
         rows.append(["  among compliers", *_difference_cells(effect, spec, level)])
     rows += [[n, *_difference_cells(d, spec, level)] for n, d in headline.over_practice.items()]
     yield Table(["Difference", *columns, "Pr(>|z|)"], rows)
@@ -93,26 +91,24 @@ def robust_table(analysis: Analysis, headline: Headline, level: float) -> Table:
     )
 
 
-def modifier_table(modifiers: pd.DataFrame, values: Array, people: Rows) -> Table:
-    """Tabulate the modifiers, or the clearest of many. `values` are their model columns."""
-    modifiers = modifiers.assign(
-        rows=[people.size, *(_rows_apart(each, people) for each in values.T)]
-    )
+def modifier_table(modifiers: pd.DataFrame, apart_by: Iterable[int], size: int) -> Table:
+    """Tabulate the modifiers, or the clearest of many. Each sets some of `size` rows apart."""
+    modifiers = modifiers.assign(rows=[size, *apart_by])
     heading, count = "Effect modifiers", len(modifiers) - 1
     if count > MOST_MODIFIERS:
         # A term that rests on a few rows can have a large z by luck, so it does not lead.
-        size = modifiers["statistic"].abs().round(6).where(modifiers["rows"] >= FEW_ROWS, -1)
-        modifiers = modifiers.loc[size.iloc[1:].nlargest(MOST_MODIFIERS).index]
+        clarity = modifiers["statistic"].abs().round(6).where(modifiers["rows"] >= FEW_ROWS, -1)
+        modifiers = modifiers.loc[clarity.iloc[1:].nlargest(MOST_MODIFIERS).index]
         heading += f", top {MOST_MODIFIERS} of {count:,}"
     rows = []
     for term, estimate, error, z, p, _, _, apart in modifiers.to_numpy():
         spec = number_format([error], [estimate])
-        name = term if apart >= min(FEW_ROWS, people.size) else f"{term} (n={apart})"
+        name = term if apart >= min(FEW_ROWS, size) else f"{term} (n={apart})"
         rows.append([name, write(estimate, spec), write(error, spec), write(z, ".2f"), p_value(p)])
     return Table([heading, "Estimate", "Std. Error", "z value", "Pr(>|z|)"], rows)
 
 
-def _rows_apart(column: Array, rows: Rows) -> int:
+def rows_apart(column: Array, rows: Rows) -> int:
     """Count the rows that differ from the commonest extreme: a dummy's rarer side."""
     return min(rows.tally(column != column.min()), rows.tally(column != column.max()))
 

@@ -1,7 +1,7 @@
 """The names, opening lines and notes that every summary shares."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline
@@ -11,6 +11,7 @@ from ivotr.errors import count, joined, listing
 from ivotr.formulas.bends import Bend
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.identification.base import Assumption, Figure
+from ivotr.inference.estimate import FirstStage
 from ivotr.intake.plan import COVARIATES
 from ivotr.nuisance.model import Key
 from ivotr.report.sentences import dose_label, subjects
@@ -99,7 +100,8 @@ def facts(analysis: Analysis) -> list[str]:
     details += [_strata(len(study.assignment.labels))] if study.assignment.labels else []
     details += [] if rows.counts is None else [f"counted in {len(rows):,}"]
     size = f"{rows.size:,} ({'; '.join(details)})" if details else f"{rows.size:,}"
-    return [f"Formula: {study.formula}", f"Rows: {size}", _first_stage(analysis)]
+    stage = analysis.first_stage if analysis.has(Figure.FIRST_STAGE) else None
+    return [f"Formula: {study.formula}", f"Rows: {size}", first_stage_line(analysis, stage)]
 
 
 def _strata(number: int) -> str:
@@ -113,13 +115,12 @@ def given(analysis: Analysis) -> str:
     return "within strata" + (" (given the covariates)" if analysis.study.covariates.names else "")
 
 
-def _first_stage(analysis: Analysis) -> str:
+def first_stage_line(analysis: Analysis, stage: FirstStage | None) -> str:
     assigned = analysis.study.role(analysis.target.weighted_by)[0].says()
     if not analysis.has(Figure.TREATMENT):
         return f"Treatment not recorded: {assigned} is taken to encourage it"
-    if not analysis.has(Figure.FIRST_STAGE):
+    if stage is None:
         return f"No instrument: {assigned} counts as treated"
-    stage = analysis.first_stage
     spec, f = number_format([stage.se], [stage.estimate]), stage.f_statistic
     shown = f"{f:,.0f}" if f >= 100 else f"{math.floor(10 * f) / 10:.1f}"
     strength = f"(SE {write(stage.se, spec)}), F = {shown}" if stage.se else "(perfect compliance)"
@@ -159,15 +160,16 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         yield f"The budget lets the rule {verb} at most {100 * goal.budget:g}% of rows."
 
 
-def missing_notes(analysis: Analysis) -> Iterator[str]:
-    study, lost = analysis.study, analysis.study.selection
-    if lost.lacking:
-        counts = sorted(
-            ((lost.tally(rows), name) for name, rows in lost.lacking.items()), reverse=True
-        )
+def dropped_notes(lacking: Mapping[str, int]) -> Iterator[str]:
+    if counts := sorted(((rows, name) for name, rows in lacking.items()), reverse=True):
         costs = [f"{name} ({rows:,})" for rows, name in counts[:MOST_NAMED]]
         costs += [f"{len(counts) - MOST_NAMED:,} other columns"] if len(counts) > MOST_NAMED else []
         yield f"Rows were dropped for missing values of {joined(costs)}."
+
+
+def missing_notes(analysis: Analysis) -> Iterator[str]:
+    study, lost = analysis.study, analysis.study.selection
+    yield from dropped_notes({name: lost.tally(rows) for name, rows in lost.lacking.items()})
     if flagged := [name for matrix in study.matrices.values() for name in matrix.recipe.flagged]:
         yield (
             f"Missing values of {listing(dict.fromkeys(flagged), MOST_NAMED)} are filled with the "
@@ -245,14 +247,18 @@ def _shape_notes(matrix: ModelMatrix) -> Iterator[str]:
         yield f"The default models add {joined(dict.fromkeys(added))}, which the data clearly need."
 
 
-def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
-    """Word what the figures assume of a cut dose, missing values and strata."""
+def cut_notes(analysis: Analysis) -> Iterator[str]:
     study = analysis.study
     if study.cut_dose is not None and analysis.has(Figure.INSTRUMENT):
         yield (
             f"Cutting {study.cut_dose[0]} in two assumes that any change in it that does not cross "
             f"the cut has no effect on {study.outcome_name}."
         )
+
+
+def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
+    """Word what the figures assume of a cut dose, missing values and strata."""
+    yield from cut_notes(analysis)
     yield from missing_notes(analysis)
     yield from _strata_notes(analysis, bounds)
 

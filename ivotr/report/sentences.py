@@ -246,7 +246,8 @@ def sentence(finding: Finding, analysis: Analysis) -> str:
     figures = dict(finding.figures)
     if study.step is not None and "regime" in figures:
         figures["regime"] = dose_label(str(figures["regime"]))
-    return _Wording(study).format(SENTENCES[finding.issue], **names, **figures)
+    where = "In a sample of {sampled:rows}: " if "sampled" in figures else ""
+    return _Wording(study).format(where + SENTENCES[finding.issue], **names, **figures)
 
 
 def dose_label(name: str) -> str:

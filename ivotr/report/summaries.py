@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from ivotr.analysis.agreement import DISAGREEMENT_P
 from ivotr.analysis.bounding import Bounding
 from ivotr.analysis.diagnostics import is_weak
+from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import (
     ALL,
     CONTRASTS,
@@ -15,6 +16,7 @@ from ivotr.analysis.headline import (
     OVER_UNENCOURAGED,
 )
 from ivotr.analysis.overview import Overview
+from ivotr.analysis.record import RuleRecord
 from ivotr.core.numbers import percent, write
 from ivotr.errors import count
 from ivotr.identification.base import Assumption, Figure
@@ -50,25 +52,25 @@ def summary(overview: Overview, level: float, everything: bool) -> Document:
         parts.append(
             cells.modifier_table(
                 tables.modifiers(matrix, overview.modifiers, analysis.design.leverage.df),
-                matrix.values,
-                analysis.rows,
+                (cells.rows_apart(column, analysis.rows) for column in matrix.values.T),
+                analysis.rows.size,
             )
         )
-    rule = rule_lines(overview.learned.record) if overview.learned else []
+    record = overview.learned.record if overview.learned else None
+    rule = rule_lines(record) if record else []
     lines = list(_notes(overview, level, everything))
     return Document(
-        _title(overview), notes.facts(analysis), rule, parts, lines, notes.names(analysis)
+        title(analysis, record), notes.facts(analysis), rule, parts, lines, notes.names(analysis)
     )
 
 
-def _title(overview: Overview) -> str:
-    goal, target = overview.analysis.goal, overview.analysis.target
-    if overview.learned is None:
+def title(analysis: Analysis, record: RuleRecord | None) -> str:
+    goal, target = analysis.goal, analysis.target
+    if record is None:
         unconfounded = Assumption.NO_CONFOUNDING in target.assumptions
         basis = "assuming no confounding" if unconfounded else "instrumental variable"
         robust = "multiply" if target.multiply_robust else "doubly"
         return f"Treatment values, {basis} ({robust} robust)"
-    record = overview.learned.record
     basis = "ignoring confounding" if goal.method in UNCONFOUNDED else "instrumental variable"
     kind = record.settings.get("classifier", record.kind.replace("gaussian", "Gaussian"))
     for_compliers = target.compliers and goal.method not in UNCONFOUNDED
@@ -102,15 +104,19 @@ def _variation(overview: Overview, level: float) -> Iterator[str]:
     analysis = overview.analysis
     if overview.heterogeneity is not None and not is_weak(analysis):
         yield heterogeneity_line(overview.heterogeneity, level)
+    yield from modifier_notes(analysis)
+    if (test := overview.agreement) is not None and test.p_value >= DISAGREEMENT_P:
+        shown = "differ somewhat" if test.p_value < 1 - level else "are not shown to differ"
+        yield f"The instruments' own estimates of the effect {shown} ({notes.p_is(test.p_value)})."
+
+
+def modifier_notes(analysis: Analysis) -> Iterator[str]:
     columns = len(analysis.study.covariates.recipe.names)
     if analysis.has(Figure.DIFFERENCES) and columns > cells.MOST_MODIFIERS:
         yield (
             f"The modifiers shown have the largest z of {columns:,}, so their p-values flatter "
             "them."
         )
-    if (test := overview.agreement) is not None and test.p_value >= DISAGREEMENT_P:
-        shown = "differ somewhat" if test.p_value < 1 - level else "are not shown to differ"
-        yield f"The instruments' own estimates of the effect {shown} ({notes.p_is(test.p_value)})."
 
 
 def _unrecorded(overview: Overview) -> Iterator[str]:
@@ -143,9 +149,9 @@ def bounds_summary(bounding: Bounding, level: float) -> Document:
     lines.append(f"{valid} They assume nothing about who complies.")
     lines += [*notes.cost_notes(analysis), *notes.data_notes(analysis, bounds=True)]
     lines += notes.model_notes(analysis)
-    title = "Bounds on treatment values, instrumental variable (Balke-Pearl)"
+    heading = "Bounds on treatment values, instrumental variable (Balke-Pearl)"
     parts = [cells.bounds_table(bounding, level), effect]
-    return Document(title, notes.facts(analysis), [], parts, lines, notes.names(analysis))
+    return Document(heading, notes.facts(analysis), [], parts, lines, notes.names(analysis))
 
 
 def pooled_summary(

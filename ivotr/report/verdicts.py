@@ -3,12 +3,21 @@
 from collections.abc import Iterator
 
 from ivotr.analysis.diagnostics import is_weak
-from ivotr.analysis.headline import ALL, CONTRASTS, LEARNED, NONE, OVER_OBSERVED, OVER_UNENCOURAGED
+from ivotr.analysis.engine import Analysis, Goal
+from ivotr.analysis.headline import (
+    ALL,
+    CONTRASTS,
+    LEARNED,
+    NONE,
+    OVER_OBSERVED,
+    OVER_UNENCOURAGED,
+    Headline,
+)
 from ivotr.analysis.overview import Overview
 from ivotr.analysis.sensitivity import sensitivity
 from ivotr.core.numbers import percent
 from ivotr.identification.base import Figure
-from ivotr.intake.findings import Issue
+from ivotr.intake.findings import Finding, Issue
 from ivotr.report import cells
 from ivotr.report.answers import tipping_line
 from ivotr.report.sentences import dose_label
@@ -24,10 +33,10 @@ def rule_notes(overview: Overview, level: float) -> Iterator[str]:
     if not learned.valued:
         yield " ".join(["The learned rule's value was not estimated.", *_cautions(overview)])
         return
-    verdict = _verdict(overview, level)
+    verdict = " ".join(_verdict(overview, level))
     yield " ".join([dose_label(verdict) if analysis.study.step else verdict, *_cautions(overview)])
     if overview.headline.over_practice and not is_weak(analysis):
-        yield _against_practice(overview, level)
+        yield against_practice(analysis, overview.headline, overview.findings, level)
 
 
 def _cautions(overview: Overview) -> Iterator[str]:
@@ -43,9 +52,7 @@ def _cautions(overview: Overview) -> Iterator[str]:
             "It leaves part of the budget unspent: no one else seems to gain, or the next group is "
             "too large for it and the rule cannot split that group."
         )
-    if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.INSTRUMENT):
-        whom = " for compliers" if analysis.target.compliers else ""
-        yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
+    yield from method_cautions(analysis)
     if overview.bounding:
         yield (
             "The rule and the bounds need only a valid instrument. The other tables need the "
@@ -53,11 +60,26 @@ def _cautions(overview: Overview) -> Iterator[str]:
         )
 
 
-def _verdict(overview: Overview, level: float) -> str:
-    """Say plainly whether the learned rule beats treating everyone alike."""
-    goal, headline = overview.analysis.goal, overview.headline
-    if is_weak(overview.analysis):
-        return "The instrument is too weak to show that the rule beats treating everyone alike."
+def method_cautions(analysis: Analysis) -> Iterator[str]:
+    if analysis.goal.method in UNCONFOUNDED and analysis.has(Figure.INSTRUMENT):
+        whom = " for compliers" if analysis.target.compliers else ""
+        yield f"The rule was learned as if nothing were confounded; the instrument values it{whom}."
+
+
+def _verdict(overview: Overview, level: float) -> Iterator[str]:
+    analysis, headline = overview.analysis, overview.headline
+    claim, closest = verdict_on(analysis.goal, headline, is_weak(analysis), level)
+    yield claim
+    if closest and analysis.has(Figure.ASSIGNMENT) and analysis.has(Figure.DIFFERENCES):
+        versus = headline.regimes[ALL if closest.endswith("all") else NONE]
+        found = sensitivity(analysis, headline.regimes[LEARNED], versus)
+        yield tipping_line(analysis, found, closest, level)
+
+
+def verdict_on(goal: Goal, headline: Headline, weak: bool, level: float) -> tuple[str, str]:
+    """Say plainly whether the rule beats treating everyone alike. If so, name the closest rival."""
+    if weak:
+        return "The instrument is too weak to show that the rule beats treating everyone alike.", ""
     verb = "encouraging" if headline.assigned else "treating"
     rivals = {
         f"{verb} {'all' if b == ALL else 'none'}": headline.differences[name]
@@ -67,33 +89,28 @@ def _verdict(overview: Overview, level: float) -> str:
     gains = {name: d if goal.maximize else -d for name, d in rivals.items()}
     clear = f"(p < {1 - level:g})"
     if worse := [name for name, gain in gains.items() if gain.conf_int(level)[1] < 0]:
-        return f"The rule does clearly worse than {' and '.join(worse)} {clear}. Do not use it."
+        return f"The rule does clearly worse than {' and '.join(worse)} {clear}. Do not use it.", ""
     if same := [name for name, gain in gains.items() if cells.is_identical(gain)]:
         opening = (
             "Within the budget,"
             if goal.budget is not None
             else "The data give no reason to personalise:"
         )
-        return f"{opening} the rule is the same as {same[0]}."
+        return f"{opening} the rule is the same as {same[0]}.", ""
     if unbeaten := [name for name, gain in gains.items() if gain.conf_int(level)[0] <= 0]:
         return (
             "The data do not show that the rule beats treating everyone alike: it is not clearly "
             f"better than {' or '.join(unbeaten)}."
-        )
+        ), ""
     claim = f"The rule does better than {' and '.join(gains)} {clear}."
-    analysis = overview.analysis
-    if not (analysis.has(Figure.ASSIGNMENT) and analysis.has(Figure.DIFFERENCES)):
-        return claim
-    rival = min(gains, key=lambda name: gains[name].estimate)
-    versus = headline.regimes[ALL if rival == f"{verb} all" else NONE]
-    found = sensitivity(analysis, headline.regimes[LEARNED], versus)
-    return f"{claim} {tipping_line(analysis, found, rival, level)}"
+    return claim, min(gains, key=lambda name: gains[name].estimate)
 
 
-def _against_practice(overview: Overview, level: float) -> str:
+def against_practice(
+    analysis: Analysis, headline: Headline, findings: list[Finding], level: float
+) -> str:
     """People who choose for themselves know more than the covariates, and may do better."""
-    analysis, over = overview.analysis, overview.headline.over_practice
-    issues = {finding.issue for finding in overview.findings}
+    over, issues = headline.over_practice, {finding.issue for finding in findings}
     if Issue.OUT_OF_BOUNDS in issues:
         return "The means are out of bounds, so cannot compare the rule with people's own choices."
     words = {

@@ -26,7 +26,7 @@ from ivotr.report.notes import row_label
 from ivotr.report.sentences import give_warnings
 from ivotr.results.models import NuisanceModel
 from ivotr.results.questions import Grouping
-from ivotr.results.regimes import Regime, is_observed, regime_name
+from ivotr.results.regimes import Regime, is_observed, named_regimes, regime_name
 from ivotr.results.scrutiny import Scrutiny
 from ivotr.results.summary import Summary
 
@@ -119,14 +119,7 @@ class Evaluation(Scrutiny):
             The columns of `tidy`, and ``share_treated``.
         """
         analysis = self._analysis
-        named: dict[str, Regime]
-        if isinstance(regimes, Mapping):
-            named = dict(regimes)
-        else:
-            listed = regimes if isinstance(regimes, list | tuple) else [regimes]
-            if not all(isinstance(regime, str) for regime in listed):
-                raise IvotrError("Give each regime a name, as in compare({'mine': regime}).")
-            named = {str(regime): str(regime) for regime in listed}
+        named = named_regimes(regimes)
         self._require_values(versus)
         decided = {name: self._valued(regime) for name, regime in named.items()}
         if versus is None:

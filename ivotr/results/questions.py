@@ -108,12 +108,13 @@ class Questions:
         found: list[Finding] = []
         named = self._groups(by, found)
         groups = [subgroups.subgroup(analysis, name, each, found) for name, each in named.items()]
-        p_equal = subgroups.p_equal(analysis, groups)
+        p_equal = subgroups.p_equal(analysis.design, groups)
         if learned and (test := self._overview.heterogeneity) is not None:
             p_equal = max(p_equal, test.pvalue)
         give_warnings(found, analysis)
+        remark = answers.LEARNED_GROUPS if learned else answers.CHOSEN_GROUPS
         return result_table(
-            answers.subgroups(analysis, groups, p_equal, found, learned, level), p_equal
+            answers.subgroups(analysis, groups, p_equal, found, remark, level), p_equal
         )
 
     def risk_groups(self, groups: int = 4, level: float = 0.95) -> ResultTable:
@@ -137,7 +138,7 @@ class Questions:
         self._check_ranking(groups, level)
         analysis, found = self._analysis, list[Finding]()
         ranked = calibration.risk_groups(self._overview.effects, groups, found)
-        p_equal = subgroups.p_equal(analysis, ranked.groups)
+        p_equal = subgroups.p_equal(analysis.design, ranked.groups)
         give_warnings(found, analysis)
         return result_table(rankings.risk_groups(analysis, ranked, p_equal, found, level), p_equal)
 

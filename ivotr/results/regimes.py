@@ -1,6 +1,6 @@
 """The ways in which a user can name a regime."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TypeAlias
@@ -58,6 +58,15 @@ class CrossFitted:
 Regime: TypeAlias = (
     "str | Values | Callable[[pd.DataFrame], Values] | Randomized | Rule | CrossFitted"
 )
+
+
+def named_regimes(regimes: Mapping[str, Regime] | Iterable[str]) -> dict[str, Regime]:
+    if isinstance(regimes, Mapping):
+        return dict(regimes)
+    listed = regimes if isinstance(regimes, list | tuple) else [regimes]
+    if not all(isinstance(regime, str) for regime in listed):
+        raise IvotrError("Give each regime a name, as in compare({'mine': regime}).")
+    return {str(regime): str(regime) for regime in listed}
 
 
 def is_observed(regime: object) -> bool:
