@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 import question_studies
 import rule_studies
+import shard_studies
 from designs import FIVE, grid, judged, share_of_gain, trial
 
 import ivotr
@@ -220,6 +221,7 @@ STUDIES = {
     **mean_studies.STUDIES,
     **rule_studies.STUDIES,
     **check_studies.STUDIES,
+    **shard_studies.STUDIES,
     **question_studies.STUDIES,
     **field_studies.STUDIES,
 }

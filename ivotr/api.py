@@ -15,7 +15,7 @@ from ivotr.core.checks import check_choice, check_flag, check_integer, check_num
 from ivotr.core.estimators import Estimator
 from ivotr.core.parallel import one_blas_thread
 from ivotr.errors import IvotrError
-from ivotr.frames.table import Frame, PerRow
+from ivotr.frames.table import Frame, PerRow, is_dask
 from ivotr.intake import counting
 from ivotr.intake.options import Means, Measure, Missing, Models, Options, Target
 from ivotr.intake.plan import RuleNeeds
@@ -25,11 +25,14 @@ from ivotr.results.bounds import Bounds
 from ivotr.results.evaluation import Evaluation
 from ivotr.results.fit import Fit
 from ivotr.results.regimes import Chances
+from ivotr.results.sharded import DaskEvaluation, DaskFit
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.solving import as_learner
 from ivotr.rules.tree import Tree
 from ivotr.scores.learning import BOUNDED, METHODS
+from ivotr.shards import limits
+from ivotr.shards.analysis import evaluate_frame, fit_frame
 
 
 def evaluate(
@@ -64,7 +67,8 @@ def evaluate(
         ``"outcome ~ covariates | treatment | instrument"``. Write ``1`` for no covariates, ``.``
         for all other columns, and ``0`` for a treatment or instrument that was not recorded.
     data : DataFrame
-        Or a polars frame, an Arrow table or a dict of columns. It is never changed.
+        Or a polars frame, an Arrow table or a dict of columns. It is never changed. A Dask
+        DataFrame need not fit in memory: docs/api.md lists what it offers.
     target : {"population", "compliers"}
         Whose mean outcome a value is.
     means : {"paper", "anchored"}, optional
@@ -119,6 +123,8 @@ def evaluate(
     """
     options = Options.of(locals())
     with one_blas_thread():
+        if is_dask(data):
+            return DaskEvaluation(evaluate_frame(formula, data, options))
         overview = Overview(prepare(*read_study(formula, data, options), options, Goal()))
         give_warnings(overview.all_findings(), overview.analysis)
     return Evaluation(overview)
@@ -221,6 +227,12 @@ def fit(
     with one_blas_thread():
         tree = learner if isinstance(learner, Tree) else None
         needs = RuleNeeds(rule_covariates, tree, cost if isinstance(cost, str) else None)
+        if is_dask(data):
+            if repeats is not None:
+                raise limits.refusal(
+                    "repeats=", "Leave it out: rows that it never saw judge the rule."
+                )
+            return DaskFit(*fit_frame(formula, data, options, goal, needs, learner, estimate_value))
         study, kind = read_study(formula, data, options, needs)
         if method in BOUNDED:
             require_boundable(study, kind)

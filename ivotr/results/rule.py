@@ -9,12 +9,13 @@ import pandas as pd
 from ivotr.analysis.hindsight import note_use
 from ivotr.analysis.record import RuleRecord
 from ivotr.errors import IvotrError
-from ivotr.frames.table import Frame, Table
+from ivotr.frames.table import Frame, Table, is_dask
 from ivotr.report.text import wrapped
 from ivotr.report.wording import linear_terms, rule_lines, tree_leaves
 from ivotr.results.storage import read_record, write_record
 from ivotr.rules.problem import Constant, LinearDecider
 from ivotr.rules.tree import TreeDecider
+from ivotr.shards.passes import lazily
 
 
 class Rule:
@@ -92,6 +93,8 @@ class Rule:
         Series
             On the index of `new`, and missing where a covariate is.
         """
+        if is_dask(new):
+            return lazily(self.decision_function, new)
         note_use(self._record)
         table = Table(new)
         return pd.Series(self._record.decide(table), table.index, name="decision")
@@ -102,8 +105,10 @@ class Rule:
         Returns
         -------
         Series
-            On the index of `new`, and missing where a covariate is.
+            On the index of `new`, and missing where a covariate is. It is lazy for a Dask frame.
         """
+        if is_dask(new):
+            return lazily(self.predict, new)
         values = self.decision_function(new)
         decisions = np.where(values.isna(), np.nan, values > 0)
         return self._record.treatment.decode(decisions, values.index)

@@ -1,0 +1,1 @@
+"""Analyse a Dask frame from sums over its partitions."""

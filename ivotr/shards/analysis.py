@@ -1,0 +1,118 @@
+"""Analyse a Dask frame: sample it, solve the models on all rows, and learn any rule."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.engine import Analysis, Goal
+from ivotr.analysis.learned import Learned, check_learnable, learn
+from ivotr.analysis.preparation import prepare, read_study
+from ivotr.core import sizes
+from ivotr.design.leverage import Leverage
+from ivotr.errors import DataError
+from ivotr.frames.table import Table
+from ivotr.intake.options import Options
+from ivotr.intake.plan import NO_RULE, RuleNeeds, make_plan
+from ivotr.rules.problem import Learner
+from ivotr.shards import limits
+from ivotr.shards.drawing import Survey, draw_sample
+from ivotr.shards.means import Buckets
+from ivotr.shards.overview import Overview
+from ivotr.shards.passes import Partitions
+from ivotr.shards.reading import Reader
+from ivotr.shards.regimes import Constant, Regime, Ruled
+from ivotr.shards.solving import solve
+from ivotr.shards.source import Source, on_a_sample
+from ivotr.shards.units import Lottery, Units
+from ivotr.shards.values import Values
+
+
+def evaluate_frame(formula: str, frame: Any, options: Options) -> Overview:
+    return Overview(_solved(formula, frame, options, Goal(), NO_RULE), None)
+
+
+def fit_frame(
+    formula: str,
+    frame: Any,
+    options: Options,
+    goal: Goal,
+    needs: RuleNeeds,
+    learner: Learner,
+    valued: bool,
+) -> tuple[Overview, Ruled, Learned]:
+    """Learn the rule from a sample. At least half of the units are left to judge it."""
+    values = _solved(formula, frame, options, goal, needs)
+    source = values.source
+    sample, lottery = source.sample, source.survey.lottery
+    if sample.rows.separate:
+        lottery = replace(lottery, units=min(lottery.rows, 0.5))
+    else:
+        units = min(max(lottery.rows, sizes.DRAWN_CLUSTERS / sample.rows.units), 0.5)
+        lottery = Lottery(lottery.seed, min(lottery.rows / units, 1.0), units)
+    if not sample.rows.separate or lottery.units < lottery.rows:
+        rows = draw_sample(source.partitions, replace(source.survey, lottery=lottery))[0]
+        encouraged = sample.study.role("instrument")[0].labels[1]
+        with on_a_sample(whole=False):
+            sample = _analysed(formula, rows, replace(options, encouraged=encouraged), goal, needs)
+    learned = learn(sample, learner, None, options.adaptive, False, None)
+    rule = Ruled(learned.record, source.sample.study.treated_labels, lottery)
+    regime: Regime = Constant(learned.record.share) if learned.uniform else rule
+    return Overview(values, regime if valued else None), rule, learned
+
+
+def _solved(formula: str, frame: Any, options: Options, goal: Goal, needs: RuleNeeds) -> Values:
+    limits.check_options(options, goal)
+    partitions = Partitions(frame, options.runner)
+    survey, rows, size = _sampled(formula, partitions, options, needs)
+    while True:
+        with on_a_sample(survey.lottery.rows == 1):
+            sample = _analysed(formula, rows, options, goal, needs)
+        limits.check_sample(sample)
+        sample.target.for_target(compliers=False).fit_models(sample.scores)
+        sample.arms(sample.target.for_target(compliers=True))
+        source = Source(partitions, survey, sample, size, Reader.of(sample.study, survey.units))
+        solution = solve(sample, source.fraction, source.run)
+        if options.encouraged is not None or solution.first_stage >= 0:
+            break
+        # The sample was too small to show which level encourages.
+        options = replace(options, encouraged=sample.study.role("instrument")[0].labels[0])
+    leverage = sample.design.leverage
+    leverage = Leverage(float(np.sqrt(np.mean(np.square(leverage.inflation)))), leverage.df)
+    event_size = sample.nuisance.sample.event_size
+    return Values(source, Buckets(solution, source.counts["weights"], leverage, event_size))
+
+
+def _analysed(
+    formula: str, rows: pd.DataFrame, options: Options, goal: Goal, needs: RuleNeeds
+) -> Analysis:
+    study, target = read_study(formula, rows, options, needs)
+    limits.check_study(study)
+    check_learnable(study, target, goal)
+    return prepare(study, target, options, goal)
+
+
+def _sampled(
+    formula: str, partitions: Partitions, options: Options, needs: RuleNeeds
+) -> tuple[Survey, pd.DataFrame, int]:
+    """Give the survey, its sample, and the number of usable rows in all."""
+    names = Table(partitions.empty)
+    plan = make_plan(formula, names, options, needs)
+    limits.check_plan(plan)
+    columns = tuple(dict.fromkeys([*plan.columns, *plan.uses["weights"], *plan.uses["cluster"]]))
+    names.columns(columns)
+    cluster = next(iter(plan.uses["cluster"]), None)
+    watched = tuple(name for name in columns if name != cluster or name in plan.columns)
+    if (size := len(partitions.frame)) == 0:
+        raise DataError("The data have 0 rows. Check how they were read or filtered.")
+    for _ in range(2):
+        wanted = max(sizes.LEAST_DRAWN, sizes.ROWS_PER_ROOT * math.sqrt(size))
+        lottery = Lottery(options.seed, min(wanted / size, 1.0))
+        survey = Survey(plan, Units(columns, cluster), lottery, columns, watched)
+        rows, usable = draw_sample(partitions, survey)
+        if lottery.rows == 1 or not 0 < usable < size / 2:
+            break
+        size = usable  # Most rows were incomplete, so more must be drawn.
+    return survey, rows, usable

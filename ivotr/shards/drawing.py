@@ -1,0 +1,122 @@
+"""Draw the sample on which codings and terms are chosen.
+
+A random sample can miss a rare level, a stray value or a spline's ends. So each partition also
+offers witnesses: a row for each level of a column, or for its extremes. Those that show what the
+sample lacks join it, and bad input then gets its usual message.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array
+from ivotr.formulas.limits import MAX_COLUMNS
+from ivotr.formulas.variables import gaps
+from ivotr.frames.table import Table
+from ivotr.intake.plan import Plan
+from ivotr.shards.passes import Partitions, joined_frames
+from ivotr.shards.units import Lottery, Units, picked
+
+FEW_VALUES = 20  # A plain number with no more is a set of levels.
+
+
+def lacking_values(plan: Plan, table: Table) -> dict[str, Array]:
+    """Mark the rows that each column or variable leaves incomplete."""
+    variables = [*(v for role in plan.roles.values() for v in role), *plan.covariates]
+    beside = [name for key in ("weights", "cluster", "cost") for name in plan.uses[key]]
+    found = gaps(variables, table.columns(plan.columns), plan.scope)
+    return found | {name: table.column(name).missing for name in beside}
+
+
+def usable_rows(plan: Plan, table: Table, lacking: dict[str, Array]) -> Array:
+    usable = ~np.any(list(lacking.values()), axis=0)
+    for name in plan.uses["weights"] if usable.any() else ():
+        usable &= table.column(name).numbers() != 0
+    return usable
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A draw that keeps the `columns`, and has witnesses for those `watched`."""
+
+    plan: Plan
+    units: Units
+    lottery: Lottery
+    columns: tuple[str, ...]
+    watched: tuple[str, ...]
+
+    def __call__(self, partition: pd.DataFrame, number: int) -> Draw:
+        rows, units = self.units.hashes(partition, number)
+        order = np.argsort(rows)
+        frame = picked(partition, self.columns).iloc[order]
+        drawn = self.lottery.drawn(rows, units)[order]
+        witnesses, usable = self.witnesses(frame)
+        return Draw(self, [frame[drawn]], frame.iloc[witnesses], usable)
+
+    def witnesses(self, frame: pd.DataFrame, spared: tuple[str, ...] = ()) -> tuple[Array, int]:
+        """Find the first usable rows that show each level or extreme, and count the usable."""
+        table = Table(frame)
+        usable = np.flatnonzero(usable_rows(self.plan, table, lacking_values(self.plan, table)))
+        if len(usable) == 0:
+            return usable, 0
+        found = np.concatenate([[0], *self._firsts(table, usable, spared)])
+        return usable[np.unique(found)], len(usable)
+
+    def _firsts(self, table: Table, usable: Array, spared: tuple[str, ...]) -> Iterator[Array]:
+        plan, cells = self.plan, np.zeros(len(usable), dtype=int)
+        computed = {name for v in plan.covariates if not v.is_column for name in v.names()[0]}
+        for name in (name for name in self.watched if name not in spared):
+            column = table.column(name)
+            values = column.values.iloc[usable]
+            labelled = column.kind == "text" or column.declared is not None or name in computed
+            most = MAX_COLUMNS if labelled or name not in self.units.columns else FEW_VALUES
+            if values.iloc[: 2 * most].nunique() <= most:
+                codes, levels = pd.factorize(values, use_na_sentinel=False)
+                if len(levels) <= most:
+                    yield _first_of_each(codes)
+                    if name in plan.role_columns:
+                        cells = cells * len(levels) + codes
+                    continue
+            if column.kind == "text":
+                yield _first_of_each(pd.factorize(values)[0])[: most + 1]
+            else:
+                numbers = column.numbers()[usable]
+                yield np.array(
+                    [np.nanargmin(numbers), np.nanargmax(numbers), np.isnan(numbers).argmax()]
+                )
+        yield _first_of_each(cells)
+
+
+def _first_of_each(codes: Array) -> Array:
+    return np.flatnonzero(~pd.Series(codes).duplicated().to_numpy())
+
+
+@dataclass(frozen=True, eq=False)
+class Draw:
+    """The rows `drawn` from some partitions, their `witnesses`, and how many rows are `usable`."""
+
+    survey: Survey
+    drawn: list[pd.DataFrame]
+    witnesses: pd.DataFrame
+    usable: int
+
+    def __add__(self, other: Draw) -> Draw:
+        both = joined_frames([self.witnesses, other.witnesses])
+        fewer = both.iloc[self.survey.witnesses(both)[0]]
+        return Draw(self.survey, self.drawn + other.drawn, fewer, self.usable + other.usable)
+
+
+def draw_sample(partitions: Partitions, survey: Survey) -> tuple[pd.DataFrame, int]:
+    """Give the sample, and the number of usable rows in the whole frame."""
+    draw = partitions.total(survey, "Drawing a sample")
+    size, both = sum(map(len, draw.drawn)), joined_frames([*draw.drawn, draw.witnesses])
+    # An extreme outcome would show nothing new, and could sway a rule.
+    table = Table(both.iloc[:size])
+    varied = tuple(n for n in survey.plan.uses["outcome"] if table.column(n).values.nunique() > 2)
+    numeric = tuple(name for name in varied if table.column(name).kind != "text")
+    kept = np.union1d(np.arange(size), survey.witnesses(both, numeric)[0])
+    return both.iloc[kept].reset_index(drop=True), draw.usable

@@ -1,0 +1,219 @@
+"""Read a partition as the sample was read, a block of rows at a time."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ivotr.core import sizes
+from ivotr.core.arrays import Array
+from ivotr.errors import DataError, count
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.fitted import State
+from ivotr.formulas.model_matrix import ModelMatrix
+from ivotr.formulas.recipe import Draft, Recipe
+from ivotr.formulas.variables import Scope, gaps, single_variable
+from ivotr.frames.binary import Coding
+from ivotr.frames.columns import Column, check_finite, tidy
+from ivotr.frames.table import Table
+from ivotr.intake.plan import Plan
+from ivotr.intake.study import Study
+from ivotr.shards.drawing import lacking_values, usable_rows
+from ivotr.shards.passes import Sums
+from ivotr.shards.units import Units
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """An expression that means the same in every partition. A plain column needs no `recipe`."""
+
+    expression: Expression
+    recipe: Recipe | None
+
+    @classmethod
+    def of(cls, expression: Expression, columns: dict[str, Column], scope: Scope) -> Variable:
+        """Fix any transforms on the sample's `columns`."""
+        if expression.is_column:
+            return cls(expression, None)
+        present = _present(expression, columns, scope, None)
+        columns = {name: column.take(present) for name, column in columns.items()}
+        single_variable(expression, columns, scope)
+        recipe = Draft(((expression,),), columns, scope, int(present.sum())).build(True)[0]
+        recipe.check_repeatable()
+        return cls(expression, recipe)
+
+    def read(self, table: Table) -> Column:
+        """Compute it, with gaps where its columns have them."""
+        expression, recipe = self.expression, self.recipe
+        if recipe is None:
+            return table.column(expression.text)
+        columns = {name: recipe.as_fitted(table.column(name)) for name in recipe.inputs}
+        present = _present(expression, columns, recipe.scope, recipe.states)
+        if not present.any():
+            return tidy(np.full(len(table), np.nan), expression.text)
+        columns = {name: column.take(present) for name, column in columns.items()}
+        states = recipe.states.get(expression.text, [])
+        column = single_variable(expression, columns, recipe.scope, states)
+        if present.all():
+            return column
+        values = column.values.set_axis(np.flatnonzero(present)).reindex(range(len(present)))
+        return replace(tidy(values, expression.text), declared=column.declared)
+
+
+def _present(
+    expression: Expression,
+    columns: dict[str, Column],
+    scope: Scope,
+    states: dict[str, list[State]] | None,
+) -> Array:
+    nowhere = np.zeros(len(next(iter(columns.values())).values), dtype=bool)
+    return ~np.any([nowhere, *gaps([expression], columns, scope, states).values()], axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class Reader:
+    """`roles` has each role's variable and labels. Weights are divided by `mean_weight`."""
+
+    plan: Plan
+    units: Units
+    roles: dict[str, tuple[Variable, Coding | None]]
+    mean_weight: float
+
+    @classmethod
+    def of(cls, study: Study, units: Units) -> Reader:
+        plan, table = study.plan, Table(study.used_frame)
+        codings = {"outcome": study.outcome, "treatment": study.treatment}
+        codings["instrument"] = study.instrument
+        roles = {
+            role: (Variable.of(own[0], table.columns(plan.uses[role]), plan.scope), codings[role])
+            for role, own in plan.roles.items()
+        }
+        weights = [table.column(name).numbers().mean() for name in plan.uses["weights"]]
+        return cls(plan, units, roles, weights[0] if weights else 1.0)
+
+    def role(self, role: str, table: Table) -> Array:
+        variable, coding = self.roles[role]
+        column = variable.read(table)
+        if coding is not None:
+            return coding.encode(column.values.rename(coding.name), f"The {role}")
+        check_finite(values := column.numbers(), column.name)
+        return values
+
+    def shards(self, partition: pd.DataFrame, number: int) -> Iterator[Shard]:
+        units = self.units.hashes(partition, number)[1]
+        for start in range(0, len(partition), sizes.TALL):
+            part = slice(start, start + sizes.TALL)
+            yield Shard(self, Table(partition.iloc[part]), units[part])
+
+
+@dataclass(frozen=True, eq=False)
+class Walk:
+    """Adds up a `job` over a partition's shards. One with no usable rows only counts its losses."""
+
+    reader: Reader
+    job: Callable[[Shard], Sums]
+
+    def __call__(self, partition: pd.DataFrame, number: int) -> Sums:
+        try:
+            return reduce(
+                operator.add, map(self._sums, self.reader.shards(partition, number)), Sums()
+            )
+        except DataError as error:
+            raise type(error)(f"In partition {number:,}: {error}") from None
+
+    def _sums(self, shard: Shard) -> Sums:
+        if not shard.usable.any():
+            return shard.losses()
+        own = Sums(rows=len(shard.weights), weights=shard.by_bucket(1.0))
+        return shard.losses() + own + self.job(shard)
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """A block of rows. Its arrays, and its `table`, hold those of `whole` that are usable.
+
+    Units are dealt into buckets, whose sums are independent wherever a cluster's rows lie.
+    """
+
+    reader: Reader
+    whole: Table
+    unit_hashes: Array
+    _made: dict[object, Array] = field(default_factory=dict)
+
+    @cached_property
+    def _lacking(self) -> dict[str, Array]:
+        return lacking_values(self.reader.plan, self.whole)
+
+    @cached_property
+    def usable(self) -> Array:
+        return usable_rows(self.reader.plan, self.whole, self._lacking)
+
+    @cached_property
+    def table(self) -> Table:
+        return self.whole if self.usable.all() else Table(self.whole.frame(self.usable))
+
+    @cached_property
+    def units(self) -> Array:
+        return self.unit_hashes[self.usable]
+
+    @cached_property
+    def weights(self) -> Array:
+        for name in self.reader.plan.uses["weights"]:
+            return self.table.column(name).numbers() / self.reader.mean_weight
+        return np.ones(len(self.table))
+
+    def role(self, role: str) -> Array:
+        if role not in self._made:
+            self._made[role] = self.reader.role(role, self.table)
+        return self._made[role]
+
+    def values(self, recipe: Recipe) -> Array:
+        if recipe not in self._made:
+            self._made[recipe], complete = recipe.apply(self.table)
+            if undefined := int((~complete).sum()):
+                raise DataError(f"A covariate is undefined in {count(undefined)}. Drop them.")
+        return self._made[recipe]
+
+    def basis(self, matrix: ModelMatrix) -> Array:
+        if matrix not in self._made:
+            self._made[matrix] = matrix.basis_of(self.values(matrix.recipe))
+        return self._made[matrix]
+
+    @cached_property
+    def buckets(self) -> Array:
+        return _buckets(self.units)
+
+    def by_bucket(self, values: Array | float, x: Array | None = None) -> Array:
+        """Sum the weighted `values`, or their products with each column of `x`."""
+        weighted = self.weights * values
+        if x is None:
+            return np.bincount(self.buckets, weighted, sizes.BUCKETS)
+        starts, shape = np.arange(len(x) + 1), (sizes.BUCKETS, len(x))
+        return sparse.csc_array((weighted, self.buckets, starts), shape) @ x
+
+    def losses(self) -> Sums:
+        """Count the rows that are dropped, and in each bucket those that each arm loses."""
+        if self.usable.all():
+            return Sums()
+        missing = np.any(list(self._lacking.values()), axis=0)
+        found = Sums(missing=int(missing.sum()), weightless=int((~self.usable & ~missing).sum()))
+        found["lacking"] = Sums(
+            {k: int(gap.sum()) for k, gap in self._lacking.items() if gap.any()}
+        )
+        names = self.reader.plan.uses["instrument"]
+        placed = missing & ~np.any([self.whole.column(name).missing for name in names], axis=0)
+        if placed.any():
+            s = self.reader.role("instrument", Table(self.whole.frame(placed)))
+            buckets = _buckets(self.unit_hashes[placed])
+            found["lost"] = np.array([np.bincount(buckets, s == k, sizes.BUCKETS) for k in (0, 1)])
+        return found
+
+
+def _buckets(units: Array) -> Array:
+    return (units % np.uint64(sizes.BUCKETS)).astype(np.intp)

@@ -1,0 +1,135 @@
+"""Regimes and groups that decide each row by itself, so that a shard can be decided alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.decisions import check_probabilities, role_refusal
+from ivotr.analysis.record import RuleRecord
+from ivotr.core.arrays import Array
+from ivotr.errors import DataError, IvotrError, count, listing
+from ivotr.frames.binary import Coding
+from ivotr.frames.columns import Column, tidy
+from ivotr.frames.table import Table, aligned
+from ivotr.shards.reading import Shard, Variable
+from ivotr.shards.units import Lottery
+
+
+@dataclass(frozen=True, eq=False)
+class Function:
+    """A user's function of the frame."""
+
+    function: Callable[[pd.DataFrame], Any]
+
+    def read(self, table: Table) -> Column:
+        values = self._values(table.frame(np.ones(len(table), dtype=bool)))
+        return tidy(values, "the function" if values.name is None else str(values.name))
+
+    def _values(self, frame: pd.DataFrame) -> pd.Series:
+        return aligned(self.function(frame), frame.index, "The function")
+
+    def check(self, table: Table, role_columns: dict[str, str]) -> None:
+        """Refuse it if a row's result depends on the other rows, or on a column with a role."""
+        everyone = np.ones(len(table), dtype=bool)
+        frame = table.frame(everyone)
+        values = self._values(frame)
+        order = np.argsort(pd.factorize(values, sort=True)[0], kind="stable")
+        for rows in (order[:50], order[-50:], order[: len(order) // 2]):
+            if not self._values(frame.iloc[rows]).equals(values.iloc[rows].reset_index(drop=True)):
+                raise IvotrError(
+                    "The function's result for a row depends on the other rows, or on chance, so "
+                    "partitions would disagree. Use fixed numbers, computed beforehand."
+                )
+        for name, role in role_columns.items():
+            if not self._values(table.frame(everyone, [name])).equals(values):
+                raise role_refusal(name, role)
+
+
+@dataclass(frozen=True)
+class Constant:
+    share: float
+
+    def treat(self, shard: Shard) -> Array:
+        return np.full(len(shard.weights), self.share)
+
+
+@dataclass(frozen=True)
+class Observed:
+    def treat(self, shard: Shard) -> Array:
+        return shard.role("treatment")
+
+
+@dataclass(frozen=True, eq=False)
+class Computed:
+    """Gives the treatment's `labels`, or booleans; or with no `labels`, chances."""
+
+    source: Variable | Function
+    labels: Coding | None
+    name: str
+
+    def reads_only(self, names: Collection[str]) -> bool:
+        if isinstance(self.source, Function):
+            return False
+        return all(name in names for name in self.source.expression.names()[0])
+
+    def treat(self, shard: Shard) -> Array:
+        return self.on(shard.table)
+
+    def on(self, table: Table) -> Array:
+        column = self.source.read(table)
+        if self.labels is not None:
+            named = column.name if isinstance(self.source, Function) else None
+            return self.labels.encode(column.values.rename(named), self.name)
+        check_probabilities(chances := column.numbers(), self.name)
+        return chances
+
+
+@dataclass(frozen=True, eq=False)
+class Ruled:
+    """A learned rule. If a `lottery` drew its rows from this frame, only the rest may judge it."""
+
+    record: RuleRecord
+    labels: Coding
+    lottery: Lottery | None = None
+
+    @property
+    def share(self) -> float:
+        """The share that it treated in the rows that it was learned from."""
+        share = self.record.share
+        return share if self.record.treatment.agrees_with(self.labels) else 1 - share
+
+    def reads_only(self, names: Collection[str]) -> bool:
+        return all(name in names for name in self.record.recipe.inputs)
+
+    def treat(self, shard: Shard) -> Array:
+        return self.on(shard.table)
+
+    def on(self, table: Table) -> Array:
+        values = self.record.decide(table)
+        if undecided := int(np.isnan(values).sum()):
+            raise DataError(
+                f"The rule cannot decide {count(undecided)}, which miss a value in "
+                f"{listing(self.record.recipe.inputs)}. Add those columns to the covariates."
+            )
+        return 1.0 * ((values > 0) == self.record.treatment.agrees_with(self.labels))
+
+    def judges(self, shard: Shard) -> Array:
+        if self.lottery is None:
+            return np.ones(len(shard.units), dtype=bool)
+        return self.lottery.left_out(shard.units)
+
+
+Regime = Constant | Observed | Computed | Ruled
+
+
+def honest(regime: Regime, shard: Shard, treat: Array) -> Array:
+    """Let a rule depart from a coin only in rows that it never saw, which stand for the others."""
+    if not isinstance(regime, Ruled) or regime.lottery is None:
+        return treat
+    coin = regime.share
+    return coin + (treat - coin) * regime.judges(shard) / (1 - regime.lottery.units)

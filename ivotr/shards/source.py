@@ -1,0 +1,92 @@
+"""A Dask frame with its sample, and what was settled on that."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from ivotr.analysis.decisions import check_columns
+from ivotr.analysis.engine import Analysis
+from ivotr.errors import DataError
+from ivotr.formulas.expressions import Expression
+from ivotr.formulas.syntax import expression
+from ivotr.formulas.variables import caller_namespace, resolve
+from ivotr.frames.table import Table
+from ivotr.intake.findings import Finding
+from ivotr.shards.drawing import Survey, draw_sample, lacking_values, usable_rows
+from ivotr.shards.passes import Partitions, Sums
+from ivotr.shards.reading import Reader, Shard, Variable, Walk
+from ivotr.shards.regimes import Function
+
+
+@contextmanager
+def on_a_sample(whole: bool) -> Iterator[None]:
+    """Say, in a message that counts rows, that they are not all the frame's."""
+    try:
+        yield
+    except DataError as error:
+        if whole or not re.search(r"\d rows?\b", str(error)):
+            raise
+        raise type(error)(f"{error} (Rows are counted in a sample of the Dask frame.)") from None
+
+
+@dataclass(eq=False)
+class Source:
+    """`sample` is the analysis of the rows that the `survey` drew. `size` rows are usable."""
+
+    partitions: Partitions
+    survey: Survey
+    sample: Analysis
+    size: int
+    reader: Reader
+    counts: Sums = field(default_factory=Sums)
+
+    @property
+    def fraction(self) -> float:
+        return self.sample.rows.size / self.size
+
+    def run(self, job: Callable[[Shard], Sums], label: str) -> Sums:
+        sums = self.partitions.total(Walk(self.reader, job), label)
+        self.counts = self.counts or Sums({k: sums[k] for k in sums.keys() & _COUNTS})
+        if sums.get("rows") != self.size or not np.allclose(
+            sums["weights"], self.counts["weights"]
+        ):
+            raise DataError(
+                "The Dask frame gave other rows when it was read again. Give any random step a "
+                "seed, or write the frame to Parquet and read that."
+            )
+        return sums
+
+    def variable(self, text: str, what: str, found: list[Finding]) -> tuple[Variable, Table]:
+        """Read a column or expression, and give sampled rows that show all its values."""
+        names = Table(self.partitions.empty)
+        own = Expression(text, True) if text in names.names else expression(text, names.names)
+        columns, scope = resolve([own], names, caller_namespace())
+        check_columns(columns, self.sample.study, found, what)
+        table = self.table(tuple(columns), tuple(columns))
+        with on_a_sample(self.fraction == 1):
+            return Variable.of(own, table.columns(columns), scope), table
+
+    def function(self, given: Callable[[pd.DataFrame], object]) -> tuple[Function, Table]:
+        function, table = Function(given), self.table(tuple(Table(self.partitions.empty).names), ())
+        function.check(table, self.sample.study.role_columns)
+        return function, table
+
+    def table(self, columns: tuple[str, ...], watched: tuple[str, ...]) -> Table:
+        """Give the sample's usable rows, drawn again if they lack some of the `columns`."""
+        survey = self.survey
+        if set(columns) <= set(survey.columns):
+            return Table(self.sample.study.used_frame)
+        wider = replace(survey, columns=survey.columns + columns, watched=survey.watched + watched)
+        table = Table(draw_sample(self.partitions, wider)[0])
+        return Table(
+            table.frame(usable_rows(survey.plan, table, lacking_values(survey.plan, table)))
+        )
+
+
+_COUNTS = {"weights", "missing", "weightless", "lacking", "lost"}

@@ -1,0 +1,64 @@
+"""Give each row and cluster a random number that is the same in every pass."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ivotr.core.arrays import Array
+from ivotr.frames.columns import EXACT, Column
+from ivotr.frames.fingerprints import mixed
+from ivotr.frames.table import Table
+
+
+@dataclass(frozen=True)
+class Units:
+    """Rows are told apart by their `columns`, so their order in a partition does not matter."""
+
+    columns: tuple[str, ...]
+    cluster: str | None
+
+    def hashes(self, partition: pd.DataFrame, number: int) -> tuple[Array, Array]:
+        """Hash each row, and its unit: the cluster, or else the row."""
+        content = pd.util.hash_pandas_object(picked(partition, self.columns), index=False)
+        copy = 0 if content.is_unique else content.groupby(content.to_numpy()).cumcount().to_numpy()
+        salt = mixed(np.atleast_1d((number << 32) + copy).astype(np.uint64))
+        rows = mixed(content.to_numpy() + salt)
+        if self.cluster is None:
+            return rows, rows
+        return rows, _label_hashes(Table(partition).groups(self.cluster, "cluster"))
+
+
+def picked(frame: pd.DataFrame, names: tuple[str, ...]) -> pd.DataFrame:
+    return frame.loc[:, [str(name) in names for name in frame.columns]]
+
+
+def _label_hashes(labels: Column) -> Array:
+    if labels.kind == "text":
+        words = labels.values.cat.categories.to_numpy(dtype=object)
+        return np.append(pd.util.hash_array(words), np.uint64(0))[labels.values.cat.codes]
+    numbers = labels.numbers() + 0.0
+    bits = mixed(numbers.view(np.uint64))
+    if labels.is_long:  # A float has lost their last digits.
+        long = np.abs(numbers) >= EXACT
+        bits[long] += (labels.values[long] % 2**32).to_numpy(dtype=np.uint64)
+    return mixed(bits)
+
+
+@dataclass(frozen=True)
+class Lottery:
+    """Draws the share `rows` of the rows, from among the share `units` of the units."""
+
+    seed: int
+    rows: float
+    units: float = 1.0
+
+    def drawn(self, rows: Array, units: Array) -> Array:
+        return (self._uniform(rows) < self.rows) & ~self.left_out(units)
+
+    def left_out(self, units: Array) -> Array:
+        return self._uniform(units) >= self.units
+
+    def _uniform(self, hashes: Array) -> Array:
+        salt = mixed(np.array([self.seed % 2**64], dtype=np.uint64))
+        return (mixed(hashes + salt) >> np.uint64(11)) / EXACT
