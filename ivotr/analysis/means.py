@@ -84,15 +84,18 @@ def impossible(analysis: Analysis, name: str, treat: Array | None, value: float)
     if treat is None:
         return None
     share = analysis.scores.y.value / high
-    (failure, below), (success, above) = (_cap(analysis, treat, y) for y in (1 - share, share))
-    if not is_outside(value / high, 1 - failure - below, success + above):
-        return None
+    for margins in (False, True):  # They take most of the work, and are seldom needed.
+        (failure, below), (success, above) = (
+            _cap(analysis, treat, y, margins) for y in (1 - share, share)
+        )
+        if not is_outside(value / high, 1 - failure - below, success + above):
+            return None
     ends = {"low": (1 - failure) * high, "high": success * high}
     return Finding.of(Issue.OUT_OF_BOUNDS, regime=name, value=value, **ends)
 
 
-def _cap(analysis: Analysis, treat: Array, y: Array) -> tuple[float, float]:
-    """Give Balke and Pearl's upper bound on a regime's mean of `y`, and its margin of error.
+def _cap(analysis: Analysis, treat: Array, y: Array, margin: bool) -> tuple[float, float]:
+    """Give Balke and Pearl's upper bound on a regime's mean of `y`, and its `margin` of error.
 
     The arms are weighted to be alike, and the covariates are not used to narrow the bound.
     """
@@ -100,13 +103,17 @@ def _cap(analysis: Analysis, treat: Array, y: Array) -> tuple[float, float]:
     arms = [scores.arm_weight(s).value for s in (0, 1)]
     cap, influence = 0.0, np.zeros(len(y))
     for t, share in enumerate((1 - treat, treat)):
-        weights = [rows.weights * share * arm for arm in arms]
+        weights = [rows.weights * share * arm for arm in arms] if share.any() else [share]
         if min(each.sum() for each in weights) <= 0:
             cap += rows.mean(share)
             continue
         least, own = sharp_cap(y, scores.t, t, [each / each.sum() for each in weights])
-        cap, influence = cap + rows.mean(share) * least, influence + rows.mean(share) * own
-        influence += rows.weights * (share - rows.mean(share)) * least / len(y)
+        cap += rows.mean(share) * least
+        if margin:
+            influence += rows.mean(share) * own()
+            influence += rows.weights * (share - rows.mean(share)) * least / len(y)
+    if not margin:
+        return cap, 0.0
     error = len(y) * np.sqrt(design.covariance(influence))
     # An arm with no events has no error of its own, but could have had three.
     unseen = 3 * np.average(arms[0] + arms[1], weights=np.abs(arms[0] + arms[1])) / len(y)

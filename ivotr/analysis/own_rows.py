@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -50,8 +51,9 @@ class Training:
 
 
 def remember(study: Study) -> Training:
+    hashed = cache(lambda name: column_hashes(study.table.column(name)))
     for columns in _column_sets(study):
-        hashes = _hashes(study, columns)
+        hashes = row_hashes(map(hashed, columns), len(study.table))[study.kept]
         if (repeated := repeated_share(hashes)) <= DISTINCT:
             break
     few = hashes[hashes <= np.partition(hashes, k := min(SKETCH_ROWS, len(hashes)) - 1)[k]]

@@ -25,6 +25,7 @@ TALL = 75_000  # With more rows, work is arranged to save passes and memory.
 COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time than it saves.
 MOST_PATTERNS, LEAST_SAVING = 20_000, 4  # For identical rows to be worth fitting as counts.
 ROWS_PER_ROOT = 100  # Times the root of all rows: those that bends are sought in.
+MOST_CUTS = 4_096  # The places in a covariate at which a step is tried.
 SMALL_STUDY = 10_000  # With more rows, splits into folds differ less, and fewer are tried.
 
 # The rows that a choice is made on. Every estimate and rule still uses all of them.

@@ -31,7 +31,8 @@ def adapted(
     if bends := _chosen_bends(possible, values, tests, room):
         terms = np.hstack([bend.terms(values) for bend in bends])
         tests, room = [test.with_terms(terms) for test in tests], room - terms.shape[1]
-    products = find_products(sources, values, bends, tests, room)
+    share = 1.0 if counts is not None else len(tested) / len(weights)
+    products = find_products(sources, values, bends, tests, room, share)
     return shaped_matrix(matrix, [*bends, *products], weights)
 
 

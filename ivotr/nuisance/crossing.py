@@ -6,6 +6,7 @@ crossed again. Quick sums rank the candidates, and the best get a robust score t
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
@@ -22,8 +23,49 @@ TESTED = 3  # Candidates in each regression and round.
 MOST_PIECES = 3
 CUTS = 150  # The tries that a search along one covariate is charged for.
 LEAST_SIDE = 0.02  # The share of the rows on each side of a step.
+NOTABLE_BIAS = 0.1  # In standard errors.
 REACH = 4.0  # In standard deviations.
 Ranked = tuple[float, Product]
+
+
+def _orthonormal(x: Array, shares: Array) -> Array:
+    x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
+    spreads, vectors = np.linalg.eigh((x.T * shares) @ x)
+    live = spreads > 1e-10 * spreads[-1]
+    return x @ (vectors[:, live] / np.sqrt(spreads[live]))
+
+
+@dataclass(frozen=True, eq=False)
+class _Places:
+    """Each row's `place` among the `cuts` in a covariate, and the share of rows `below` each cut.
+
+    `known` has, in each place, the line and any bend that the model already has.
+    """
+
+    place: Array
+    cuts: Array
+    below: Array
+    known: Array
+
+    def best_cuts(
+        self, column: int, parts: list[tuple[Array, Array]]
+    ) -> Iterator[tuple[float, Piece]]:
+        """`parts` has, for each factor of the step, its weights and its products with residuals."""
+        allowed = np.minimum(self.below, 1 - self.below) >= LEAST_SIDE - 1e-9
+        if not allowed.any():
+            return
+        score, variance = np.zeros((len(parts[0][1]), len(self.cuts))), np.zeros(len(self.cuts))
+        for weights, residuals in parts:
+            mass = np.bincount(self.place, weights)
+            sums = np.array([np.bincount(self.place, each) for each in residuals])
+            # What the known terms would take up of each step is no part of its variance.
+            span = _orthonormal(self.known, mass)
+            explained = np.cumsum(span.T * mass, axis=1)[:, :-1]
+            score += (np.cumsum(sums, axis=1)[:, :-1] - (sums @ span) @ explained) ** 2
+            variance += np.cumsum(mass)[:-1] - (explained**2).sum(axis=0)
+        for ranks in np.where(allowed, score / np.where(variance > 1e-9, variance, np.inf), -1.0):
+            best = ranks.argmax()
+            yield ranks[best], Piece((column,), float(self.cuts[best]), 1 - self.below[best])
 
 
 class _Screen:
@@ -35,7 +77,7 @@ class _Screen:
         self.values, self.bends = values, {bend.column: bend for bend in bends}
         self.counts = np.ones(len(rows)) if rows.counts is None else rows.counts
         self.shares = rows.weights / rows.weights.sum()
-        self.pieces, self.orders = [], {}
+        self.pieces, self.places = [], {}
         centre, spread = moments(values, rows.weights)
         for source in dict.fromkeys(each for each in sources if len(each) == 1):
             own = [k for k, each in enumerate(sources) if each == source and spread[k] > 0]
@@ -43,7 +85,8 @@ class _Screen:
                 continue
             column, reach = values[:, own[0]], np.inf
             if len(own) == 1 and ((column > column.min()) & (column < column.max())).any():
-                self.orders[own[0]], reach = np.argsort(column), REACH * spread[own[0]]
+                self.places[own[0]] = self._places(own[0])
+                reach = REACH * spread[own[0]]
             self.pieces.append(Piece(tuple(own), None, centre[own], reach))
         parts = [self._orthonormal(piece.of(values)) for piece in self.pieces]
         self.lines = np.hstack([np.zeros((len(values), 0)), *parts])
@@ -51,10 +94,22 @@ class _Screen:
         self.members = 1.0 * (owner == np.arange(len(parts))[:, None])
 
     def _orthonormal(self, x: Array) -> Array:
-        x = x / np.maximum(np.abs(x).max(axis=0), 1e-300)
-        spreads, vectors = np.linalg.eigh((x.T * self.shares) @ x)
-        live = spreads > 1e-10 * spreads[-1]
-        return x @ (vectors[:, live] / np.sqrt(spreads[live]))
+        return _orthonormal(x, self.shares)
+
+    def _places(self, column: int) -> _Places:
+        distinct, place = np.unique(self.values[:, column], return_inverse=True)
+        through = np.cumsum(np.bincount(place, self.counts)) / self.counts.sum()
+        coarse = np.floor(through * sizes.MOST_CUTS)
+        last = np.flatnonzero(np.diff(coarse, append=np.inf) > 0)
+        place = np.searchsorted(last, place)
+        x = self.values[:, column]
+        known = [np.ones(len(x)), x - x.mean()]
+        known += list(self.bends[column].terms(self.values).T) if column in self.bends else []
+        means = np.array([np.bincount(place, self.shares * each) for each in known]).T
+        cuts = (distinct[last[:-1]] + distinct[last[:-1] + 1]) / 2
+        return _Places(
+            place, cuts, through[last[:-1]], means / np.bincount(place, self.shares)[:, None]
+        )
 
     def pairs(self, residuals: Array) -> Iterator[list[Ranked]]:
         """Rank the products of two terms, for each of the standardised `residuals`."""
@@ -87,37 +142,11 @@ class _Screen:
         factors = np.ones((len(self.values), 1)) if parent is None else parent.terms(self.values)
         factors, pieces = self._orthonormal(factors), () if parent is None else parent.pieces
         found: list[list[Ranked]] = [[] for _ in residuals]
-        for column in self.orders.keys() - set(parent.columns if parent else ()):
-            for ranked, best in zip(found, self._best_cuts(column, factors, residuals)):
+        parts = [(self.shares * factor**2, residuals * factor) for factor in factors.T]
+        for column in self.places.keys() - set(parent.columns if parent else ()):
+            for ranked, best in zip(found, self.places[column].best_cuts(column, parts)):
                 ranked.append((best[0], Product.of([*pieces, best[1]])))
         return iter(found)
-
-    def _best_cuts(
-        self, column: int, factors: Array, residuals: Array
-    ) -> Iterator[tuple[float, Piece]]:
-        order, x = self.orders[column], self.values[:, column]
-        ordered, below = x[order], np.cumsum(self.counts[order]) / self.counts.sum()
-        places = np.flatnonzero(np.diff(ordered) > 0)
-        places = places[np.minimum(below, 1 - below)[places] >= LEAST_SIDE - 1e-9]
-        if len(places) == 0:
-            return
-
-        def running(values: Array) -> Array:
-            return np.cumsum(values[..., order], axis=-1)[..., places]
-
-        # What a line, and any bend, would take up of each step is no part of its variance.
-        known = [np.ones(len(x)), x - x.mean()]
-        known += list(self.bends[column].terms(self.values).T) if column in self.bends else []
-        score, variance = np.zeros((len(residuals), len(places))), np.zeros(len(places))
-        for factor in factors.T:
-            span = self._orthonormal((np.array(known) * factor).T)
-            explained = running(span.T * (self.shares * factor))
-            score += (running(residuals * factor) - (residuals @ span) @ explained) ** 2
-            variance += running(self.shares * factor**2) - (explained**2).sum(axis=0)
-        for ranks in score / np.where(variance > 1e-9, variance, np.inf):
-            place = places[ranks.argmax()]
-            cut = float(ordered[place : place + 2].mean())
-            yield ranks.max(), Piece((column,), cut, 1 - below[place])
 
 
 def find_products(
@@ -126,9 +155,11 @@ def find_products(
     bends: Sequence[Bend],
     tests: Sequence[Curvature],
     room: float,
+    tested: float,
 ) -> list[Product]:
     """Add each product or step whose statistic, in any test, beats log n for each of its columns
-    and the log of the number of candidates. At most `room` columns are added.
+    and the log of the number of candidates. At most `room` columns are added. The rows are the
+    share `tested` of all.
     """
     rows = tests[0].rows
     screen = _Screen(sources, values, bends, rows)
@@ -136,7 +167,7 @@ def find_products(
     for _ in range(ROUNDS if screen.pieces else 0):
         parts = dict.fromkeys(part for each in chosen for part in _parts(each))
         parents = [each for each in parts if len(each.pieces) < MOST_PIECES]
-        count, steps = len(screen.pieces), CUTS * len(screen.orders)
+        count, steps = len(screen.pieces), CUTS * len(screen.places)
         tries = math.log(max(count * (count - 1) / 2 + steps + len(parents) * (count + steps), 1))
         per_column, best, margin = math.log(max(rows.size, 200)), [], 0.0
         for test, ranked in zip(tests, _ranked(screen, parents, tests)):
@@ -145,8 +176,10 @@ def find_products(
                 width = sum(each.width for each in new)
                 if rank * product.width < (per_column + tries) / 2 or not 0 < width <= room:
                     continue
-                statistic = test.chi_square(np.hstack([each.terms(values) for each in new]))
-                if (own := statistic - width * per_column - tries) > margin:
+                terms = np.hstack([each.terms(values) for each in new])
+                statistic = test.chi_square(terms)
+                own = statistic - width * per_column - tries
+                if own > margin and _could_bias(statistic, terms, test, tests, tested):
                     best, margin = new, own
         if not best:
             break
@@ -155,6 +188,17 @@ def find_products(
             test.with_terms(np.hstack([each.terms(values) for each in best])) for test in tests
         ]
     return chosen
+
+
+def _could_bias(
+    statistic: float, terms: Array, test: Curvature, tests: Sequence[Curvature], tested: float
+) -> bool:
+    """With enough rows, terms that hardly matter are clear too, and would only slow the fit.
+
+    The bias from leaving them out is the product of two regressions' correlations with them.
+    """
+    others = [max(each.chi_square(terms), terms.shape[1]) for each in tests if each is not test]
+    return not others or statistic * max(others) / test.rows.units / tested > NOTABLE_BIAS**2
 
 
 def _ranked(

@@ -95,6 +95,8 @@ def g_estimate(
             setting.sample.rows.weights,
             moment.a - moment.b * values.with_slopes({}),
         )
+        if len(weights) <= sizes.MOST_HELD:
+            unexplained.held()
         steady = root
         if not spec.adapts:
             seen = moment.b.value * link_slope(link, values.value)

@@ -41,7 +41,7 @@ class Setting:
     def tolerance(self) -> float:
         """The Newton step that is taken as the last. It leaves an error of about its square."""
         if self.adaptive and len(self.sample.y) > sizes.TALL / 2 and self.patterns is None:
-            return 1e-6 if self.track else 1e-2
+            return 1e-3 if self.track else 1e-2
         return 1e-8 if self.track else 1e-4
 
     def distinct(self, x: Array, *values: Array) -> tuple[Array, Rows, list[Array]]:

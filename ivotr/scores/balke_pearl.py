@@ -5,6 +5,7 @@ Cells are P(Y = y, T = t | S = s, L), indexed [y, t, s].
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
 
@@ -51,17 +52,26 @@ def arm_bounds(cells: Array, t: int) -> tuple[Array, Array]:
     return 1 - _least(cells, 0, t)[0], _least(cells, 1, t)[0]
 
 
-def sharp_cap(y: Array, treated: Array, t: int, arms: list[Array]) -> tuple[float, Array]:
-    """Bound E[Y_t] from above, for Y from 0 to 1, and give each row's influence on that.
+def sharp_cap(
+    y: Array, treated: Array, t: int, arms: list[Array]
+) -> tuple[float, Callable[[], Array]]:
+    """Bound E[Y_t] from above, for Y from 0 to 1. The function gives each row's influence on that.
 
     `arms` has the rows' weights in each arm of the instrument, which sum to 1.
     """
-    cells = np.array([[1 - y, y][k] * (treated == own) for k in (0, 1) for own in (0, 1)])
-    means = np.array([cells @ weights for weights in arms]).T
+    both = y * treated
+    events, taken, joint = (np.array([each @ arm for arm in arms]) for each in (y, treated, both))
+    means = np.array([1 - events - taken + joint, taken - joint, events - joint, joint])
     least, active = _least(means.reshape(2, 2, 2), 1, t)
-    taken = _caps(1, t)[active].reshape(4, 2)
-    parts = (arms[s] * (taken[:, s] @ cells - taken[:, s] @ means[:, s]) for s in (0, 1))
-    return float(least), np.add(*parts)
+    summed = _caps(1, t)[active].reshape(4, 2)
+
+    def influence() -> Array:
+        cells = np.array([1 - y - treated + both, treated - both, y - both, both])
+        return np.add(
+            *(arms[s] * (summed[:, s] @ cells - summed[:, s] @ means[:, s]) for s in (0, 1))
+        )
+
+    return float(least), influence
 
 
 def cell(y: int, t: int, treated: Tracked, outcome: Tracked) -> Tracked:
