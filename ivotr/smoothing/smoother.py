@@ -65,7 +65,9 @@ class Smooth:
         """Give the slopes' posterior covariance, with the doubt about which terms matter."""
         inverse = np.linalg.inv(self.evidence.information + np.diag(self.penalty))
         spread = np.sqrt(self.evidence.noise)
-        own = inverse * np.outer(spread, spread) + np.diag(self.doubt)
+        # If one column were shrunk otherwise, those that it overlaps would make up for it.
+        following = inverse / np.diag(inverse)
+        own = inverse * np.outer(spread, spread) + (following * self.doubt) @ following.T
         return self.directions @ own @ self.directions.T
 
 

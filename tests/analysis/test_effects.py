@@ -151,3 +151,15 @@ def test_a_gap_from_two_stage_least_squares_is_explained(rng):
     text = ivotr.evaluate("y ~ x1 + x2 | a | z", data).average_effects().as_markdown()
     assert "mostly because straight lines" in text
     assert "far from" not in ivotr.evaluate("y ~ 1 | a | z", data).average_effects().as_markdown()
+
+
+def test_a_plain_line_has_about_the_error_of_its_own_model(rng):
+    x, hidden, noise = rng.normal(size=(3, 40_000))
+    z = rng.integers(0, 2, len(x))
+    a = 1 * (2 * z - 1 + hidden > 0)
+    data = {"x": x, "z": z, "a": a, "y": a * (1 + 0.8 * x) + hidden + noise}
+    default, written = (
+        ivotr.evaluate("y ~ x | a | z", data, nuisance=models).effect({"x": [1.0]})["std_error"][0]
+        for models in (None, {"gamma": "~ x"})
+    )
+    assert 0.7 * written < default < 2 * written
