@@ -88,13 +88,13 @@ def _balance(analysis: Analysis) -> Check:
     before, after = table["difference"], table["weighted_difference"]
     details = {"before": before.max(), "term": before.idxmax()}
     fails = bool(after.max() > diagnostics.tolerable_imbalance(analysis))
-    return Check(Kind.BALANCE, after.max(), details=details | {"fails": fails})
+    return Check(Kind.BALANCE, round(after.max(), 6), details=details | {"fails": fails})
 
 
 def _placebos(analysis: Analysis, names: Sequence[str]) -> Iterator[Check]:
     found: list[Estimate] = []
     for name in names:
-        effects = list(_placebo_effects(analysis, computed(name, analysis.study)))
+        effects = list(_placebo_effects(analysis, computed(name, analysis.study, "placebo")))
         if not effects:
             yield Check(Kind.PLACEBO, details={"name": name})
             continue
@@ -102,9 +102,9 @@ def _placebos(analysis: Analysis, names: Sequence[str]) -> Iterator[Check]:
         p = largest.pvalue if len(effects) == 1 else joint_p(effects, analysis.design)
         yield Check(Kind.PLACEBO, largest.estimate, p, {"name": name})
         found += effects
-    if not found:
+    if not names:
         yield Check(Kind.PLACEBOS)
-    elif len(names) > 1:
+    elif found and len(names) > 1:
         yield Check(Kind.PLACEBOS, len(found), joint_p(found, analysis.design))
 
 
@@ -127,8 +127,9 @@ def _placebo_effects(analysis: Analysis, column: Column) -> Iterator[Estimate]:
         parts = [column.numbers()]
     for values in parts if seen.any() else ():
         left = contrasts.unexplained(analysis, values, seen)
-        if np.abs(left).max() > 1e-7 * np.ptp(values[seen]) > 0:
-            yield contrasts.instrument_effect(analysis, values, seen)
+        varies = np.abs(left).max() > 1e-7 * np.ptp(values[seen]) > 0
+        if varies and (effect := contrasts.instrument_effect(analysis, values, seen)) is not None:
+            yield effect
 
 
 def _validity(analysis: Analysis) -> Check:

@@ -9,9 +9,11 @@ from ivotr.analysis.predictions import matrix_of
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
 from ivotr.design.groups import Within
-from ivotr.inference.estimate import Estimate
+from ivotr.identification.base import Figure
+from ivotr.inference.estimate import Estimate, degrees_of_freedom, inflated
 from ivotr.inference.sandwich import moment_covariance
 from ivotr.nuisance.model import Key
+from ivotr.scores.values import ZERO
 
 DRAWS = 20_000
 SLACK = 2.5  # In standard errors. An inequality that holds so clearly does not count as a try.
@@ -24,10 +26,28 @@ def unexplained(analysis: Analysis, values: Array, seen: Array | bool = True) ->
     return within(np.where(seen, values, 0.0)) * seen
 
 
-def instrument_effect(analysis: Analysis, values: Array, seen: Array | bool = True) -> Estimate:
-    """This is the intention to treat, with `values` as the outcome and a linear model of them."""
-    share = float(np.mean(analysis.rows.weights * seen))
-    return analysis.mean(analysis.scores.r * unexplained(analysis, values, seen) / share)
+def instrument_effect(analysis: Analysis, values: Array, seen: Array) -> Estimate | None:
+    """This is the intention to treat among those `seen`, with a linear model of `values`.
+
+    None means that the instrument does not vary among them.
+    """
+    scores, weights = analysis.scores, analysis.rows.weights
+    left, moved = (unexplained(analysis, each, seen) for each in (values, scores.s))
+    if np.abs(moved).max() < 1e-6:
+        return None
+    effect = analysis.mean(scores.r * left, scores.r * moved)
+    # Rare events can all miss a small arm by chance. Each could have fallen in either.
+    squares, r = analysis.rows.each(weights**2) * left**2, scores.r.value
+    usual: Array | float = analysis.rows.mean(r**2)
+    if analysis.has(Figure.TWO_ARMS):
+        chance = scores.fitted("instrument").value
+        usual = r**2 * np.where(
+            scores.s == 1,
+            chance / np.maximum(1 - chance, ZERO),
+            (1 - chance) / np.maximum(chance, ZERO),
+        )
+    factor = np.sqrt(max(np.sum(squares * usual) / max(squares @ r**2, 1e-300), 1.0))
+    return inflated(effect, np.asarray(factor), degrees_of_freedom(effect))
 
 
 def joint_effects(analysis: Analysis, residuals: Array, weight: Tracked) -> tuple[Array, Array]:

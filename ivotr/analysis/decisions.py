@@ -99,11 +99,11 @@ def columns_in(text: str, study: Study) -> list[str]:
     return [name for name in _variable(text, study).names()[0] if name in study.table.names]
 
 
-def computed(text: str, study: Study) -> Column:
+def computed(text: str, study: Study, what: str = "group") -> Column:
     """Compute a column or expression on the rows used, with gaps where it is missing."""
     variable = _variable(text, study)
     names, scope = resolve([variable], study.table, caller_namespace())
-    check_columns(names, study, [], "group")
+    check_columns(names, study, [], what)
     columns = {name: c.take(study.kept) for name, c in study.table.columns(names).items()}
     if isinstance(variable.tree, ast.Name):
         return columns[names[0]]

@@ -18,7 +18,7 @@ WORDS = {
     Kind.STRENGTH: (
         "First stage's strength",
         "the robust F",
-        "The instrument is weak. Rely on robust_set().",
+        "The instrument is weak. Rely on robust_set('all', 'none').",
         "treatment was not recorded",
     ),
     Kind.BALANCE: (
@@ -31,7 +31,7 @@ WORDS = {
         "Placebo: {name}",
         "the adjusted effect of {instrument} on it",
         "If {name} came first, add it to the covariates: {instrument} is not random without it.",
-        "the models already adjust for it, or it does not vary",
+        "the models already adjust for it, it does not vary, or an arm has no values of it",
     ),
     Kind.PLACEBOS: (
         "Placebos, jointly",
@@ -41,8 +41,7 @@ WORDS = {
     ),
     Kind.VALIDITY: (
         "Validity",
-        "the worst z of Kitagawa's inequalities, where {cell} and {outcome} is {low:.4g} to "
-        "{high:.4g}",
+        "the worst z of Kitagawa's inequalities, where {cell} and {outcome} is {range}",
         "{instrument} is invalid, or puts some people off treatment.",
         "it needs a binary treatment and a binary instrument",
     ),
@@ -100,6 +99,9 @@ def checks(analysis: Analysis, found: list[Check], level: float) -> Answer:
         details: dict[str, Any] = names | check.details
         details |= {key: percent(details[key]) for key in ("share", "others") if key in details}
         if "treated" in details:
+            details["range"] = " to ".join(
+                dict.fromkeys(f"{details[k]:.4g}" for k in ("low", "high"))
+            )
             details["cell"] = study.treated_labels.says(details["treated"])
         name, figure, failure, reason = WORDS[check.kind]
         term, verdict, meaning = (

@@ -87,3 +87,21 @@ def test_both_print_in_every_format(people, form):
     assert "Analysed" in getattr(res.by_arm(), form)()
     text = " ".join(getattr(res.checks("<b>&"), form)().split())
     assert "A pass proves nothing" in text and ("<b>&" in text) == (form == "as_text")
+
+
+def test_a_rare_placebo_that_misses_a_small_arm_by_chance_passes(people):
+    data = people[(people["z"] == 0) | (people.index % 8 == 0)].copy()
+    data["rare"] = (data["z"] == 0) & (data.groupby("z").cumcount() < 12)
+    table = ivotr.evaluate("y ~ 1 | a | z", data).checks("rare").set_index("term")
+    exact = stats.fisher_exact(data.groupby("z")["rare"].agg(["sum", "size"]).to_numpy()).pvalue
+    assert table["p_value"]["Placebo: rare"] > 0.1 and exact > 0.1
+
+
+def test_a_placebo_keeps_its_size_when_one_arm_lacks_most_of_it(people):
+    def figure(kept):
+        moved = (people["x2"] / 10 + people["z"]).mask((people["z"] == 1) & (people.index >= kept))
+        res = ivotr.evaluate("y ~ x1 | a | z", people.assign(moved=moved))
+        return res.checks("moved").set_index("term").loc["Placebo: moved"]
+
+    assert figure(60)["estimate"] == approx(1, abs=0.05)
+    assert figure(0)["verdict"] == "does not apply"
