@@ -271,10 +271,17 @@ def _operands(first: Estimate, second: Estimate) -> tuple[Form, Form]:
     if one_family(*forms) or not set(forms[0].leaves).isdisjoint(forms[1].leaves):
         return forms
     left, right = (
-        each._whole() if form.is_sum and form.terms else form
+        each._whole(object() if _is_level(form) else None) if form.is_sum and form.terms else form
         for each, form in zip((first, second), forms)
     )
     return left, right
+
+
+def _is_level(form: Form) -> bool:
+    """Say whether a sum is made of regimes' values, and is no difference between them."""
+    weights = list(form.terms.values())
+    of_values = all(leaf.family is not None for leaf in form.leaves)
+    return of_values and abs(sum(weights)) > ROUNDING * max(map(abs, weights))
 
 
 def _linear(estimate: float, *terms: tuple[Estimate, float]) -> Estimate:

@@ -147,14 +147,21 @@ def _reciprocal(origin: float) -> Callable[[float], float]:
 
 
 def _null(form: Form) -> float:
-    """Give the value when all the leaves are equal, if that is one finite number."""
-    size = next((leaf.estimate for leaf in form.leaves if leaf.estimate), 1.0)
-    equal = [form.at(dict.fromkeys(form.leaves, size * share)) for share in (0.93, 0.71)]
+    """Give the value when all the leaves are equal, if that is one finite number.
+
+    Beside regimes' values, any other leaf is an effect, which is then 0.
+    """
+    levels = [leaf for leaf in form.leaves if leaf.family is not None] or form.leaves
+    size, zeros = (
+        next((x.estimate for x in levels if x.estimate), 1.0),
+        dict.fromkeys(form.leaves, 0.0),
+    )
+    equal = [form.at(zeros | dict.fromkeys(levels, size * share)) for share in (0.93, 0.71)]
     if _same(equal[0], equal[1], _size(form)):
         return float(equal[0])
     if one_family(form):
         return math.nan
-    at_zero = form.at(dict.fromkeys(form.leaves, 0.0))
+    at_zero = form.at(zeros)
     return 0.0 if len(form.terms) > 1 else float(at_zero) if np.isfinite(at_zero) else math.nan
 
 

@@ -7,6 +7,7 @@ from typing import overload
 
 import pandas as pd
 
+from ivotr.analysis.engine import Analysis
 from ivotr.core.checks import check_level
 from ivotr.errors import IvotrError
 from ivotr.inference.estimate import Estimate
@@ -38,6 +39,22 @@ class Pooled:
     def _each(self, figure: Callable[[Evaluation], Estimate]) -> Estimate:
         return pooled([figure(result) for result in self._results])
 
+    def _average_effect(self, compliers: bool) -> Estimate:
+        """Differences are taken after pooling, so that they are known for those of the values."""
+        for result in self._results:
+            _ = result.late if compliers else result.ate  # Refuses what is not identified.
+        analyses = [result._analysis for result in self._results]
+        none, everyone = (
+            pooled(
+                [
+                    a.value(a.constant(d), "mr", a.target.for_target(compliers), False)
+                    for a in analyses
+                ]
+            )
+            for d in (0.0, 1.0)
+        )
+        return everyone - none
+
     @property
     def nobs(self) -> int:
         """The number of rows used in each copy."""
@@ -46,12 +63,12 @@ class Pooled:
     @property
     def ate(self) -> Estimate:
         """The population's average effect."""
-        return self._each(lambda result: result.ate)
+        return self._average_effect(compliers=False)
 
     @property
     def late(self) -> Estimate:
         """The compliers' average effect."""
-        return self._each(lambda result: result.late)
+        return self._average_effect(compliers=True)
 
     @property
     def first_stage(self) -> Estimate:
@@ -64,7 +81,17 @@ class Pooled:
 
     def difference(self, regime: Regime, versus: Regime, estimator: Estimator = "mr") -> Estimate:
         """Estimate the value of `regime` less that of `versus`."""
-        return self._each(lambda result: result.difference(regime, versus, estimator))
+        self._results[0]._require_values(versus)
+        first, second = (
+            pooled(
+                [
+                    result._analysis.value(result._valued(each), estimator)
+                    for result in self._results
+                ]
+            )
+            for each in (regime, versus)
+        )
+        return first - second
 
     def subgroup(self, condition: Condition) -> Estimate:
         """Estimate the average effect where `condition` holds."""
@@ -90,6 +117,12 @@ class Pooled:
 
     def __repr__(self) -> str:
         return f"<ivotr.Pooled: {len(self._results)} copies of {self.nobs:,} rows. See .summary()>"
+
+
+def _design(analysis: Analysis) -> tuple[object, ...]:
+    study = analysis.study
+    units = analysis.rows.separate, study.assignment.strata is None
+    return study.treatment, study.instrument, study.outcome_name, study.weighted, *units
 
 
 @overload
@@ -129,13 +162,20 @@ def pool(results: Iterable[Estimate] | Iterable[Evaluation]) -> Estimate | Poole
     if estimates:
         return pooled(estimates)
     kinds = {
-        (own.study.formula, own.target, own.goal, tuple(each._overview.headline.estimates))
+        (
+            own.study.formula,
+            own.target,
+            own.goal,
+            tuple(each._overview.headline.estimates),
+            _design(own),
+        )
         for each, own in ((each, each._analysis) for each in analyses)
     }
     if len(kinds) > 1:
         raise IvotrError(
             "pool() needs the same analysis of each copy, but these differ in their formula, "
-            "target, means, cost or rule. Give them all the same arguments, means= among them."
+            "target, labels, design, means, cost or rule. Give them all the same arguments, means= "
+            "among them."
         )
     pooled([next(iter(each._overview.headline.estimates.values())) for each in analyses])
     return Pooled(analyses)

@@ -178,3 +178,24 @@ def test_pooling_refuses_what_are_not_copies(people):
     ):
         with pytest.raises(ivotr.IvotrError, match=r"pool\(\)"):
             ivotr.pool(given)
+
+
+def test_any_effect_over_a_value_is_tested_against_zero(people):
+    res = ivotr.evaluate("y ~ x1 | a | z", people)
+    for effect in (res.late, res.subgroup("x1 > 0")):
+        lift = effect / res.value("none")
+        assert lift.pvalue == approx(lift.test(0)) and lift.test(lift.ci_low) == approx(0.05)
+    ratio = res.late / res.ate
+    assert ratio.pvalue == approx(ratio.test(1))
+
+
+def test_pooled_lifts_agree_and_other_labels_are_not_pooled(people):
+    copies = [people.assign(y=people["y"].mask(people.index < 50, k)) for k in (0, 2)]
+    res = ivotr.pool([ivotr.evaluate("y ~ x1 | a | z", each) for each in copies])
+    base = res.value("none")
+    lifts = res.ate / base, res.difference("all", "none") / base, res.value("all") / base - 1
+    for lift in lifts[:2]:
+        assert (*lift.conf_int(), lift.pvalue) == approx((*lifts[2].conf_int(), lifts[2].pvalue))
+    for other in ({"treated": 0}, {"weights": "w"}, {"cluster": "home"}):
+        with pytest.raises(ivotr.IvotrError, match="the same analysis"):
+            ivotr.pool([ivotr.evaluate("y ~ x1 | a | z", people, **each) for each in ({}, other)])
