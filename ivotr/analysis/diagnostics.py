@@ -75,7 +75,7 @@ def delta_table(analysis: Analysis) -> pd.DataFrame:
         "mean": mean,
         "max": delta.max(),
         "rows_floored": analysis.rows.tally(analysis.scores.floored),
-        "rows_other_sign": analysis.rows.tally(delta * np.sign(mean) < -ZERO),
+        "rows_other_sign": analysis.rows.tally(delta * np.sign(mean) < -analysis.scores.no_move),
     }
     return pd.DataFrame([figures])
 

@@ -154,7 +154,7 @@ class Analysis:
 
     def _scale(self, base: Tracked) -> float:
         scale = self.rows.mean(base.value)
-        if abs(scale) < ROUNDING:
+        if abs(scale) < ROUNDING * min(self.nuisance.sample.dose_range, 1.0):
             raise NotIdentifiedError(
                 "The share of compliers is 0, so nothing is identified for them."
             )

@@ -24,7 +24,7 @@ from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES, Key
 from ivotr.scores.sample import Sample
-from ivotr.scores.values import CERTAIN, ZERO
+from ivotr.scores.values import CERTAIN
 
 
 def read_study(
@@ -85,7 +85,10 @@ def prepare(study: Study, target: Identification, options: Options, goal: Goal) 
     by_default = options.adaptive and target.can_anchor and nuisance.sample.one_sided
     anchored = by_default if options.means is None else options.means == "anchored"
     analysis = Analysis(study, nuisance, replace(target, anchored=anchored), goal, options.means)
-    if analysis.has(Figure.FIRST_STAGE) and abs(analysis.first_stage.estimate) < ZERO:
+    if (
+        analysis.has(Figure.FIRST_STAGE)
+        and abs(analysis.first_stage.estimate) < analysis.scores.no_move
+    ):
         instrument, treatment = (study.role(role)[0].name for role in ("instrument", "treatment"))
         raise NotIdentifiedError(
             f"The instrument {instrument!r} moves nobody: its adjusted effect on {treatment!r} is "
@@ -109,7 +112,8 @@ def _oriented(study: Study, target: Identification, options: Options) -> tuple[S
     if (weights * study.role("treatment")[1]) @ (s - basis @ (basis.T @ (weights * s))) < 0:
         study = study.with_instrument_flipped()
     fitted, nuisance = _with_models(study, target, options)
-    if nuisance.sample.rows.mean(nuisance.untracked().scores().compliance().value) < -ZERO:
+    scores = nuisance.untracked().scores()
+    if nuisance.sample.rows.mean(scores.compliance().value) < -scores.no_move:
         return _with_models(study.with_instrument_flipped(), target, options)
     return fitted, nuisance
 

@@ -99,8 +99,8 @@ def _dose(arguments: str, columns: Collection[str]) -> tuple[Expression, float]:
         step = math.nan
     if not dose or not 0 < step < math.inf:
         raise FormulaError(
-            f"Dose({arguments}) must be Dose(x), or Dose(x, step=2) with a number above 0. For a "
-            "step less, write Dose(-x)."
+            f"Dose({arguments}) must be Dose(x), or Dose(x, step=0.5) with a plain number above 0. "
+            "For a step less, write Dose(-x)."
         )
     return _argument(dose, columns), step
 

@@ -247,8 +247,10 @@ def _shape_notes(matrix: ModelMatrix) -> Iterator[str]:
         yield f"The default models add {joined(dict.fromkeys(added))}, which the data clearly need."
 
 
-def cut_notes(analysis: Analysis) -> Iterator[str]:
+def role_notes(analysis: Analysis) -> Iterator[str]:
     study = analysis.study
+    if durations := [name for name in study.role_columns if study.table.holds_durations(name)]:
+        yield f"Durations, as in {joined(durations)}, are counted in days."
     if study.cut_dose is not None and analysis.has(Figure.INSTRUMENT):
         yield (
             f"Cutting {study.cut_dose[0]} in two assumes that any change in it that does not cross "
@@ -258,7 +260,7 @@ def cut_notes(analysis: Analysis) -> Iterator[str]:
 
 def data_notes(analysis: Analysis, bounds: bool = False) -> Iterator[str]:
     """Word what the figures assume of a cut dose, missing values and strata."""
-    yield from cut_notes(analysis)
+    yield from role_notes(analysis)
     yield from missing_notes(analysis)
     yield from _strata_notes(analysis, bounds)
 

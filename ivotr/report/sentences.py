@@ -85,8 +85,8 @@ SENTENCES = {
     "without taking them across it (p = {p:.1g}). The figures credit that to the cut, and are "
     "biased. Write Dose({dose:written}) instead.",
     Issue.STEP_BEYOND: "A step of {step:g} would take {share:percent} of people beyond the highest "
-    "dose seen, {most:g}. Their figures are extrapolated. Use a smaller step, or a regime that "
-    "leaves them out.",
+    "dose seen, {most:g}. Their figures are extrapolated. Use a smaller step, or "
+    "target='compliers'.",
     Issue.BACKWARD_STEP: "{assigned} lowers the dose {where} (p = {p:.1g}), so it moves some "
     "people the other way, and compliers' figures fail. See dose_weights().",
     Issue.DISAGREEMENT: "The instruments disagree about the effect (p = {p:.1g}). One is invalid, "
@@ -160,11 +160,11 @@ SENTENCES = {
     Issue.CERTAIN_EFFECT: "The models hold {outcome} certain in {rows:rows}, as in a level with no "
     "events, so the effect there has no standard error. Use subgroup() for an interval.",
     Issue.GROUP_WEAK: f"The instrument is weak in '{{group}}': F is {{f:.1f}}, below {WEAK_F}. Its "
-    "effect may be far off, and its interval does not hold. Merge it with another group.",
+    "effect may be far off, and its interval does not hold. Use fewer, larger groups.",
     Issue.GROUP_OPPOSED: "In '{group}', {assigned} lowers treatment, so there are defiers and "
     "compliers' figures fail. Check {instrument} in those rows.",
     Issue.GROUP_SMALL: "'{group}' has only {size}, so its interval is rough. Below 10, it "
-    "is left out of the test of equality. Merge it with another group.",
+    "is left out of the test of equality. Use fewer, larger groups.",
     Issue.GROUP_IS_ONE_UNIT: "'{group}' lies in one cluster, so its effect has no standard error. "
     "For that cluster's own effect, analyse its rows alone, without cluster=.",
     Issue.GROUP_UNIDENTIFIED: "The effect in '{group}' is not identified: it has too few rows at "

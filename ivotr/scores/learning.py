@@ -79,6 +79,7 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
 def _hint(scores: Scores, residual: Array) -> Array | None:
     """Score how the contrast of treated and untreated, within the instrument's arms, varies."""
     choice, rows = scores.own_choice(), scores.sample.rows
-    if choice is None or (variance := rows.mean(choice**2)) < 1e-6:  # Everyone complied.
+    # If everyone complied, there is no such contrast.
+    if choice is None or (variance := rows.mean(choice**2)) < 1e-6 * scores.sample.dose_range**2:
         return None
     return choice * (residual - choice * rows.mean(choice * residual) / variance)

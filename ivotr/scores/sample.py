@@ -45,6 +45,11 @@ class Sample:
     def binary_treatment(self) -> bool:
         return self.t is not None and bool(((self.t == 0) | (self.t == 1)).all())
 
+    @cached_property
+    def dose_range(self) -> float:
+        """The scale against which a move in the treatment is large or small."""
+        return 1.0 if self.t is None or self.binary_treatment else float(np.ptp(self.t))
+
     def all_comply(self, arm: int) -> bool:
         """Say whether everyone in an arm of a binary instrument took that arm's treatment."""
         if not self.binary_treatment or self.s is None or self.design.index is not None:

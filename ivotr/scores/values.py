@@ -190,6 +190,11 @@ class Scores:
         return np.abs(self.fitted("delta").value) < self._floor
 
     @property
+    def no_move(self) -> float:
+        """The size of delta that counts as 0."""
+        return ZERO * self.sample.dose_range
+
+    @property
     def _floor(self) -> float:
         return self.delta_floor * self.delta_spread.size if self.delta_floor else 0.0
 
@@ -218,7 +223,7 @@ class Scores:
     @property
     def delta_clarity(self) -> float:
         """The variance of delta across rows, over that of its estimated mean."""
-        return self.delta_spread.variance / max(self.delta_error, ZERO) ** 2
+        return self.delta_spread.variance / max(self.delta_error, self.no_move) ** 2
 
     @property
     @_remembered
@@ -230,8 +235,10 @@ class Scores:
                 np.abs(delta.value) < least, np.sign(self.delta_spread.mean) * least
             )
         else:
-            delta = delta.replaced(self.floored, np.where(delta.value < -ZERO, -1, 1) * self._floor)
-        if zeros := int((np.abs(delta.value) < ZERO).sum()):
+            delta = delta.replaced(
+                self.floored, np.where(delta.value < -self.no_move, -1, 1) * self._floor
+            )
+        if zeros := int((np.abs(delta.value) < self.no_move).sum()):
             raise NotIdentifiedError(
                 f"The instrument moves nobody in {count(zeros)}, where nothing is identified. Use "
                 "a positive delta_floor, or target='compliers'."

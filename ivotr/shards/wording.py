@@ -61,7 +61,7 @@ def _notes(
     if reading := list(notes.cost_notes(sample)):
         yield " ".join(reading)
     yield notes.assumptions(sample)
-    yield from notes.cut_notes(sample)
+    yield from notes.role_notes(sample)
     yield from notes.dropped_notes(overview.source.counts.get("lacking", {}))
     if everything:
         drawn = count(sample.rows.size)

@@ -128,7 +128,7 @@ def test_what_needs_a_binary_treatment_is_refused_by_name(rng):
         "A bound needs a binary": lambda: ivotr.bounds(FORMULA, data.assign(y=data["y"] > 0)),
         "already start from": lambda: ivotr.evaluate(FORMULA, data, means="anchored"),
         "needs an instrument": lambda: ivotr.evaluate("y ~ 1 | Dose(a) | 0", data),
-        "a number above 0": lambda: ivotr.evaluate("y ~ 1 | Dose(a, step=0) | z", data),
+        "plain number above 0": lambda: ivotr.evaluate("y ~ 1 | Dose(a, step=0) | z", data),
         "Only a dose": ivotr.evaluate("y ~ 1 | I(a > 1) | z", data).dose_weights,
         "decides on 'a \\+ 1'": lambda: ivotr.evaluate("y ~ x1 | I(a > 1) | z", data).value(
             ivotr.fit(FORMULA, data).rule
@@ -146,3 +146,20 @@ def test_learners_serve_a_dose(rng):
     res = ivotr.evaluate(FORMULA, doses(rng, 4000), nuisance=models)
     assert res.ate.estimate == approx(0.5, abs=4 * res.ate.se)
     assert res.effect({"x1": [1], "x2": [0], "x3": [0]})["estimate"][0] == approx(1, abs=0.35)
+
+
+def test_no_figure_depends_on_the_doses_unit(card):
+    def figures(unit):
+        formula = f"lwage ~ age + black | Dose(years, step={unit}) | nearc4"
+        res = ivotr.evaluate(formula, card.assign(years=card["educ"] * unit))
+        return [res.late.estimate, res.ate.estimate, res.ate.se, *res.effect().iloc[0]]
+
+    assert figures(1e-9) == approx(figures(1), rel=1e-5)
+    assert figures(1e9) == approx(figures(1), rel=1e-5)
+
+
+def test_a_duration_is_said_to_count_days(card):
+    data = card.assign(time=pd.to_timedelta(card["educ"], unit="h"))
+    assert "in days" in " ".join(
+        str(ivotr.evaluate("lwage ~ 1 | Dose(time) | nearc4", data).summary()).split()
+    )

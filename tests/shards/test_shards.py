@@ -141,10 +141,12 @@ def test_rows_whose_arm_is_determined_are_left_out_as_in_memory(data):
 
 def test_one_crossover_ends_one_sided_compliance(data):
     data["a"] *= data["z"]
-    assert "anchored" in words(ours := ivotr.evaluate(FORMULA, parted(data)))
+    ours = ivotr.evaluate(FORMULA, parted(data))
+    assert "anchored" in words(ours)
     assert_tables_alike(ours.tidy(), ivotr.evaluate(FORMULA, data).tidy(), 0.2)
     data.loc[data["z"].idxmin(), "a"] = 1
-    assert "The means are the paper's" in words(ours := ivotr.evaluate(FORMULA, parted(data)))
+    ours = ivotr.evaluate(FORMULA, parted(data))
+    assert "The means are the paper's" in words(ours)
     assert_alike(ours.late, ivotr.evaluate(FORMULA, data).late)
 
 
