@@ -43,6 +43,7 @@ class Issue(Enum):
     STEADIED = auto()
     KNOWN_DELTA_OPPOSED = auto()
     DOMINANT_ROWS = auto()
+    DOMINANT_UNITS = auto()
     IMPOSSIBLE = auto()
     IMPOSSIBLE_BUT_BOUNDABLE = auto()
     OUT_OF_BOUNDS = auto()

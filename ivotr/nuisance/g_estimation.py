@@ -11,7 +11,7 @@ from ivotr.core.tracked import Tracked
 from ivotr.design.design import Design
 from ivotr.design.groups import ramp
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
-from ivotr.nuisance.jacobians import measurable
+from ivotr.nuisance.jacobians import errors_in, measurable
 from ivotr.nuisance.model import Anchor, Fallback, Key, Model, Spec, stack_equations
 from ivotr.nuisance.setting import Setting
 from ivotr.nuisance.shrinking import Moment, shrunk_root
@@ -100,7 +100,8 @@ def g_estimate(
         steady = root
         if not spec.adapts:
             seen = moment.b.value * link_slope(link, values.value)
-            steady = measurable(root, spec.x, seen, setting.sample.rows)
+            rows = setting.sample.rows
+            steady = measurable(root, errors_in(spec.x, seen - rows.mean(seen), rows))
         equations = stack_equations(
             spec.x, unexplained, steady, weights, setting.models, anchor_for(link)
         )

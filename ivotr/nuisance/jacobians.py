@@ -4,6 +4,7 @@ Its terms carry the instrument's sign, so in some direction they can cancel by c
 then lands anywhere. Neither function here changes anything once the rows are many.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from ivotr.nuisance.equations import Root
 WEAKEST = 5  # The directions that are checked.
 LEAST_SHARE = 0.75  # Of the expected Jacobian.
 REAL_SHORTFALL = (4.0, 6.0)  # In its own errors. Delta's model is then wrong, and not unlucky.
+ErrorOf = Callable[[Array], float]  # The Jacobian's error along a direction.
 
 
 def shortfall(x: Array, seen: Array, expected: Array, penalty: Array, rows: Rows) -> Array:
@@ -24,23 +26,26 @@ def shortfall(x: Array, seen: Array, expected: Array, penalty: Array, rows: Rows
 
     `seen` and `expected` are each row's factor in it. The intercept stays free.
     """
-    weights, added = rows.weights, np.zeros(penalty.shape)
-    information = gram(x, weights * expected)
+    information, jacobian = (gram(x, rows.weights * each) for each in (expected, seen))
+    return made_up(information, jacobian, penalty, errors_in(x, seen - expected, rows))
+
+
+def made_up(information: Array, jacobian: Array, penalty: Array, error_of: ErrorOf) -> Array:
+    """Do the same from sums."""
+    added = np.zeros(penalty.shape)
     centring = np.eye(len(penalty))[:, 1:]
     centring[0] = -information[0, 1:] / information[0, 0]
-    wanted, had = (
-        centring.T @ (each + penalty) @ centring for each in (information, gram(x, weights * seen))
-    )
+    wanted, had = (centring.T @ (each + penalty) @ centring for each in (information, jacobian))
     shares, directions = eigh(had, wanted + 1e-9 * information[0, 0] * np.eye(len(wanted)))
     for share, direction in zip(shares[shares < LEAST_SHARE], directions.T):
-        error = _error(x @ (centring @ direction), seen - expected, rows)
+        error = error_of(centring @ direction)
         by_chance = 1 - ramp((1 - share) / max(error, 1e-12), REAL_SHORTFALL)
         push = wanted @ direction
         added[1:, 1:] += by_chance * (LEAST_SHARE - share) * np.outer(push, push)
     return added
 
 
-def measurable(root: Root, x: Array, seen: Array, rows: Rows) -> Root:
+def measurable(root: Root, error_of: ErrorOf) -> Root:
     """For the sandwich of a model that is not shrunk, keep the Jacobian twice its error from 0.
 
     Nearer 0 the root is already wild, and its residuals show that. Dividing by the Jacobian again
@@ -48,10 +53,11 @@ def measurable(root: Root, x: Array, seen: Array, rows: Rows) -> Root:
     """
     reciprocals, directions = np.linalg.eigh(root.inverse)
     for k in np.argsort(-np.abs(reciprocals))[: min(len(reciprocals) - 1, WEAKEST)]:
-        error = _error(x @ directions[:, k], seen - rows.mean(seen), rows)
+        error = error_of(directions[:, k])
         reciprocals[k] /= max(2 * error * abs(reciprocals[k]), 1.0)
     return replace(root, inverse=(directions * reciprocals) @ directions.T)
 
 
-def _error(column: Array, surprise: Array, rows: Rows) -> float:
-    return float(np.linalg.norm(rows.by_unit(rows.weights * surprise * column**2)))
+def errors_in(x: Array, surprise: Array, rows: Rows) -> ErrorOf:
+    """`surprise` is each row's factor in the Jacobian, less what was expected of it."""
+    return lambda way: float(np.linalg.norm(rows.by_unit(rows.weights * surprise * (x @ way) ** 2)))

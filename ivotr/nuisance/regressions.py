@@ -58,11 +58,16 @@ def simplification(sample: Sample, key: Key, spec: Spec, response: Response) -> 
     in_a_cell = key.treated is not None or key.encouraged is not None
     if spec.adapts and spec.crowded and (in_a_cell or spec.crowded is Fallback.SHRUNK):
         return spec.crowded
-    if key.role != "outcome" or not (slopes := spec.x.shape[1] - 1):
+    if key.role != "outcome":
         return None
     counts = (response.chosen > 0) * (1 if sample.rows.counts is None else sample.rows.counts)
-    rows, events = counts.sum(), float(counts @ response.y)
-    few_events = sample.binary and min(events, rows - events) < EVENTS_PER_SLOPE * slopes
+    return for_a_thin_cell(spec, sample.binary, counts.sum(), float(counts @ response.y))
+
+
+def for_a_thin_cell(spec: Spec, binary: bool, rows: float, events: float) -> Fallback | None:
+    if not (slopes := spec.x.shape[1] - 1):
+        return None
+    few_events = binary and min(events, rows - events) < EVENTS_PER_SLOPE * slopes
     if is_wide(spec) and (few_events or rows < ROWS_PER_SLOPE * slopes):
         return Fallback.POOLED_SLOPES
     return Fallback.PLAIN_MEAN if rows < 2 * (slopes + 1) else None

@@ -114,6 +114,8 @@ SENTENCES = {
     "to that in the data, so population figures are unreliable. Check which level it refers to.",
     Issue.DOMINANT_ROWS: f"{DOMINANT_ROWS} rows give {{share:percent}} of the variance for "
     "'{regime}', so its interval is fragile. Look at them in diagnostics()['influence'].",
+    Issue.DOMINANT_UNITS: "A few rows or clusters give {share:percent} of the variance for "
+    "'{regime}', so its interval is fragile. Look for extreme outcomes, covariates or weights.",
     Issue.IMPOSSIBLE: _IMPOSSIBLE,
     Issue.IMPOSSIBLE_BUT_BOUNDABLE: _IMPOSSIBLE + " Compare it with ivotr.bounds().",
     Issue.OUT_OF_BOUNDS: _VALUE + "its bounds of {low:.4g} to {high:.4g}, which need only a valid "

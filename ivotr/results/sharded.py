@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
 from numbers import Real
 from typing import Any, Literal, NoReturn
@@ -37,9 +38,9 @@ from ivotr.shards.values import Request, Valued
 Named = dict[tuple[str, ...], groups.Members]
 
 
-def _refused(what: str) -> property:
+def _refused(what: str, *remedy: str) -> property:
     def refuse(_: object) -> NoReturn:
-        raise refusal(what)
+        raise refusal(what, *remedy)
 
     return property(refuse)
 
@@ -56,7 +57,8 @@ def _refusing_the_rest(kind: type) -> type:
 class DaskEvaluation(Evaluation):
     """An `Evaluation` of a Dask frame. Each new regime or grouping reads the frame once more."""
 
-    _overview = _analysis = _learned = _refused("This use of a result")
+    _overview = _analysis = _refused("This use of a result")
+    _learned = _refused("A Fit as another result's regime", "Pass its .rule instead.")
 
     def __init__(self, figures: Overview, sampled: Learned | None = None) -> None:
         self._figures, self._sampled = figures, sampled
@@ -131,6 +133,9 @@ class DaskEvaluation(Evaluation):
         check_level(level)
         found: list[Finding] = []
         measured = self._measured(self._grouping(by, found), found)
+        if isinstance(by, Rule | Fit):
+            whole = sum(each.share for each in measured)
+            measured = [replace(each, share=each.share / whole) for each in measured]
         p = p_equal(self._figures.values.buckets.design, measured)
         give_warnings(found, self._sample)
         own = isinstance(by, Rule | Fit) and self._rule(by, []).lottery is not None

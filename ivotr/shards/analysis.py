@@ -75,7 +75,7 @@ def _solved(formula: str, frame: Any, options: Options, goal: Goal, needs: RuleN
         sample.arms(sample.target.for_target(compliers=True))
         source = Source(partitions, survey, sample, size, Reader.of(sample.study, survey.units))
         solution = solve(sample, source.fraction, source.run)
-        if options.encouraged is not None or solution.first_stage >= 0:
+        if options.encouraged is not None or solution.raises_treatment:
             break
         # The sample was too small to show which level encourages.
         options = replace(options, encouraged=sample.study.role("instrument")[0].labels[0])

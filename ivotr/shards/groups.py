@@ -42,7 +42,8 @@ class ByRule:
 
     def __call__(self, shard: Shard) -> Array:
         treat, judges = self.rule.treat(shard), self.rule.judges(shard)
-        return np.column_stack([1.0 * (judges & (treat == each)) for each in self.decisions])
+        stand_for = 1.0 if self.rule.lottery is None else 1 / (1 - self.rule.lottery.units)
+        return stand_for * np.column_stack([judges & (treat == each) for each in self.decisions])
 
 
 def everyone(shard: Shard) -> Array:
@@ -68,7 +69,7 @@ class _Scoring:
             residuals["effect"] = scores.effect_residual() / scores.delta
             residuals["uptake"] = scores.uptake / scores.delta
         arms = {(k, s): scores.arm_weight(s) * v for k, v in residuals.items() for s in (0, 1)}
-        people = np.array([(scores.s == s) @ x for s in (0, 1)])
+        people = np.array([(scores.s == s) @ (1.0 * (x > 0)) for s in (0, 1)])
         return {name: (score, x) for name, score in (plain | arms).items()}, Sums(people=people)
 
 

@@ -16,7 +16,7 @@ from ivotr.design.rows import Rows
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance import g_estimation
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
-from ivotr.nuisance.model import Equations, Fallback, Key, Model, Spec, derivatives
+from ivotr.nuisance.model import Equations, Key, Model, Spec, derivatives
 from ivotr.nuisance.regressions import response_of
 from ivotr.nuisance.shrinking import Moment
 from ivotr.scores.sample import Sample
@@ -24,22 +24,18 @@ from ivotr.scores.values import CERTAIN, DeltaSpread, Scores, signed_chance
 from ivotr.shards.reading import Shard
 from ivotr.smoothing.terms import Terms
 
+NEARLY_CERTAIN = 1e-14
+
 
 @dataclass(frozen=True, eq=False)
 class Working:
-    """A parametric model. With `terms` it shrinks, toward any `anchor`.
-
-    If its cell had too few rows in the sample, it keeps its slopes and is fitted for `level_only`.
-    `parents` has the coefficients' derivatives in those of other models.
-    """
+    """A parametric model. `parents` has its coefficients' derivatives in other models'."""
 
     matrix: ModelMatrix
     link: str
     root: Root
     parents: dict[Key, Array]
     terms: Terms | None
-    anchor: Key | None
-    level_only: bool
 
 
 @dataclass(frozen=True)
@@ -79,15 +75,12 @@ class Models:
             if spec.matrix not in light:
                 light[spec.matrix] = without_rows(spec.matrix)
             shrinks = key.role in ("delta", "gamma") and spec.adapts
-            anchor = g_estimation.gamma_anchor(key.treated, spec, sample.binary, model.link)
             working[key] = Working(
                 light[spec.matrix],
                 model.link,
                 Root(model.root.coef, model.equations.inverse * fraction, 0),
                 model.equations.parents,
                 spec.terms if shrinks else None,
-                anchor if key.role == "gamma" and anchor in working else None,
-                Fallback.POOLED_SLOPES in model.fallbacks,
             )
         comparable = sample.rows.mean(_has_both_arms(scores))
         return cls(
@@ -175,7 +168,9 @@ class OnShard:
 
     def mean(self, key: Key, shift: Array | None = None) -> Array:
         model = self.models.working[key]
-        return fitted_values(self.x(key), model.root.coef, model.link, shift)
+        mean = fitted_values(self.x(key), model.root.coef, model.link, shift)
+        # A start can be certain of a row that the sample lacked, and be wrong.
+        return mean.clip(NEARLY_CERTAIN, 1 - NEARLY_CERTAIN) if model.link == "logit" else mean
 
     def moment(self, key: Key) -> Moment:
         if key.role == "delta":

@@ -29,7 +29,7 @@ from ivotr.frames.table import Table
 from ivotr.identification.base import Identification
 from ivotr.inference.estimate import Estimate, as_first_stage, two_sided_p
 from ivotr.intake.attrition import LossTest, loss_findings
-from ivotr.intake.findings import Finding, Issue, fallback_findings
+from ivotr.intake.findings import Finding, Issue, fallback_findings, model_notes
 from ivotr.nuisance.model import Fallback
 from ivotr.scores.values import ZERO
 from ivotr.shards.models import OnShard, without_rows
@@ -172,8 +172,22 @@ class Overview:
             found += means_findings(
                 sample, compared_means(sample, none.value, self.headline.values[NONE])
             )
-        unsettled = self.values.buckets.solution.unsettled
-        return found + fallback_findings((key, Fallback.UNCONVERGED) for key in unsettled)
+        notes = model_notes(sample.nuisance) if self.source.fraction == 1 else []
+        unconverged = [note for note in notes if note[1] is Fallback.UNCONVERGED]
+        return [*found, *self._dominance(), *fallback_findings(unconverged)]
+
+    def _dominance(self) -> Iterator[Finding]:
+        """A row that rules the variance also rules its bucket."""
+        squares = {
+            name: np.sort(each.influence**2)
+            for name, each in self.headline.gross.items()
+            if each.se
+        }
+        shares = {
+            k: v[-diagnostics.DOMINANT_ROWS :].sum() / (v.sum() or 1.0) for k, v in squares.items()
+        }
+        if shares and shares[worst := max(shares, key=shares.__getitem__)] > 0.5:
+            yield Finding.of(Issue.DOMINANT_UNITS, share=shares[worst], regime=worst)
 
     def delta_findings(self) -> Iterator[Finding]:
         sums = self._sums

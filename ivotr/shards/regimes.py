@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,15 +22,20 @@ from ivotr.shards.units import Lottery
 
 @dataclass(frozen=True, eq=False)
 class Function:
-    """A user's function of the frame."""
+    """A user's function of the frame, which always sees the same levels in its `categoricals`."""
 
     function: Callable[[pd.DataFrame], Any]
+    categoricals: dict[Hashable, pd.Index]
 
     def read(self, table: Table) -> Column:
         values = self._values(table.frame(np.ones(len(table), dtype=bool)))
         return tidy(values, "the function" if values.name is None else str(values.name))
 
     def _values(self, frame: pd.DataFrame) -> pd.Series:
+        frame = frame.copy(deep=False)
+        for name, levels in self.categoricals.items():
+            unseen = frame[name].cat.categories.difference(levels)
+            frame[name] = frame[name].cat.set_categories(levels.append(unseen))
         return aligned(self.function(frame), frame.index, "The function")
 
     def check(self, table: Table, role_columns: dict[str, str]) -> None:

@@ -1,27 +1,38 @@
 """Solve every model's equations on all rows, by Newton steps from the sample's solution.
 
-A step needs only sums, so partitions may be sorted in any way. One pass steps all the models:
-each allows for its parents' steps through its derivatives in them.
+A step needs only sums, so partitions may be sorted in any way. One pass steps all the models: each
+allows for its parents' steps through its derivatives in them, or waits if those were long.
 """
 
+from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ivotr.analysis.engine import Analysis
-from ivotr.core.arrays import Array, gram
-from ivotr.nuisance.equations import SATURATED, Root, link_slope
-from ivotr.nuisance.model import Key
+from ivotr.core.arrays import Array
+from ivotr.errors import DataError
+from ivotr.nuisance.equations import SATURATED, Root
+from ivotr.nuisance.g_estimation import gamma_anchor
+from ivotr.nuisance.jacobians import ErrorOf, made_up, measurable
+from ivotr.nuisance.model import Fallback, Key
+from ivotr.nuisance.regressions import for_a_thin_cell
 from ivotr.nuisance.shrinking import freed
+from ivotr.report.sentences import subjects
 from ivotr.scores.values import DeltaSpread
-from ivotr.shards.models import Models, OnShard, Totals, Working
-from ivotr.shards.passes import Extremes, Sums
+from ivotr.shards.equations import G_ESTIMATED, EquationSums
+from ivotr.shards.models import Models, Totals, Working
+from ivotr.shards.passes import Sums
 from ivotr.shards.reading import Shard
+from ivotr.shards.starts import level_alone, starting_models, with_coef
 from ivotr.smoothing.terms import for_slopes, penalty_matrix
 
-MOST_PASSES = 8
-LONG_STEP = 1.5  # In the linear predictor. Under separation, every step is 1.
+MOST_PASSES = 40
+MOST_BOUNDED_STEPS = 6  # After these, g-estimation takes its link to have no root.
+# Changes in a linear predictor: the most in any row, and two in the typical row.
+LONG_STEP, NEARLY_LINEAR, SLIGHT = 1.5, 0.3, 0.02
+NEGLIGIBLE = 0.1  # A step's chi-square.
 NO_CURVATURE = 1e-12
 Run = Callable[[Callable[[Shard], Sums], str], Sums]
 
@@ -32,118 +43,174 @@ class Solution:
 
     models: Models
     residuals: dict[Key, Array]
-    unsettled: list[Key]
-
-    @property
-    def first_stage(self) -> float:
-        return self.models.totals.delta.mean
-
-
-@dataclass(frozen=True, eq=False)
-class _Equations:
-    """The job that sums the equations and their derivatives."""
-
-    models: Models
-
-    def __call__(self, shard: Shard) -> Sums:
-        here = OnShard(self.models, shard)
-        found = Sums({key: self._of_model(here, key) for key in self.models.working})
-        scores, weights = here.scores, shard.weights
-        delta = scores.fitted("delta").value
-        found["delta"] = np.array([weights @ x for x in (delta, np.abs(delta), delta**2)])
-        found["misses"] = shard.by_bucket((scores.r * scores.uptake - scores.moved() * delta).value)
-        found["comparable"] = weights @ scores.comparable
-        here.close()
-        return found
-
-    def _of_model(self, here: OnShard, key: Key) -> Sums:
-        model, weights = self.models.working[key], here.shard.weights
-        x, mean, moment = here.x(key), here.mean(key), here.moment(key)
-        slope, unexplained = weights * link_slope(model.link, mean), moment.a - moment.b * mean
-        found = Sums(
-            residuals=here.shard.by_bucket(unexplained.value, x),
-            jacobian=gram(x, slope * moment.b.value),
-            mass=weights @ np.abs(moment.b.value),
-            parents=Sums(here.derivatives(x, unexplained)[0]),
-        )
-        if model.terms is not None:
-            expected = moment.expected.value
-            found["information"] = gram(x, slope * np.abs(expected))
-            found["shape"], found["sign"] = (weights * expected) @ x, slope @ expected
-            found["clarity"] = Extremes(moment.clarity, moment.clarity)  # All shards agree.
-        return found
+    raises_treatment: bool
 
 
 def solve(sample: Analysis, fraction: float, run: Run) -> Solution:
     """The `sample` is the `fraction` of all rows. If that is 1, its models are the answer."""
-    models = Models.of(sample, fraction)
+    models = Models.of(sample, 1.0) if fraction == 1 else starting_models(sample, fraction)
+    newton = _Newton(sample, fraction)
     for number in range(1, MOST_PASSES + 1):
-        sums = run(_Equations(models), f"Fitting the models, pass {number}")
-        unsettled: list[Key] = []
+        sums = run(EquationSums(models), f"Fitting the models, pass {number}")
         if fraction < 1:
-            models, unsettled = _stepped(models, sums, sample)
-        if not unsettled:
+            models = newton.stepped(models, sums)
+        if not newton.unsettled:
             break
+    else:
+        raise DataError(
+            f"The model of {subjects(sample.study, newton.unsettled)} did not converge in "
+            f"{MOST_PASSES} passes over the Dask frame. Merge rare levels, transform extreme "
+            "covariates, or use fewer terms."
+        )
     shares = sums["weights"] / sums["weights"].sum()
     residuals = {key: sums[key]["residuals"] for key in models.working}
     centred = {key: each - np.outer(shares, each.sum(axis=0)) for key, each in residuals.items()}
-    return Solution(models, centred, unsettled)
+    return Solution(models, centred, bool(sums["moved"] >= 0))
 
 
-def _stepped(models: Models, sums: Sums, sample: Analysis) -> tuple[Models, list[Key]]:
-    """Also lists the models that moved by more than their own error."""
-    stepped: dict[Key, Working] = {}
-    steps: dict[Key, Array] = {}
-    unsettled = []
-    for key, model in models.working.items():
-        own, coef = sums[key], model.root.coef
-        gap = own["residuals"].sum(axis=0)
-        gap += sum(each.T @ steps[parent] for parent, each in own["parents"].items())
-        variance = own["residuals"].T @ own["residuals"]
-        away = coef - (0.0 if model.anchor is None else stepped[model.anchor].root.coef)
-        penalty = _penalty(model, own, gap + own["jacobian"] @ away, variance)
-        system = own["jacobian"] + penalty
-        step = _inverse(system, model, NO_CURVATURE * own["mass"]) @ (gap - penalty @ away)
-        moved, shortened = own["jacobian"] @ step, _shortened(step, model, key, sample)
-        if shortened is not step or moved @ np.linalg.pinv(variance, 1e-10, True) @ moved > len(
-            coef
-        ):
-            unsettled.append(key)
-        inverse = _inverse(system, model, SATURATED * own["mass"])
-        parents = {parent: inverse @ each.T for parent, each in own["parents"].items()}
-        if model.anchor is not None:
-            parents[model.anchor] = parents.get(model.anchor, 0.0) + inverse @ penalty
-        steps[key] = shortened
-        stepped[key] = replace(model, root=Root(coef + shortened, inverse, 0), parents=parents)
-    return replace(models, working=stepped, totals=_totals(sums)), unsettled
+@dataclass(eq=False)
+class _Newton:
+    """In the last pass, the `unsettled` models moved notably, and the `far` ones beyond a line.
+
+    `best` has each logistic regression's least deviance, with its coefficients.
+    """
+
+    sample: Analysis
+    fraction: float
+    unsettled: list[Key] = field(default_factory=list)
+    far: set[Key] = field(default_factory=set)
+    best: dict[Key, tuple[float, Array]] = field(default_factory=dict)
+    penalties: dict[Key, Array] = field(default_factory=dict)
+    tries: Counter[Key] = field(default_factory=Counter)
+    _before: dict[Key, Working] = field(default_factory=dict)
+    _after: dict[Key, Working] = field(default_factory=dict)
+
+    def stepped(self, models: Models, sums: Sums) -> Models:
+        self.unsettled, self.far, self._before, self._after = [], set(), models.working, {}
+        for key, model in models.working.items():
+            step = self._g_estimate if key.role in G_ESTIMATED else self._regression
+            self._after[key] = step(key, model, sums[key])
+        return replace(models, working=self._after, totals=_totals(sums))
+
+    def _jump(self, key: Key, model: Working) -> Working:
+        self.unsettled.append(key)
+        self.far.add(key)
+        return model
+
+    def _regression(self, key: Key, model: Working, sums: Sums) -> Working:
+        spec, coef = self.sample.nuisance.spec(key), model.root.coef
+        thin = for_a_thin_cell(spec, self.sample.study.binary, sums["rows"], sums["events"])
+        if key.role == "outcome" and thin is not None:
+            anchor = Key("pooled") if thin is Fallback.POOLED_SLOPES else None
+            return self._step(key, model, sums, None, anchor)
+        if model.link == "logit":
+            if key not in self.best and sums["contradicted"] and coef[1:].any():
+                return self._jump(key, with_coef(model, level_alone(self.sample, key)))
+            least, at_least = self.best.get(key, (np.inf, coef))
+            if sums["deviance"] > least + NEGLIGIBLE:
+                return self._jump(key, with_coef(model, (coef + at_least) / 2))
+            self.best[key] = sums["deviance"], coef
+        return self._step(key, model, sums, np.zeros((len(coef), len(coef))), None)
+
+    def _g_estimate(self, key: Key, model: Working, sums: Sums) -> Working:
+        spec, binary = self.sample.nuisance.spec(key), self.sample.study.binary
+        anchor = gamma_anchor(key.treated, spec, binary, model.link)
+        parents = {*sums["parents"], anchor, Key("delta")} - {key}
+        if parents & self.far:
+            return self._jump(key, model)
+        self.tries[key] += key in self.penalties
+        if model.link != "identity" and self.tries[key] > MOST_BOUNDED_STEPS:
+            del self.penalties[key]
+            return self._jump(key, with_coef(replace(model, link="identity"), 0 * model.root.coef))
+        if (penalty := self.penalties.get(key)) is None:
+            penalty = self._penalty(key, model, sums, anchor)
+            if parents.isdisjoint(self.unsettled):  # From here it is fixed, as it is in memory.
+                self.penalties[key] = penalty
+        stepped = self._step(key, model, sums, penalty, anchor)
+        if key not in self.unsettled:
+            self.tries[key] = 0
+        return stepped
+
+    def _gap(self, sums: Sums) -> Array:
+        """Give the equations' value once the parents have stepped."""
+        gap = sums["residuals"].sum(axis=0)
+        for parent, derivative in sums["parents"].items():
+            gap += derivative.T @ (self._after[parent].root.coef - self._before[parent].root.coef)
+        return gap
+
+    def _away(self, model: Working, anchor: Key | None) -> Array:
+        return model.root.coef - (self._after[anchor].root.coef if anchor in self._after else 0.0)
+
+    def _penalty(self, key: Key, model: Working, sums: Sums, anchor: Key | None) -> Array:
+        """Give the penalty of `shrunk_root`, for all rows."""
+        jacobian = sums["jacobian"]
+        if model.terms is None:
+            return np.zeros(jacobian.shape)
+        information, sign = sums["information"], np.sign(sums["sign"])
+        score = self._gap(sums) + jacobian @ self._away(model, anchor)
+        score -= jacobian[0] * score[0] / jacobian[0, 0]
+        variance = sums["residuals"].T @ sums["residuals"]
+        penalty = penalty_matrix(model.terms, *for_slopes(information, score, variance))
+        penalty = freed(penalty, sums["shape"], sums["clarity"].high, information[0, 0])
+        return sign * (
+            penalty + made_up(information, sign * jacobian, penalty, self._errors(key, sums))
+        )
+
+    def _errors(self, key: Key, sums: Sums) -> ErrorOf:
+        x = self._x(key)
+        return lambda way: float(np.sqrt(sums["surprise"] * np.mean((x @ way) ** 4)))
+
+    def _x(self, key: Key) -> Array:
+        return np.asarray(self.sample.nuisance.spec(key).x)
+
+    def _step(
+        self, key: Key, model: Working, sums: Sums, penalty: Array | None, anchor: Key | None
+    ) -> Working:
+        """With no `penalty`, the slopes are the anchor's, or 0, and only the level is fitted."""
+        jacobian, gap, away = sums["jacobian"], self._gap(sums), self._away(model, anchor)
+        if penalty is None:
+            step, inverse = -away, np.zeros(jacobian.shape)
+            step[0], inverse[0, 0] = 0.0, 1 / jacobian[0, 0]
+            step += inverse @ (gap - jacobian @ step)
+            pull = np.eye(len(gap)) - inverse @ jacobian
+        else:
+            step = _inverse(jacobian + penalty, NO_CURVATURE * sums["mass"]) @ (
+                gap - penalty @ away
+            )
+            inverse = _inverse(jacobian + penalty, SATURATED * sums["mass"])
+            if key.role in G_ESTIMATED and model.terms is None:
+                inverse = measurable(Root(step, inverse, 0), self._errors(key, sums)).inverse
+            pull = inverse @ penalty
+        parents = {parent: inverse @ each.T for parent, each in sums["parents"].items()}
+        if anchor is not None and anchor in self._after:
+            parents[anchor] = parents.get(anchor, 0.0) + pull
+        coef = model.root.coef + self._judged(key, model, sums, step)
+        return replace(model, root=Root(coef, inverse, 0), parents=parents)
+
+    def _judged(self, key: Key, model: Working, sums: Sums, step: Array) -> Array:
+        """Note how far a step goes. Far from the root, the right one is the log of Newton's."""
+        moved, variance = sums["jacobian"] @ step, sums["residuals"].T @ sums["residuals"]
+        size = (
+            step @ moved
+            if "deviance" in sums
+            else moved @ np.linalg.pinv(variance, 1e-10, True) @ moved
+        )
+        x, weights = self._x(key), self.sample.rows.weights
+        change = np.zeros(len(x)) if model.link == "identity" else x @ step
+        reach = np.maximum(np.abs(change), 1.0)
+        typical = np.sqrt(np.mean(np.minimum(change**2, 1.0)))
+        long = reach.max() > LONG_STEP
+        if size > (len(step) if typical < SLIGHT and not long else NEGLIGIBLE):
+            self.unsettled.append(key)
+            if typical > NEARLY_LINEAR or reach.max() > LONG_STEP**3:
+                self.far.add(key)
+        return (weights * change * (1 + np.log(reach)) / reach) @ x / len(x) if long else step
 
 
-def _penalty(model: Working, sums: Sums, score: Array, variance: Array) -> Array:
-    """Give the penalty of all rows. `score` is the equations' value at what they shrink toward."""
-    if model.terms is None:
-        return np.zeros((len(score), len(score)))
-    information, jacobian = sums["information"], sums["jacobian"]
-    score = score - jacobian[0] * score[0] / jacobian[0, 0]
-    penalty = penalty_matrix(model.terms, *for_slopes(information, score, variance))
-    clarity = sums["clarity"].high
-    return np.sign(sums["sign"]) * freed(penalty, sums["shape"], clarity, information[0, 0])
-
-
-def _inverse(system: Array, model: Working, least: float) -> Array:
-    span = np.eye(len(system))[:, : 1 if model.level_only else None]
-    values, vectors = np.linalg.eigh(span.T @ system @ span)
-    directions = span @ vectors[:, np.abs(values) > least]
-    return (directions / values[np.abs(values) > least]) @ directions.T
-
-
-def _shortened(step: Array, model: Working, key: Key, sample: Analysis) -> Array:
-    """Where the sample made a rare level certain, the right step is the log of Newton's."""
-    x = np.asarray(sample.nuisance.spec(key).x)[:, : len(step)]
-    change = x @ step
-    if model.link == "identity" or np.abs(change).max() <= LONG_STEP:
-        return step
-    excess = np.maximum(np.abs(change), 1.0)
-    return (sample.rows.weights * change * (1 + np.log(excess)) / excess) @ x / len(x)
+def _inverse(system: Array, least: float) -> Array:
+    values, vectors = np.linalg.eigh(system)
+    live = np.abs(values) > least
+    return (vectors[:, live] / values[live]) @ vectors[:, live].T
 
 
 def _totals(sums: Sums) -> Totals:

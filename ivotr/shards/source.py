@@ -73,7 +73,11 @@ class Source:
             return Variable.of(own, table.columns(columns), scope), table
 
     def function(self, given: Callable[[pd.DataFrame], object]) -> tuple[Function, Table]:
-        function, table = Function(given), self.table(tuple(Table(self.partitions.empty).names), ())
+        empty = self.partitions.empty
+        labelled = list(empty.select_dtypes("category"))
+        table = self.table(tuple(Table(empty).names), tuple(map(str, labelled)))
+        rows = table.frame(np.ones(len(table), dtype=bool))
+        function = Function(given, {name: rows[name].cat.categories for name in labelled})
         function.check(table, self.sample.study.role_columns)
         return function, table
 

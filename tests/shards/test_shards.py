@@ -132,6 +132,37 @@ def test_levels_that_the_sample_lacks_or_sees_in_one_arm(data):
     assert ours.subgroups("region")["rows"].tolist() == theirs.subgroups("region")["rows"].tolist()
 
 
+@pytest.mark.parametrize("kind", ["three rows", "levels", "events", "far values"])
+def test_what_the_sample_hardly_shows_is_fitted_from_all_rows(data, rng, kind):
+    rows, formula = len(data), FORMULA.replace("region", "h")
+    if kind == "three rows":
+        data["h"] = np.arange(rows) < 3
+    elif kind == "levels":
+        data["h"] = pd.Categorical(rng.zipf(2.5, rows).clip(1, 20))
+    elif kind == "events":
+        data = data.assign(h=data["region"], y=rng.random(rows) < 0.001 * (1 + data["a"]))
+    else:
+        data["h"] = np.where(np.arange(rows) < 25, rng.exponential(100, rows), 0)
+        data["y"] += data["h"]
+    ours, theirs = (ivotr.evaluate(formula, each) for each in (parted(data), data))
+    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3)
+    assert ours.first_stage.estimate > 0
+
+
+def test_a_function_sees_the_same_levels_in_every_partition(data):
+    frame = parted(data, "region", 6).astype({"region": "category"})
+    table = ivotr.evaluate(FORMULA, frame).compare(
+        {"east": lambda rows: rows["region"].cat.codes == 0}
+    )
+    assert table["share_treated"][0] == approx((data["region"] == "east").mean())
+
+
+def test_a_few_rows_that_rule_the_variance_are_warned_of(data):
+    data.loc[:2, "y"] = 1e4
+    with pytest.warns(ivotr.IvotrWarning, match="A few rows or clusters give"):
+        ivotr.evaluate(FORMULA, parted(data))
+
+
 def test_rows_whose_arm_is_determined_are_left_out_as_in_memory(data):
     data.loc[data["region"] == "west", "z"] = 0
     with pytest.warns(ivotr.OverlapWarning, match=f"{(data['region'] == 'west').sum():,} rows"):
@@ -199,7 +230,8 @@ def test_a_rule_is_learned_from_a_sample_and_predicts_lazily(data, options):
     assert gain.estimate == approx(in_sample.estimate, abs=2.5 * gain.se) and gain.ci_low > 0
     assert ours.value().estimate == ours.value(ours.rule).estimate == ours.tidy()["estimate"][0]
     assert ours.compare({"rule": ours})["share_treated"][0] == approx(treat.compute().mean())
-    assert ours.subgroups(ours)["rows"].sum() < len(data) - 3500
+    groups = ours.subgroups(ours)
+    assert groups["rows"].sum() < len(data) - 3500 and groups["share"].sum() == approx(1)
 
 
 def test_a_rule_that_learns_its_rows_by_heart_gains_nothing(data):
@@ -303,9 +335,9 @@ def test_a_frame_that_changes_between_passes_is_refused(data):
         ivotr.evaluate(FORMULA, frame)
 
 
-def test_models_that_do_not_settle_are_warned_of(data, monkeypatch):
+def test_models_that_do_not_settle_are_refused(data, monkeypatch):
     monkeypatch.setattr(solving, "MOST_PASSES", 1)
-    with pytest.warns(ivotr.ConvergenceWarning):
+    with pytest.raises(ivotr.DataError, match="did not converge"):
         ivotr.evaluate(FORMULA, parted(data))
 
 
