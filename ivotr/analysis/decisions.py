@@ -21,7 +21,7 @@ from ivotr.formulas.recipe import Draft
 from ivotr.formulas.syntax import expand_terms, expression, one_sided
 from ivotr.formulas.variables import caller_namespace, gaps, resolve, single_variable
 from ivotr.frames.columns import Column, tidy
-from ivotr.frames.table import Table, aligned
+from ivotr.frames.table import Table, aligned, repetition
 from ivotr.intake.findings import Finding, Issue
 from ivotr.intake.study import Study
 
@@ -180,7 +180,13 @@ def _called(function: Callable[[pd.DataFrame], Any], study: Study) -> Any:
     if np.ndim(values) == 1 and changes_with(*study.role_columns) and not changes_with():
         for name in filter(changes_with, study.role_columns):
             raise role_refusal(name, study.role_columns[name])
-    return values
+    if study.assignment.counts is None or np.ndim(values) != 1:
+        return values
+    copies, own = repetition(study.selection.counts[study.kept])
+    of_people = function(study.used_frame.iloc[copies].reset_index(drop=True))
+    if len(of_people) != len(copies) or len(copies) == len(own):
+        return values
+    return pd.Series(of_people).iloc[own].set_axis(study.index)
 
 
 def check_probabilities(values: Array, what: str) -> None:

@@ -26,6 +26,7 @@ COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time 
 MOST_PATTERNS, LEAST_SAVING = 20_000, 4  # For identical rows to be worth fitting as counts.
 ROWS_PER_ROOT = 100  # Times the root of all rows: those that bends are sought in.
 MOST_CUTS = 4_096  # The places in a covariate at which a step is tried.
+MOST_REPEATED = 2_000_000  # With counts=, the people that a median or a knot is taken from.
 SMALL_STUDY = 10_000  # With more rows, splits into folds differ less, and fewer are tried.
 
 # The rows that a choice is made on. Every estimate and rule still uses all of them.

@@ -16,7 +16,7 @@ from ivotr.formulas.filling import Fills, choose_fills, filled, flag_of, flags_f
 from ivotr.formulas.fitted import State
 from ivotr.formulas.limits import MAX_COLUMNS, term_widths, too_wide
 from ivotr.formulas.syntax import Term
-from ivotr.formulas.variables import Scope, gaps, judged, unpacked
+from ivotr.formulas.variables import Scope, evaluated, gaps, judged
 from ivotr.frames.columns import Column, check_finite
 from ivotr.frames.table import Table
 
@@ -130,8 +130,7 @@ class Recipe:
             value: Any = columns[text]
         else:
             states = self.states.get(text, []) if replay else self.states.setdefault(text, [])
-            value = variable.evaluate(columns, self.scope, states, replay)
-            value = unpacked(value, text, len(next(iter(columns.values())).values))
+            value = evaluated(variable, columns, self.scope, states, replay)
         if isinstance(value, Column):
             declared = text in self.levels if replay else value.declared is not None
             value = Categories(value) if declared or value.kind == "text" else value.numbers()

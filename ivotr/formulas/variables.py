@@ -19,7 +19,7 @@ from ivotr.formulas.factors import Categories
 from ivotr.formulas.fitted import State
 from ivotr.formulas.transforms import BUILTINS, FUNCTIONS
 from ivotr.frames.columns import Column, as_covariate, tidy
-from ivotr.frames.table import Table
+from ivotr.frames.table import Table, repetition
 
 
 class Scope(dict[str, Any]):
@@ -127,6 +127,29 @@ def gaps(
     return found
 
 
+def evaluated(
+    expression: Expression,
+    columns: Mapping[str, Column],
+    scope: Scope,
+    states: list[State],
+    replay: bool,
+) -> Column | Categories | dict[Any, Array]:
+    """Compute an expression. If rows have counts, it sees the people that they stand for."""
+    first = next(iter(columns.values()))
+    counts = next((each.counts for each in columns.values() if each.counts is not None), None)
+    if counts is None or replay:
+        made = expression.evaluate(columns, scope, states, replay)
+        return unpacked(made, expression.text, len(first.values))
+    copies, own = repetition(counts)
+    people = {name: columns[name].at(copies) for name in expression.names()[0] if name in columns}
+    value = evaluated(expression, people, scope, states, replay)
+    if isinstance(value, dict):
+        return {key: part[own] for key, part in value.items()}
+    return (
+        value.at(own) if isinstance(value, Column) else replace(value, column=value.column.at(own))
+    )
+
+
 def unpacked(value: Any, text: str, rows: int) -> Column | Categories | dict[Any, Array]:
     """Normalise what an expression gave to a column, categories, or a dict of columns."""
     names = getattr(getattr(value, "__formulaic_metadata__", None), "column_names", None)
@@ -165,9 +188,7 @@ def single_variable(
     if expression.is_column:
         return columns[expression.text]
     used = judged([expression], columns) if states is None else columns
-    rows = len(next(iter(used.values())).values)
-    made = expression.evaluate(used, scope, states or [], replay=states is not None)
-    value = unpacked(made, expression.text, rows)
+    value = evaluated(expression, used, scope, states or [], replay=states is not None)
     if isinstance(value, dict):
         raise FormulaError(f"{expression.text!r} must give one value for each row. Rewrite it.")
     if isinstance(value, Categories):

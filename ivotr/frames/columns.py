@@ -31,6 +31,7 @@ class Column:
 
     `declared` lists the user's own categories, in order, if the column was a categorical. One
     that is `partly_labelled` had numbers for most of them. Long whole numbers are held as objects.
+    Its rows may stand for `counts` of people.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Column:
     declared: list[Any] | None = None
     ordered: bool = False
     partly_labelled: bool = False
+    counts: Array | None = None
 
     @property
     def is_long(self) -> bool:
@@ -91,7 +93,12 @@ class Column:
         values = self.values[keep].reset_index(drop=True)
         if self.kind == "text":
             values = values.cat.remove_unused_categories()
-        return replace(self, values=values)
+        return replace(
+            self, values=values, counts=None if self.counts is None else self.counts[keep]
+        )
+
+    def at(self, positions: Array) -> Column:
+        return replace(self, values=self.values.iloc[positions].reset_index(drop=True), counts=None)
 
     def numbers(self) -> Array:
         """Give the values as floats. Dates count days from 1970; text must be plain numbers."""

@@ -2,11 +2,13 @@
 
 import difflib
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.frames.columns import EXACT, Column, tidy, undictionary
@@ -35,10 +37,15 @@ class Table:
         self._given, self._legacy = _as_frame(data), legacy
         self._frame = self._given.set_axis([str(name) for name in self._given.columns], axis=1)
         self._columns: dict[str, Column] = {}
+        self._counts: Array | None = None
         self.names, self.index = self._frame.columns, self._frame.index
 
     def __len__(self) -> int:
         return len(self._frame)
+
+    def count(self, counts: Array) -> None:
+        """Let each row stand for some people, in the columns that are read from now on."""
+        self._counts = counts
 
     def as_in_version_one(self) -> "Table":
         """Give the same table, cleaned as it was for rules saved in format version 1."""
@@ -54,7 +61,8 @@ class Table:
     def column(self, name: str) -> Column:
         if name not in self._columns:
             self._columns[name] = tidy(self._raw(name), name, self._legacy)
-        return self._columns[name]
+        column = self._columns[name]
+        return column if self._counts is None else replace(column, counts=self._counts)
 
     def columns(self, names: Iterable[str]) -> dict[str, Column]:
         return {name: self.column(name) for name in names}
@@ -178,6 +186,16 @@ def _likely_cause(frame: pd.DataFrame, name: str) -> str:
     if close:
         return f"The closest names are {listing(close)}."
     return f"The columns are {listing(columns, 12)}." if columns else "They have no columns."
+
+
+def repetition(counts: Array) -> tuple[Array, Array]:
+    """Repeat each row by its count, so that a median or a spline's knots are the people's.
+
+    Very many people are stood for in proportion. Also gives the place of each row's first copy.
+    """
+    most = max(sizes.MOST_REPEATED, 10 * len(counts))
+    copies = np.maximum(np.round(counts * min(most / max(counts.sum(), 1), 1.0)), 1).astype(int)
+    return np.repeat(np.arange(len(counts)), copies), np.cumsum(copies) - copies
 
 
 def aligned(values: Any, index: pd.Index, what: str) -> pd.Series:

@@ -33,12 +33,13 @@ from ivotr.rules.tree import Tree, check_searchable
 def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -> Study:
     table = Table(data)
     plan = make_plan(formula, table, options, needs)
-    whole, extras = table.columns(plan.columns), _extras(table, options)
-    if needs.cost is not None:  # A cost is never filled in.
-        extras["cost"] = whole[needs.cost]
     counts = None
     if options.counts is not None:
         counts = read_counts(table.beside(options.counts, "counts"), options)
+        table.count(counts)
+    whole, extras = table.columns(plan.columns), _extras(table, options)
+    if needs.cost is not None:  # A cost is never filled in.
+        extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep", counts)
     kept, loss_test = selection.kept, uneven_loss(plan, whole, extras, selection)
     found = loss_findings(loss_test, selection.keeps)

@@ -35,6 +35,7 @@ STUDIES = {
     "judges": ("y ~ x1 | a | C(judge)", {}),
     "dose": ("y ~ x1 + x2 | Dose(I(a * k)) | z", {}),
     "no instrument": ("y ~ x1 | a | 0", {}),
+    "transforms": ("I(y > y.mean()) ~ bs(x1, df=4) + scale(x2) | a | z", {}),
     "gaps": ("y ~ x1 + gappy | a | z", {}),
 }
 
@@ -112,3 +113,15 @@ def test_folds_split_a_count_so_that_noise_shows_no_gain(rng):
 def test_what_counts_cannot_do_is_refused_by_name(rows, options, words):
     with pytest.raises(ivotr.IvotrError, match=words):
         ivotr.fit(FORMULA, grouped(rows).assign(half=0.5), **{"counts": "n", **options})
+
+
+@pytest.mark.parametrize("times", [1, 10**6])
+def test_a_median_is_the_peoples_however_many_they_are(rows, times):
+    rows = rows.assign(x1=np.floor(1 / (1.05 - rows["x1"].abs().rank(pct=True, method="first"))))
+    table = grouped(rows).eval(f"n = n * {times}")
+    regimes = {"text": "x1 > x1.median()", "function": lambda d: d["x1"] > d["x1"].mean()}
+    ours, theirs = (
+        res.compare(regimes)["share_treated"].to_numpy()
+        for res in (ivotr.evaluate(FORMULA, table, counts="n"), ivotr.evaluate(FORMULA, rows))
+    )
+    assert ours == approx(theirs)
