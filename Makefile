@@ -17,7 +17,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/lint-imports --no-cache
 
 # Runs the examples in the README, docs/ and vignettes/, and writes their output back.
-docs: $(VENV)/.has-plot
+docs: $(VENV)/.has-test
 	$(BIN)/python vignettes/rebuild.py
 
 tables: $(VENV)/.has-plot
@@ -26,12 +26,12 @@ tables: $(VENV)/.has-plot
 census: $(VENV)/.has-plot
 	$(BIN)/python -m ivotr.simulation census --jobs 2 $(if $(CENSUS),--file $(CENSUS) --page docs/paper-tables.md)
 
-studies: $(VENV)/.has-plot
+studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/combinations.py --jobs 2
 	$(BIN)/python benchmarks/studies.py --jobs 2 $(if $(CENSUS),--census $(CENSUS))
 
 benchmarks: $(VENV)/.has-peers
-	$(BIN)/python benchmarks/speed.py $(if $(CENSUS),--census $(CENSUS))
+	$(BIN)/python benchmarks/speed.py $(if $(CENSUS),--census $(CENSUS)) $(if $(STUDIES),--studies $(STUDIES))
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -20,7 +20,13 @@ def effect(frame):
     return 2 * frame["x1"] + frame["x2"] ** 2 - 0.3
 
 
-def load(file=None, columns=None, rows=None, covariates=10, levels=0, field=None):
+def load(file=None, columns=None, rows=None, covariates=10, levels=0, field=None, people=None):
+    if file and columns is None:
+        return pd.read_csv(file)
+    if people:
+        data = load(rows=400_000, covariates=3)
+        data = data.assign(y=data["y"] > 1).round(1).value_counts().head(rows).reset_index(name="n")
+        return data.assign(n=data["n"] * (people // data["n"].sum()))
     if field:
         make = (
             field_designs.censored
@@ -226,6 +232,7 @@ CASES = {
     **{rule: partial(summarised, "fit", rule=rule) for rule in ("linear", "gaussian", "tree")},
     "forests": partial(summarised, "fit", nuisance="forest", repeats=1),
     "doubleml_forests": partial(doubleml, forests=True),
+    "counted": partial(summarised, "fit", counts="n"),
     "strata": partial(summarised, "fit", strata="g"),
     "censored": partial(
         summarised, "fit", formula="Surv(time, event) ~ . | a | z", horizon=field_designs.HORIZON
@@ -246,14 +253,15 @@ def peak_megabytes():
 
 def main(case, data, repeats):
     warnings.simplefilter("ignore")
-    frame = load(**json.loads(data))
+    data = json.loads(data)
+    options, frame = data.pop("options", {}), load(**data)
     # A smaller call first does the lazy imports. Only fits of up to 100,000 rows load statsmodels.
     if getattr(CASES[case], "func", None) is summarised:
         few = load(rows=500 if len(frame) <= 100_000 else 100_001, covariates=2)
         summarised("fit", few, estimate_value=False)[0]()
     else:
         CASES[case](frame.sample(2000, random_state=0))[0]()
-    call, read = CASES[case](frame)
+    call, read = CASES[case](frame, **options)
     times = []
     for repeat in range(int(repeats)):
         start = time.perf_counter()

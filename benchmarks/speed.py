@@ -17,12 +17,13 @@ from importlib.metadata import version
 from pathlib import Path
 
 import cases
+import shard_speed
 
 from ivotr.simulation.pages import markdown_table, replace_block
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 MILLION = 1_000_000
-RELEASE = "f256949"  # Version 0.1.0.
+RELEASE = "30195f5"  # Version 0.2.0.
 EXAMPLE = """import ivotr
 print(ivotr.fit("y ~ age+educ | kids3 | samesex", ivotr.datasets.angrist_evans()).summary())"""
 
@@ -44,7 +45,39 @@ def as_released(case, **data):
         return measure(case, settings={"PYTHONPATH": folder}, **data)
 
 
-def whole_analysis(census):
+def small_studies(args):
+    """`args.studies` is a JSON file that gives each study's CSV file and the arguments of `fit`."""
+    if args.studies is None:
+        return None
+    rows = []
+    for name, study in json.loads(args.studies.read_text()).items():
+        runs = measure("linear", **study), as_released("linear", **study)
+        rows.append([name, *(f"{run['seconds']:.2f}" for run in runs), ratio(*runs)])
+    return markdown_table(["study", "seconds", "in 0.2.0", "ratio"], rows)
+
+
+def beyond_memory(_):
+    counted = measure("counted", rows=10_000, people=10**9)
+    rows = [
+        [
+            "a billion people, counted in 10,000 rows",
+            f"{counted['seconds']:.1f}",
+            "",
+            f"{counted['peak']:,.0f}",
+        ]
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        runs = {
+            size: shard_speed.measure(Path(folder), size) for size in (5 * MILLION, 50 * MILLION)
+        }
+    for size, run in runs.items():
+        figures = [f"{run['seconds']:.1f}", ratio(run, runs[5 * MILLION]), f"{run['peak']:,.0f}"]
+        rows.append([f"{size:,} rows, from Parquet", *figures])
+    return markdown_table(["data", "seconds", "over 5 million", "peak MB of any process"], rows)
+
+
+def whole_analysis(args):
+    census = args.census
     sets = {"simulated, 300,000 rows, 10 covariates": {"rows": 300_000}}
     if census:
         two, five = ["age", "educ"], ["age", "agefst", "educ", "hisp", "dad_income"]
@@ -57,14 +90,23 @@ def whole_analysis(census):
         runs = {
             "DoubleML IIVM": peer,
             "EconML DRIV and policy tree": measure("econml", 1, **data),
-            "`fit` in 0.1.0": old,
+            "`fit` in 0.2.0": old,
+            "`evaluate` in 0.2.0": as_released("evaluate", **data),
             "`fit`": measure("linear", **data),
             "`evaluate`": measure("evaluate", **data),
         }
         for label, run in runs.items():
             times = [f"{run['seconds']:.2f}", ratio(run, peer), ratio(run, old)]
             rows.append([name, label, *times, f"{run['peak']:,.0f}", run["result"]])
-    header = ["data", "call", "seconds", "over DoubleML", "over 0.1.0", "peak MB", "estimate (SE)"]
+    header = [
+        "data",
+        "call",
+        "seconds",
+        "over DoubleML",
+        "over 0.2.0's `fit`",
+        "peak MB",
+        "estimate (SE)",
+    ]
     return markdown_table(header, rows)
 
 
@@ -155,14 +197,25 @@ def machine(_):
 def main():
     sections = {
         f.__name__: f
-        for f in (whole_analysis, harder_calls, rule_solvers, scaling, cold_start, machine)
+        for f in (
+            small_studies,
+            whole_analysis,
+            harder_calls,
+            rule_solvers,
+            scaling,
+            beyond_memory,
+            cold_start,
+            machine,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of {', '.join(sections)}")
     parser.add_argument("--census", type=Path, help="the census mothers' CSV file")
+    parser.add_argument("--studies", type=Path, help="a JSON file that lists small studies")
     args = parser.parse_args()
     for name in args.names or sections:
-        text = sections[name](args.census)
+        if (text := sections[name](args)) is None:
+            continue
         print(text, end="\n\n", flush=True)
         PAGE.write_text(replace_block(PAGE.read_text("utf-8"), name, text), "utf-8")
 
