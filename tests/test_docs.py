@@ -9,6 +9,7 @@ import ivotr
 from ivotr.formulas.transforms import STORABLE
 
 
+@pytest.mark.default_repeats
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_resolve(page):
     text = render(page, save_figures=False)

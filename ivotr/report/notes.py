@@ -157,7 +157,7 @@ def cost_notes(analysis: Analysis) -> Iterator[str]:
         )
     if goal.budget is not None:
         verb = "give a step to" if analysis.study.step else "treat"
-        yield f"The budget lets the rule {verb} at most {100 * goal.budget:g}% of rows."
+        yield f"The budget lets the rule {verb} at most {100 * goal.budget:.3g}% of rows."
 
 
 def dropped_notes(lacking: Mapping[str, int]) -> Iterator[str]:

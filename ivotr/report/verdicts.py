@@ -120,7 +120,9 @@ def against_practice(
     parts = []
     for name, difference in over.items():
         low, high = (analysis.goal.sign * difference).conf_int(level)
-        verdict = "better than" if low > 0 else "worse than" if high < 0 else "not clearly unlike"
+        verdict = (
+            "better than" if low > 0 else "worse than" if high < 0 else "not clearly different from"
+        )
         same = abs(high - low) <= 1e-6 * headline.values[LEARNED].se
         parts.append(f"{'the same as' if same else verdict} {words[name]}")
     basis = "the assumption behind the means"
