@@ -116,12 +116,17 @@ CORRECTIONS = {
         FEW,
     ),
     "bends in few clusters": (
-        "nuisance/bending.py",
+        "nuisance/curvature.py",
         "units * np.log1p(max(wald, 0.0) / units)",
         "wald",
         FEW,
     ),
-    "leave-out delta": ("nuisance/g_estimation.py", "if share == 0", "if True", MEETINGS),
+    "leave-out delta": (
+        "nuisance/g_estimation.py",
+        "wideness(spec)) == 0",
+        "wideness(spec)) >= 0",
+        MEETINGS,
+    ),
     "new rows' strata": ("analysis/predictions.py", "LEVEL_BINS = 40", "LEVEL_BINS = 1", MEETINGS),
     "the models' errors": ("inference/sandwich.py", "dict(gradients), []", "{}, []", "inference"),
     "shrinking": (
@@ -155,8 +160,8 @@ CORRECTIONS = {
     ),
     "cross-fitting a rule": (
         "analysis/task.py",
-        "self.fold_of(split) != fold",
-        "self.fold_of(split) >= 0",
+        "left_out=left_out",
+        "left_out=None",
         "analysis/test_crossfitting.py",
     ),
     "cross-fitting learners": (
@@ -167,13 +172,13 @@ CORRECTIONS = {
     ),
     "a robust set's terms": (
         "inference/robust.py",
-        "len(design.rows) - parameters",
-        "len(design.rows)",
+        "design.rows.size - parameters",
+        "design.rows.size",
         VARIANCE,
     ),
     "Hotelling's allowance": (
         "inference/equality.py",
-        "min(design.leverage.df, len(design.rows) - 1)",
+        "min(design.leverage.df, design.rows.size - 1)",
         "1e9",
         VARIANCE,
     ),
@@ -204,9 +209,9 @@ CORRECTIONS = {
     ),
     "gamma follows delta": (
         "nuisance/shrinking.py",
-        "x.shape[1]) > 0:",
-        "x.shape[1]) > np.inf:",
-        "nuisance/test_adaptive_models.py::test_gamma_is_free_to_follow_delta_when_many_terms_change_both",
+        "information) <= 0:",
+        "information) <= np.inf:",
+        f"{ADAPTIVE}::test_gamma_is_free_to_follow_delta_when_many_terms_change_both",
     ),
     "the Jacobian's shortfall": (
         "nuisance/shrinking.py",
@@ -237,6 +242,96 @@ CORRECTIONS = {
         "self.weight - (1.0 - encouraged) * self.r",
         "self.weight",
         "analysis/test_means.py",
+    ),
+    "the doubt in shrinking": (
+        "smoothing/smoother.py",
+        "following = inverse / np.diag(inverse)",
+        "following = np.eye(len(inverse))",
+        "analysis/test_effects.py::test_a_plain_line_has_about_the_error_of_its_own_model",
+    ),
+    "a missed curve": (
+        "smoothing/effect_model.py",
+        "MISFIT, UNSEEN = 7.0",
+        "MISFIT, UNSEEN = 0.0",
+        "inference/test_corrections.py",
+    ),
+    "effects that follow risk": (
+        "smoothing/effect_model.py",
+        "shapes, hinted = list(self.risks), None",
+        "shapes, hinted = [], None",
+        "analysis/test_effects.py::test_an_effect_that_follows_the_risk_is_learned_with_no_hint",
+    ),
+    "a ranking's tilt": (
+        "analysis/calibration.py",
+        "TILT = 1.2",
+        "TILT = 0.0",
+        "inference/test_corrections.py",
+    ),
+    "ranking by earlier folds": (
+        "analysis/calibration.py",
+        "split.fold(fold, split.count)",
+        "split.fold(fold)",
+        "inference/test_corrections.py",
+    ),
+    "rare placebos": (
+        "analysis/contrasts.py",
+        "np.asarray(factor)",
+        "np.ones(1)",
+        "analysis/test_checks.py::test_a_rare_placebo_that_misses_a_small_arm_by_chance_passes",
+    ),
+    "placebos missing in one arm": (
+        "analysis/contrasts.py",
+        ", scores.r * moved)",
+        ")",
+        "analysis/test_checks.py::test_a_placebo_keeps_its_size_when_one_arm_lacks_most_of_it",
+    ),
+    "Rubin's variance": (
+        "inference/pooling.py",
+        " + self.between\n",
+        "\n",
+        "inference/test_arithmetic.py",
+    ),
+    "products that could bias": (
+        "nuisance/crossing.py",
+        "NOTABLE_BIAS = 0.1",
+        "NOTABLE_BIAS = 0.0",
+        "nuisance/test_products.py",
+    ),
+    "counted people's variance": (
+        "design/rows.py",
+        "(values.T / np.sqrt(self.counts)).T",
+        "values",
+        "intake/test_counts.py",
+    ),
+    "Newton steps on all rows": (
+        "shards/solving.py",
+        "if fraction < 1:",
+        "if False:",
+        "shards/test_shards.py::test_the_sample_alone_would_not_do",
+    ),
+    "all rows' floor": (
+        "shards/solving.py",
+        "return Totals(spread, float(error),",
+        "return Totals(spread, 7 * float(error),",
+        "shards/test_shards.py::test_a_weak_first_stage_gets_the_floor_of_all_rows",
+    ),
+    "a sampled rule's own rows": (
+        "shards/regimes.py",
+        "or regime.lottery is None:",
+        "or True:",
+        "shards/test_shards.py::test_a_rule_that_learns_its_rows_by_heart_gains_nothing",
+    ),
+    "clusters in buckets": (
+        "shards/units.py",
+        "if self.cluster is None:",
+        "if True:",
+        "shards/test_shards.py::test_no_order_matters_and_clusters_may_span_partitions",
+    ),
+    "identical rows in buckets": (
+        "shards/units.py",
+        "if content.is_unique else",
+        "if True else",
+        "shards/test_shards.py::test_identical_rows_count_as_separate_people",
     ),
 }
 

@@ -1,5 +1,6 @@
 """Each allowance in an error or a test, against its formula or a case that needs it."""
 
+import designs
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from pytest import approx
 from scipy import stats
 
 import ivotr
+from ivotr.analysis import calibration
 
 
 def test_a_learned_rules_error_adds_the_spread_of_the_folds_rules(rng):
@@ -79,3 +81,26 @@ def test_no_row_is_divided_by_a_delta_that_is_mostly_noise(rng):
     res = ivotr.evaluate("y ~ x | a | z", {"y": rng.normal(size=3000), "a": a, "z": z, "x": x})
     noise = res.scores["effect"].groupby(x < -0.8).std()
     assert noise[True] < 2.2 * noise[False]  # Their first stage is a fifth of the others'.
+
+
+def test_effects_intervals_allow_for_a_shape_that_smooth_curves_miss(rng):
+    data = designs.trial(rng, 20_000, lambda frame: 3.0 * (frame["x1"] > 0), covariates=2)
+    table = ivotr.evaluate("y ~ x1 + x2 | a | z", data).effect()
+    assert data["effect"].between(table["conf_low"], table["conf_high"]).mean() > 0.75
+
+
+def test_the_ends_of_a_ranking_learned_from_noise_get_wider_errors(rng):
+    data = designs.trial(rng, 1500, lambda frame: 0.5, covariates=15).drop(columns="effect")
+    errors = ivotr.fit("y ~ . | a | z", data, estimate_value=False).calibration()["std_error"]
+    assert errors.iloc[[0, -1]].mean() > 1.1 * errors.iloc[2]
+
+
+def test_each_fold_is_ranked_by_the_earlier_folds_alone(people, monkeypatch):
+    seen, departures = [], calibration._departures
+    monkeypatch.setattr(
+        calibration,
+        "_departures",
+        lambda model, fold: seen.append(len(fold.positions)) or departures(model, fold),
+    )
+    ivotr.fit("y ~ x1 + x2 | a | z", people, estimate_value=False).calibration()
+    assert seen == [120] * 5 + [480, 360, 240, 120]

@@ -2,6 +2,7 @@
 
 import warnings
 
+import designs
 import numpy as np
 import pandas as pd
 import pytest
@@ -64,3 +65,14 @@ def test_a_pattern_in_the_outcome_alone_is_no_confounding(rng):
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*pattern")
         ivotr.evaluate("y ~ . | a | z", data)
+
+
+def test_a_clear_product_that_could_bias_nothing_is_left_out(rng):
+    def added(size):
+        data = designs.trial(rng, 70_000, lambda f: 0.0, covariates=2)
+        data["y"] += size * data["x1"] * data["x2"]
+        return "add x1:x2" in " ".join(
+            str(ivotr.evaluate("y ~ x1 + x2 | a | z", data).summary(notes="all")).split()
+        )
+
+    assert added(1.5) and not added(0.15)
