@@ -89,10 +89,13 @@ def test_effects_intervals_allow_for_a_shape_that_smooth_curves_miss(rng):
     assert data["effect"].between(table["conf_low"], table["conf_high"]).mean() > 0.75
 
 
-def test_the_ends_of_a_ranking_learned_from_noise_get_wider_errors(rng):
+def test_the_ends_of_a_ranking_learned_from_noise_get_wider_errors(rng, monkeypatch):
     data = designs.trial(rng, 1500, lambda frame: 0.5, covariates=15).drop(columns="effect")
-    errors = ivotr.fit("y ~ . | a | z", data, estimate_value=False).calibration()["std_error"]
-    assert errors.iloc[[0, -1]].mean() > 1.1 * errors.iloc[2]
+    res = ivotr.fit("y ~ . | a | z", data, estimate_value=False)
+    errors = res.calibration()["std_error"]
+    monkeypatch.setattr(calibration, "TILT", 0.0)
+    widened = errors / res.calibration()["std_error"]
+    assert widened.iloc[[0, -1]].min() > 1.01 > widened.iloc[2]
 
 
 def test_each_fold_is_ranked_by_the_earlier_folds_alone(people, monkeypatch):
