@@ -29,6 +29,15 @@ def test_an_arm_in_which_all_comply_gives_its_own_mean_and_error(rng, mirrored):
     assert "The means are anchored" in " ".join(str(res.summary()).split())
 
 
+def test_if_all_the_encouraged_comply_treating_all_needs_no_model_of_the_effect(rng):
+    x, noise = rng.choice([-1, 1], 8000), rng.normal(size=8000)
+    z = rng.random(8000) < 0.5 + 0.3 * x
+    a = z | (rng.random(8000) < 0.3)
+    data = {"x": x, "z": z, "a": a, "y": 3 * x * a + noise}
+    value = ivotr.evaluate("y ~ x | a | z", data, nuisance={"gamma": "~ 1"}).value("all")
+    assert value.estimate == approx(3 * x.mean(), abs=4 * value.se) and value.se < 0.1
+
+
 def test_the_two_kinds_differ_by_one_number(rng):
     data = selection(rng, 6000)
     anchored, paper = (ivotr.evaluate("y ~ x | a | z", data, means=m) for m in (None, "paper"))

@@ -113,5 +113,5 @@ def test_the_censorings_model_alone_is_enough(rng):
     event, leaves = rng.exponential(np.exp([1.5 * x1 * x2, 0.5 + z * x1 * x2]))
     data = {"time": np.minimum(event, leaves), "event": event <= leaves, "x1": x1, "x2": x2}
     options = {"horizon": 1, "measure": "survival", "nuisance": {"observed": "~ x1 * x2"}}
-    late = ivotr.evaluate(FORMULA, data | {"a": z, "z": z}, **options).late
+    late = ivotr.evaluate(FORMULA, data | {"a": z, "z": z}, adaptive=False, **options).late
     assert abs(late.estimate) < 4 * late.se < 0.04
