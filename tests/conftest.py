@@ -53,3 +53,4 @@ def dask_client():
     )
     with cluster, Client(cluster) as client:
         yield client
+        client.wait_for_workers(2, timeout=120)  # Closing can hang while a lost one restarts.
