@@ -34,15 +34,14 @@ def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
         return left[1].T @ (weighted.T @ right[0]).toarray() @ right[1]
     symmetric = other is None and x.shape[1] > 30 and bool((weights >= 0).all())
     other = x if other is None else other
-    total = np.zeros((x.shape[1], other.shape[1]))
-    for rows in blocks(*x.shape):
-        if symmetric:  # BLAS then does half the work.
-            scaled = x[rows].T * np.sqrt(weights[rows])
-            total += scaled @ scaled.T
-        elif x.shape[1] <= other.shape[1]:
-            total += (x[rows].T * weights[rows]) @ other[rows]
-        else:
-            total += x[rows].T @ (other[rows].T * weights[rows]).T
+    if x.shape[1] > other.shape[1]:
+        return gram(other, weights, x).T
+    total, scaled = np.zeros((x.shape[1], other.shape[1])), None
+    for rows in blocks(*other.shape):
+        by = np.sqrt(weights[rows]) if symmetric else weights[rows]
+        # One array serves every block. Dask's workers pay the system for each new one.
+        scaled = np.multiply(x[rows].T, by, out=None if scaled is None else scaled[:, : len(by)])
+        total += scaled @ (scaled.T if symmetric else other[rows])  # Symmetry halves the work.
     return total
 
 

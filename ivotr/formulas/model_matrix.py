@@ -78,8 +78,14 @@ class ModelMatrix:
 
     def basis_of(self, values: Array) -> Array:
         """Put the recipe's new rows on the basis, which must have no added columns."""
-        values = np.hstack([values, *(shape.terms(values) for shape in self.shapes)])
-        return np.column_stack([np.ones(len(values)), (values - self.centre) @ self.rotation])
+        centred = np.vstack(
+            [values.T, *(shape.terms(values).T for shape in self.shapes)], dtype=float
+        )
+        centred -= self.centre[:, None]
+        basis = np.empty((len(centred) + 1, len(values)))
+        basis[0] = 1.0
+        np.matmul(self.rotation.T, centred, out=basis[1:])
+        return basis.T
 
 
 def _sparsely(matrix: ModelMatrix) -> Array:
