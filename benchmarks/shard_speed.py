@@ -10,6 +10,7 @@ import numpy as np
 import ivotr
 
 PARTITION = 500_000
+TRIM = "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_"
 
 
 def write(folder, number):
@@ -17,7 +18,9 @@ def write(folder, number):
     data.drop(columns="effect").to_parquet(folder / f"part-{number}.parquet")
 
 
-def measure(folder, rows):
+def measure(folder, rows, trimming=False):
+    """With `trimming`, Dask's default, workers hand freed memory straight back to the system."""
+    import dask
     import dask.dataframe as dd
     from distributed import Client, LocalCluster
 
@@ -26,7 +29,8 @@ def measure(folder, rows):
         if not file.exists():
             write(folder, number)
     settings = {"n_workers": 2, "threads_per_worker": 1, "memory_limit": "3GB"}
-    cluster = LocalCluster(**settings, host="127.0.0.1", dashboard_address=None)
+    with dask.config.set({TRIM: 65536 if trimming else None}):
+        cluster = LocalCluster(**settings, host="127.0.0.1", dashboard_address=None)
     with cluster, Client(cluster) as client, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = time.perf_counter()

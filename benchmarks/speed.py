@@ -67,12 +67,13 @@ def beyond_memory(_):
         ]
     ]
     with tempfile.TemporaryDirectory() as folder:
-        runs = {
-            size: shard_speed.measure(Path(folder), size) for size in (5 * MILLION, 50 * MILLION)
-        }
-    for size, run in runs.items():
-        figures = [f"{run['seconds']:.1f}", ratio(run, runs[5 * MILLION]), f"{run['peak']:,.0f}"]
-        rows.append([f"{size:,} rows, from Parquet", *figures])
+        few, many, trimmed = (
+            shard_speed.measure(Path(folder), millions * MILLION, trimming)
+            for millions, trimming in ((5, False), (50, False), (5, True))
+        )
+    runs = {"5 million rows": few, "50 million rows": many, "5 million rows, trimming": trimmed}
+    for name, run in runs.items():
+        rows.append([name, f"{run['seconds']:.1f}", ratio(run, few), f"{run['peak']:,.0f}"])
     return markdown_table(["data", "seconds", "over 5 million", "peak MB of any process"], rows)
 
 
@@ -203,8 +204,8 @@ def main():
             harder_calls,
             rule_solvers,
             scaling,
-            beyond_memory,
             cold_start,
+            beyond_memory,  # Dask changes this process's environment, so it comes late.
             machine,
         )
     }
