@@ -152,7 +152,7 @@ def report(first, final, refusals):
         [
             f"There are {first['mix'].nunique()} mixes and {len(first)} cells. Average coverage is "
             f"{first['covered'].mean():.1%}. Cells that missed a mark: {first['missed'].sum()} at "
-            f"first, and {final['missed'].sum()} on new seeds. These are the worst.",
+            f"first, and {final['missed'].sum()} after the reruns. These are the worst.",
             shown(final.loc[list(dict.fromkeys(worst))]),
             "\n".join(["Refused:", "", *refused]) if refused else "No replication was refused.",
         ]
@@ -169,12 +169,11 @@ def main():
     first = pd.concat([table for table, _ in parts], ignore_index=True)
     print(shown(first), flush=True)
     final = first.set_index(["mix", "figure"])
-    for own, replications in ((mixes, 1000), (LEARNERS, 300)):
-        if again := [mix for mix in own if name_of(mix) in set(first["mix"][first["missed"]])]:
-            second = run(again, replications, args.folder, 1, args.jobs)[0]
-            second = second.set_index(["mix", "figure"])
-            missed = second.index.intersection(final.index[final["missed"]])
-            final.loc[missed] = second.loc[missed]
+    # Learners are left out, since 1,000 replications of one such mix take an hour.
+    if again := [mix for mix in mixes if name_of(mix) in set(first["mix"][first["missed"]])]:
+        second = run(again, 1000, args.folder, 1, args.jobs)[0].set_index(["mix", "figure"])
+        missed = second.index.intersection(final.index[final["missed"]])
+        final.loc[missed] = second.loc[missed]
     text = report(first, final.reset_index(), pd.concat([refusals for _, refusals in parts]))
     print(text)
     PAGE.write_text(replace_block(PAGE.read_text("utf-8"), "combinations", text), "utf-8")
