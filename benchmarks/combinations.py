@@ -147,12 +147,17 @@ def report(first, final, refusals):
         *final["rejected"].nlargest(2).index,
         *final.index[final["missed"]],
     ]
-    refused = [f"- {mix}, in {size:,} of them: {why}" for mix, (size, why) in refusals.iterrows()]
+    refused = [
+        f"- {mix}, in {size:,} of its runs: {why}" for mix, (size, why) in refusals.iterrows()
+    ]
+    learned = first["mix"].isin([name_of(mix) for mix in LEARNERS])
     return "\n\n".join(
         [
             f"There are {first['mix'].nunique()} mixes and {len(first)} cells. Average coverage is "
-            f"{first['covered'].mean():.1%}. Cells that missed a mark: {first['missed'].sum()} at "
-            f"first, and {final['missed'].sum()} after the reruns. These are the worst.",
+            f"{first['covered'].mean():.1%}. Without learners, {first['missed'][~learned].sum()} "
+            f"cells missed a mark at first, and {final['missed'][~learned].sum()} on new seeds. "
+            f"With learners, {first['missed'][learned].sum()} missed. These are all those, and "
+            "the worst of the rest.",
             shown(final.loc[list(dict.fromkeys(worst))]),
             "\n".join(["Refused:", "", *refused]) if refused else "No replication was refused.",
         ]
@@ -171,7 +176,8 @@ def main():
     final = first.set_index(["mix", "figure"])
     # Learners are left out, since 1,000 replications of one such mix take an hour.
     if again := [mix for mix in mixes if name_of(mix) in set(first["mix"][first["missed"]])]:
-        second = run(again, 1000, args.folder, 1, args.jobs)[0].set_index(["mix", "figure"])
+        parts.append(run(again, 1000, args.folder, 1, args.jobs))
+        second = parts[-1][0].set_index(["mix", "figure"])
         missed = second.index.intersection(final.index[final["missed"]])
         final.loc[missed] = second.loc[missed]
     text = report(first, final.reset_index(), pd.concat([refusals for _, refusals in parts]))
