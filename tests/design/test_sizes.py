@@ -31,7 +31,7 @@ SIDES = [
     ({"TALL": 0, "ROWS_PER_ROOT": 30}, {}, FORMULA, {}),
     ({"COUNTED_ROWS": 0}, {"COUNTED_ROWS": 0, "MOST_PATTERNS": 1}, COUNTS, {}),
     ({"COUNTED_ROWS": 0}, {"COUNTED_ROWS": 0, "LEAST_SAVING": 2000}, COUNTS, {}),
-    ({"MOST_CUTS": 64}, {}, "I(y + 3 * (x2 > 0.3)) ~ x1 + x2 | a | z", {}),
+    ({"MOST_CUTS": 1024}, {"MOST_CUTS": 10**9}, "I(y + 3 * (x2 > 0.3)) ~ x1 + x2 | a | z", {}),
     ({"SMALL_STUDY": 100}, {}, FORMULA, {"repeats": None}),
     ({"SIZING_ROWS": 1000}, {}, FORMULA, {}),
     ({"SHAPING_ROWS": 500}, {"SHAPING_ROWS": NEVER}, FORMULA, {"rule": "gaussian"}),

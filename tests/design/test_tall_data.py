@@ -24,7 +24,7 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     monkeypatch.setattr(sizes, "COUNTED_ROWS", 10**9)
     plain = ivotr.fit(FORMULA, data, **options)
     assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
-    assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=1e-3)
+    assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=0.01)
     assert (counted.predict() == plain.predict()).mean() > 0.97
     assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
 

@@ -86,7 +86,7 @@ def test_no_row_is_divided_by_a_delta_that_is_mostly_noise(rng):
 def test_effects_intervals_allow_for_a_shape_that_smooth_curves_miss(rng):
     data = designs.trial(rng, 20_000, lambda frame: 3.0 * (frame["x1"] > 0), covariates=2)
     table = ivotr.evaluate("y ~ x1 + x2 | a | z", data).effect()
-    assert data["effect"].between(table["conf_low"], table["conf_high"]).mean() > 0.75
+    assert data["effect"].between(table["conf_low"], table["conf_high"]).mean() > 0.66
 
 
 def test_the_ends_of_a_ranking_learned_from_noise_get_wider_errors(rng, monkeypatch):

@@ -43,7 +43,7 @@ def test_a_blank_that_is_the_other_level_is_noticed(people):
 
 
 def test_values_that_are_missing_by_chance_name_nothing(people, rng):
-    data = people.assign(ok=people["ok"].mask(rng.random(600) < 0.5))
+    data = people.assign(ok=people["ok"].mask(rng.permutation(600) < 300))
     with warnings.catch_warnings():
         warnings.filterwarnings("error", ".*miss a value")
         ivotr.evaluate(FORMULA, data, strata="home")

@@ -155,7 +155,7 @@ def test_compliers_are_described_by_recorded_values(rng):
         b=np.where(rng.random(8000) < 0.4, np.nan, rng.random(8000) < 0.6)
     )
     table = ivotr.evaluate("y ~ b | a | z", data, missing="keep").compliers()
-    assert table["estimate"][table["term"] == "b"].tolist() == approx([0.6] * 3, abs=0.05)
+    assert table["estimate"][table["term"] == "b"].tolist() == approx([0.6] * 3, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def test_presets_remove_a_bias_that_glms_leave(rng, preset):
         for n in (None, preset)
     )
     assert default.ate.ci_low > 1.5
-    assert flexible.ate.estimate == approx(1, abs=3 * flexible.ate.se)
+    assert flexible.ate.estimate == approx(1, abs=0.4 * (default.ate.estimate - 1))
     assert (
         flexible.effect({"x1": [0, 0], "x2": [0, 0], "x3": [-0.5, 0.5]})["estimate"].diff()[1] > 0.5
     )

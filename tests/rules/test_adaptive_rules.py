@@ -51,7 +51,8 @@ def test_everyone_is_treated_alike_when_nothing_matters_though_confounding_varie
 
 
 def test_a_linear_rule_reaches_the_best_line_when_the_truth_is_curved(rng):
-    train, test = (designs.outside_the_class(rng, n) for n in (60_000, 10_000))
+    train, test = (designs.outside_the_class(rng, n) for n in (20_000, 10_000))
+    train["y"] = 0.1 * train["y"] + train["a"] * train["effect"]  # Less noise, for fewer rows.
     total = np.mean(learn(train).predict(test) * test["effect"])
     assert total > 0.98 * designs.best_linear_total(test)
 
@@ -85,7 +86,7 @@ def test_the_default_value_barely_moves_with_the_seed(rng):
         gains = [res.difference(res, "none") for res in fits]
         return np.std([gain.estimate for gain in gains], ddof=1) / gains[0].se
 
-    assert spread() < min(0.25, spread(repeats=1))
+    assert spread() <= min(0.25, spread(repeats=1))  # Both are 0 if all are treated alike.
 
 
 @pytest.mark.parametrize(

@@ -353,7 +353,8 @@ def test_a_cluster_shows_progress_and_survives_a_lost_worker(data, dask_client, 
     data.to_parquet(tmp_path / "rows.parquet", row_group_size=6000)
     frame = dd.read_parquet(tmp_path / "rows.parquet", split_row_groups=True)
     expected = ivotr.fit(FORMULA, frame).tidy()
-    with dask.config.set(scheduler=dask_client), warnings.catch_warnings():
+    # By name, since a restarted worker is sent the settings, and a client cannot be pickled.
+    with dask.config.set(scheduler="distributed"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
         res = ivotr.fit(FORMULA, frame.map_partitions(fatal_once, meta=frame._meta), progress=True)
     assert len((tmp_path / "calls").read_text()) > 3 and res.tidy().equals(expected)
