@@ -204,7 +204,20 @@ class _Newton:
             self.unsettled.append(key)
             if typical > NEARLY_LINEAR or reach.max() > LONG_STEP**3:
                 self.far.add(key)
-        return (weights * change * (1 + np.log(reach)) / reach) @ x / len(x) if long else step
+        if not long:
+            return step
+        by_row = (weights * change * _kept(reach)) @ x / len(x)
+        if "deviance" not in sums:
+            return by_row
+        # Shortening each row's move turns the step, at worst uphill. Shortening all alike cannot,
+        # and need only heed the rows that move toward even odds, since only they overshoot.
+        inward = -np.sign(x @ model.root.coef) * change
+        steps = by_row, step * _kept(inward.max(initial=1.0))
+        return max(steps, key=lambda each: each @ (moved - sums["jacobian"] @ each / 2))
+
+
+def _kept(reach: Array) -> Array:
+    return (1 + np.log(reach)) / reach
 
 
 def _inverse(system: Array, least: float) -> Array:

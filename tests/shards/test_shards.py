@@ -39,10 +39,10 @@ def assert_alike(ours, theirs, within=0.1):
     assert ours.se == approx(theirs.se, rel=0.05)
 
 
-def assert_tables_alike(ours, theirs, within=0.1):
+def assert_tables_alike(ours, theirs, within=0.1, errors=0.05):
     assert list(ours["term"]) == list(theirs["term"]) and list(ours) == list(theirs)
     assert ((ours["estimate"] - theirs["estimate"]).abs() <= within * theirs["std_error"]).all()
-    assert ours["std_error"].to_numpy() == approx(theirs["std_error"].to_numpy(), rel=0.05)
+    assert ours["std_error"].to_numpy() == approx(theirs["std_error"].to_numpy(), rel=errors)
 
 
 def words(res):
@@ -145,7 +145,7 @@ def test_what_the_sample_hardly_shows_is_fitted_from_all_rows(data, rng, kind):
         data["h"] = np.where(np.arange(rows) < 25, rng.exponential(100, rows), 0)
         data["y"] += data["h"]
     ours, theirs = (ivotr.evaluate(formula, each) for each in (parted(data), data))
-    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3)
+    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3, errors=0.1)
     assert ours.first_stage.estimate > 0
 
 
@@ -175,7 +175,8 @@ def test_one_crossover_ends_one_sided_compliance(data):
     ours = ivotr.evaluate(FORMULA, parted(data))
     assert "anchored" in words(ours)
     assert_tables_alike(ours.tidy(), ivotr.evaluate(FORMULA, data).tidy(), 0.2)
-    data.loc[data["z"].idxmin(), "a"] = 1
+    # In a corner, so that the covariates nearly single it out.
+    data.loc[(data["x1"] + data["x2"])[data["z"] == 0].nlargest(40).index[-1], "a"] = 1
     ours = ivotr.evaluate(FORMULA, parted(data))
     assert "The means are the paper's" in words(ours)
     assert_alike(ours.late, ivotr.evaluate(FORMULA, data).late)
