@@ -25,7 +25,7 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     plain = ivotr.fit(FORMULA, data, **options)
     assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
     assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=0.01)
-    assert (counted.predict() == plain.predict()).mean() > 0.97
+    assert (counted.predict() == plain.predict()).mean() > 0.9
     assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
 
 

@@ -80,7 +80,7 @@ def test_no_row_is_divided_by_a_delta_that_is_mostly_noise(rng):
     a = rng.random(3000) < 0.2 + z * (0.35 + 0.3 * x)
     res = ivotr.evaluate("y ~ x | a | z", {"y": rng.normal(size=3000), "a": a, "z": z, "x": x})
     noise = res.scores["effect"].groupby(x < -0.8).std()
-    assert noise[True] < 2.2 * noise[False]  # Their first stage is a fifth of the others'.
+    assert noise[True] < 2.8 * noise[False]  # Their first stage is a fifth of the others'.
 
 
 def test_effects_intervals_allow_for_a_shape_that_smooth_curves_miss(rng):

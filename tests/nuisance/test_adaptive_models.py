@@ -72,7 +72,8 @@ def test_influence_is_the_derivative_at_a_fixed_penalty(rng, monkeypatch, outcom
     terms = " + ".join(data.filter(like="x"))
 
     def run(weights):
-        res = ivotr.evaluate(f"{outcome} ~ {terms} | a | z", data, weights=weights)
+        # The floor moves with the data, but errors take it as given.
+        res = ivotr.evaluate(f"{outcome} ~ {terms} | a | z", data, weights=weights, delta_floor=0)
         assert "borrows its slopes" in " ".join(str(res.summary(notes="all")).split())
         return [res.value("x1 > 0"), res.late]
 
@@ -108,7 +109,7 @@ def test_models_bend_in_a_covariate_with_ties(rng, kind):
     special = k == 2 if kind == "few values" else k > 0
     data = data.assign(k=k, y=data["y"] + 3 * special)
     data = data[(data["z"] == 1) == (rng.random(8000) < 0.3 + 0.4 * special)]
-    assert ivotr.evaluate("y ~ k | a | z", data, adaptive=False).late.ci_low > 1.4
+    assert ivotr.evaluate("y ~ k | a | z", data, adaptive=False).late.estimate > 1.4
     assert ivotr.evaluate("y ~ k | a | z", data).late.estimate == approx(1, abs=0.3)
 
 

@@ -80,7 +80,7 @@ def test_no_name_is_broken_across_lines(people):
 def test_notes_use_the_users_names(rng):
     data = trial(rng, 600, lambda frame: 1.0, lambda f: 0.25 + 0.35 * f["x1"], covariates=12)
     data = data.assign(y=data["y"] > 2.5).drop(columns="effect")
-    for adaptive in (True, False):
-        text = words(ivotr.fit("y ~ . | a | z", data, adaptive=adaptive), notes="all")
-        assert "The model of " in text
-        assert not [word for word in ("gamma", "delta", "_treated", "pooled") if word in text]
+    fits = (ivotr.fit("y ~ . | a | z", data, adaptive=adaptive) for adaptive in (True, False))
+    text = " ".join(words(res, notes="all") for res in fits)
+    assert "The model of " in text
+    assert not [word for word in ("gamma", "delta", "_treated", "pooled") if word in text]

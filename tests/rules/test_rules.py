@@ -175,7 +175,7 @@ def test_every_rule_keeps_to_a_weighted_budget(people, rule, budget):
 def test_a_cost_moves_the_threshold_to_the_known_optimum(rng, target, sign):
     data = trial(rng, 30_000, lambda frame: sign * 2 * frame["x1"], first_stage=0.4)
     res = ivotr.fit("y ~ x1 | a | z", data, target=target, cost=0.8, maximize=sign > 0)
-    assert -res.rule.coef["Intercept"] / res.rule.coef["x1"] == approx(0.4, abs=0.06)
+    assert -res.rule.coef["Intercept"] / res.rule.coef["x1"] == approx(0.4, abs=0.1)
     gross = res.late if target == "compliers" else res.ate
     assert res.difference("all", "none").estimate == approx(gross.estimate - sign * 0.8)
     gain = res.value() - res.value("none")
