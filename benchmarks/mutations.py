@@ -249,6 +249,7 @@ CORRECTIONS = {
         "following = np.eye(len(inverse))",
         "analysis/test_effects.py::test_a_plain_line_has_about_the_error_of_its_own_model",
     ),
+    "a rare outcome's prior": ("nuisance/shrinking.py", "min(variance, 1.0)", "variance", VARIANCE),
     "a missed curve": (
         "smoothing/effect_model.py",
         "MISFIT, UNSEEN = 7.0",

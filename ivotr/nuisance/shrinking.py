@@ -58,13 +58,13 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
     penalty = penalty_matrix(spec.terms, *evidence_of(x, curvature, a - b * mean, rows))
-    penalty = freed(penalty, shape, moment.clarity, curvature.sum())
+    penalty = freed(penalty, shape, moment.clarity, curvature.sum(), link)
     if moment.b is not moment.expected:
         penalty += shortfall(x, sign * slope * b / rows.weights, curvature, penalty, rows)
     return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
 
 
-def freed(penalty: Array, shape: Array, clarity: float, information: float) -> Array:
+def freed(penalty: Array, shape: Array, clarity: float, information: float, link: str) -> Array:
     """Add to the prior's variance along delta's `shape`, as far as its `clarity` is beyond noise.
 
     A score's bias is the product of the errors of delta and gamma. Where both vary a little in
@@ -72,6 +72,8 @@ def freed(penalty: Array, shape: Array, clarity: float, information: float) -> A
     """
     if (variance := (clarity - len(shape)) / information) <= 0:
         return penalty
+    if link == "logit":  # The prior stays worth an event, or a rare outcome's odds would run off.
+        variance = min(variance, 1.0)
     direction = np.append(0.0, shape[1:])
     push = penalty @ direction
     size = direction @ direction / variance + direction @ push

@@ -151,7 +151,7 @@ class _Newton:
         score -= jacobian[0] * score[0] / jacobian[0, 0]
         variance = sums["residuals"].T @ sums["residuals"]
         penalty = penalty_matrix(model.terms, *for_slopes(information, score, variance))
-        penalty = freed(penalty, sums["shape"], sums["clarity"].high, information[0, 0])
+        penalty = freed(penalty, sums["shape"], sums["clarity"].high, information[0, 0], model.link)
         return sign * (
             penalty + made_up(information, sign * jacobian, penalty, self._errors(key, sums))
         )

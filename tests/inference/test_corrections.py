@@ -8,6 +8,7 @@ from designs import trial
 from field_designs import instruments
 from pytest import approx
 from scipy import stats
+from shard_studies import encouragement
 
 import ivotr
 from ivotr.analysis import calibration
@@ -81,6 +82,15 @@ def test_no_row_is_divided_by_a_delta_that_is_mostly_noise(rng):
     res = ivotr.evaluate("y ~ x | a | z", {"y": rng.normal(size=3000), "a": a, "z": z, "x": x})
     noise = res.scores["effect"].groupby(x < -0.8).std()
     assert noise[True] < 2.8 * noise[False]  # Their first stage is a fifth of the others'.
+
+
+def test_a_rare_outcome_does_not_run_off_along_the_shape_of_delta():
+    """On these 26 events, a gamma that is wholly free gives an error 20 times as wide."""
+    rng = np.random.default_rng(5)
+    data = encouragement(rng, 24_000)
+    data["y"] = rng.random(24_000) < 0.001 * (1 + data["a"])
+    res = ivotr.evaluate("y ~ x1 + x2 + region | a | z", data)
+    assert res.ate.se < 2 * res.late.se
 
 
 def test_effects_intervals_allow_for_a_shape_that_smooth_curves_miss(rng):
