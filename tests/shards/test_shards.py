@@ -140,12 +140,12 @@ def test_what_the_sample_hardly_shows_is_fitted_from_all_rows(data, rng, kind):
     elif kind == "levels":
         data["h"] = pd.Categorical(rng.zipf(2.5, rows).clip(1, 20))
     elif kind == "events":
-        data = data.assign(h=data["region"], y=rng.random(rows) < 0.003 * (1 + data["a"]))
+        data = data.assign(h=data["region"], y=rng.random(rows) < 0.001 * (1 + data["a"]))
     else:
         data["h"] = np.where(np.arange(rows) < 25, rng.exponential(100, rows), 0)
         data["y"] += data["h"]
     ours, theirs = (ivotr.evaluate(formula, each) for each in (parted(data), data))
-    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3, errors=0.1)
+    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3, errors=0.1 if kind == "events" else 0.05)
     assert_alike(ours.late, theirs.late, 0.3)
     assert ours.first_stage.estimate > 0
 
