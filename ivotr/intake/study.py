@@ -216,8 +216,9 @@ def determined_by_covariates(study: Study, role: str, rows: int) -> NotIdentifie
     elif study.assignment.strata is not None:
         given = "The strata and covariates"
         remedy = (
-            "That is so when it switches on once in a panel. If the time of the switch was random, "
-            "pass the strata as cluster= alone. Differences in differences are not offered."
+            "If a covariate only restates it, remove that one. In a panel where it switches on "
+            "once, at a random time, pass the strata as cluster= alone. Differences in "
+            "differences are not offered."
         )
     return NotIdentifiedError(
         f"{given} determine the {role} {name!r} in {rows:,} of "

@@ -252,6 +252,12 @@ def test_a_staggered_panel_is_refused_under_strata_with_a_remedy_that_works(rng)
     assert res.late.se < 0.2
 
 
+def test_a_covariate_that_restates_the_instrument_is_named_as_the_cause_within_strata(people):
+    data = people.assign(arm=2 * people["z"])
+    with pytest.raises(ivotr.NotIdentifiedError, match="only restates it, remove that one"):
+        ivotr.evaluate("y ~ x1 + arm | a | z", data, strata="region")
+
+
 def test_small_strata_do_not_confound_the_bounds_on_new_rows(rng):
     block, place = np.divmod(np.arange(20_000), 5)
     z = 1 * (place < 1 + 3 * (block % 2))
