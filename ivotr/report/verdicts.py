@@ -111,7 +111,7 @@ def against_practice(
 ) -> str:
     """People who choose for themselves know more than the covariates, and may do better."""
     over, issues = headline.over_practice, {finding.issue for finding in findings}
-    if Issue.OUT_OF_BOUNDS in issues:
+    if issues & {Issue.OUT_OF_BOUNDS, Issue.IMPOSSIBLE, Issue.IMPOSSIBLE_BUT_BOUNDABLE}:
         return "The means are out of bounds, so cannot compare the rule with people's own choices."
     words = {
         OVER_OBSERVED: "what was observed",

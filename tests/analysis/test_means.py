@@ -100,6 +100,15 @@ def test_a_count_or_time_below_zero_is_flagged(rng, outcome, options):
         ivotr.evaluate(f"{outcome} ~ 1 | a | z", data, **options)
 
 
+def test_an_impossible_mean_is_not_called_better_than_practice(rng):
+    z = np.arange(2000) % 2
+    data = {"z": z, "a": z * (rng.random(2000) < 0.2), "y": rng.poisson(3 - 2 * z)}
+    with pytest.warns(ivotr.IvotrWarning, match="outside 0 to"):
+        res = ivotr.fit("y ~ 1 | a | z", data, maximize=False)
+    text = " ".join(str(res.summary()).split())
+    assert "cannot compare the rule" in text and "better than practice" not in text
+
+
 def test_as_observed_is_the_mean_outcome_net_of_what_was_spent(people):
     res = ivotr.fit("y ~ x1 | a | z", people, cost=0.3, weights="w")
     net = people["y"] - 0.3 * people["a"]
