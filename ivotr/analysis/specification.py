@@ -10,6 +10,7 @@ from ivotr.core.arrays import Array, take_rows
 from ivotr.design.patterns import Patterns, counted
 from ivotr.design.rows import Rows
 from ivotr.formulas.model_matrix import ModelMatrix
+from ivotr.formulas.ranks import ranked_matrix
 from ivotr.identification.base import Figure, Identification
 from ivotr.intake.options import Options
 from ivotr.intake.plan import COVARIATES
@@ -87,6 +88,12 @@ def specify(
             terms=matrix.terms if role in adapting else None,
             family=options.family if role == "outcome" else None,
             divided_by=role == assigned and target.has(Figure.TWO_ARMS),
+        )
+    matrix = study.matrices.get("gamma", study.covariates)
+    if options.adaptive and "gamma" in estimators and matrix.names:
+        matrix, basis_of = ranked_matrix(matrix, study.weights)
+        specs["gamma_line"] = Spec(
+            matrix.basis, terms=matrix.terms, offsets=specs["gamma"].offsets, basis_of=basis_of
         )
     if sample.design.crowded:
         arms = dict(list(study.history.items())[1:])

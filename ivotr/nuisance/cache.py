@@ -165,7 +165,7 @@ class Nuisance(Setting):
             return None if toward is None else self._anchor(toward)
 
         if spec.estimator is not None:
-            return self._learned(key, lambda fold: g_estimation.gamma_target(self.scores(fold), t))
+            return self._learned_gamma(key)
         if t is None and self.sample.t is not None:
             moment = g_estimation.dose_moment(scores, spec)
         elif t is None:
@@ -173,6 +173,19 @@ class Nuisance(Setting):
         else:
             moment = g_estimation.gamma_moment(scores, t, spec)
         return g_estimation.g_estimate(self, key, spec, moment, anchor_for)
+
+    def _learned_gamma(self, key: Key) -> Model:
+        """Start from a shrunk line, where there is one. Trees find little slope in such noise."""
+
+        def target(fold: int | None, start: Array | float = 0.0) -> tuple[Array, Array]:
+            y, weights = g_estimation.gamma_target(self.scores(fold), key.treated)
+            return y - start, weights
+
+        if (spec := self.specs.get("gamma_line")) is None:
+            return self._learned(key, target)
+        line = regressions.steady_regression(self, spec, Response(*target(None), "identity"))
+        model = self._learned(key, partial(target, start=line.values.value))
+        return replace(model, values=Tracked(line.values.value + model.values.value), line=line)
 
     def _anchor(self, key: Key) -> Anchor | None:
         root, to_cell = self.model(key).root, self.spec(key).to_cell

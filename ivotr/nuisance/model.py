@@ -1,6 +1,6 @@
 """What the user asked for in each nuisance model, and what a fitted one holds."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any, NamedTuple
@@ -58,7 +58,8 @@ class Spec:
     only for the full sample. The scores are `divided_by` one model's chances. `offsets` has the
     design's level for each row, on each link's scale; a learner has it as its last column.
     `to_cell` takes the coefficients of a model on all cells to those of one. `crowded` is what the
-    model does, if it has few units for its terms.
+    model does, if it has few units for its terms. With no matrix, `basis_of` makes `x` from new
+    rows' columns.
     """
 
     x: Array
@@ -71,6 +72,7 @@ class Spec:
     offsets: Mapping[str, Array] = field(default_factory=dict)
     to_cell: Array | None = None
     crowded: Fallback | None = None
+    basis_of: Callable[[Array], Array] | None = None
 
     @property
     def adapts(self) -> bool:
@@ -134,7 +136,7 @@ class Model:
     """A fitted model, whose `kind` and `offset` are as users and its `Spec` have them.
 
     `results` is the statsmodels fit that gave its coefficients. `by_fold` has each fold's learner's
-    predictions for all rows, where later learners need them.
+    predictions for all rows, where later learners need them. The learners add to any `line`.
     """
 
     kind: str
@@ -148,16 +150,21 @@ class Model:
     learned: tuple[Any, ...] = ()
     by_fold: list[Array] = field(default_factory=list)
     offset: Array | None = None
+    line: "Model | None" = None
+    basis_of: Callable[[Array], Array] | None = None
 
     def predict(self, basis: Array, columns: Array, offset: Array | float | None) -> Array:
         """Predict rows from their basis or their plain columns, as the model needs."""
         if self.root is not None:
+            basis = basis if self.basis_of is None else self.basis_of(columns)
+            offset = None if self.offset is None else offset
             return mean_and_slope(basis, self.root.coef, self.link, self.family, offset)[0]
         if not self.learned:
             return np.full(len(basis), self.values.value[0])
+        start = 0.0 if self.line is None else self.line.predict(basis, columns, offset)
         if offset is not None:
             columns = np.column_stack([columns, np.broadcast_to(offset, len(columns))])
-        return np.mean([model.predict(columns) for model in self.learned], axis=0)
+        return start + np.mean([model.predict(columns) for model in self.learned], axis=0)
 
 
 def mean_and_slope(

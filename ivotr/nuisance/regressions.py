@@ -85,7 +85,9 @@ def steady_regression(setting: Setting, spec: Spec, response: Response) -> Model
         spec.offsets.get(response.link),
     )
     mean = fitted_values(spec.x, root.coef, response.link, offset)
-    return Model("glm", Tracked(mean), link=response.link, root=root, offset=offset)
+    return Model(
+        "glm", Tracked(mean), link=response.link, root=root, offset=offset, basis_of=spec.basis_of
+    )
 
 
 def fit_glm(

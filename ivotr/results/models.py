@@ -58,7 +58,10 @@ class NuisanceModel:
 
     @property
     def estimators(self) -> list[Any]:
-        """A learner's fitted scikit-learn estimators, one for each fold, or one bagged forest."""
+        """A learner's fitted scikit-learn estimators, one for each fold, or one bagged forest.
+
+        Unless ``adaptive=False``, gamma's predict only what a line on the covariates leaves.
+        """
         return [learned.estimator for learned in self._model.learned]
 
     @cached_property

@@ -8,7 +8,7 @@ from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
 import ivotr
 
@@ -103,6 +103,28 @@ def test_learners_that_follow_noise_are_drawn_back_to_their_mean(rng):
     )
     assert res.nuisance["delta"].fitted.std() < 0.8 * raw.nuisance["delta"].fitted.std()
     assert res.effect()["estimate"].std() < 0.8 * raw.effect()["estimate"].std()
+
+
+@pytest.mark.parametrize("strata", [None, "site"])
+def test_a_learner_of_gamma_starts_from_its_line(rng, strata):
+    """Trees alone would find little of these slopes, and a mean is biased by what they miss."""
+    data = trial(rng, 6000, lambda f: 1 + 2 * f["x1"], covariates=2).assign(
+        site=lambda f: f.index % 3
+    )
+    stump = DecisionTreeRegressor(max_depth=1)
+    res = ivotr.evaluate("y ~ x1 + x2 | a | z", data, nuisance={"gamma": stump}, strata=strata)
+    fitted = res.nuisance["gamma_treated"].fitted - res.nuisance["gamma_untreated"].fitted
+    assert np.corrcoef(fitted, data["effect"])[0, 1] > 0.93
+    assert np.abs(res.effect(data)["estimate"] - fitted).mean() < 0.1
+
+
+def test_the_line_under_gammas_learner_is_bounded_along_a_skewed_covariate(rng):
+    data = trial(rng, 3000, lambda f: 2.0 * (f["x1"] > 0), covariates=2)
+    data = data.assign(income=np.exp(4 * data["x1"]), twice=np.exp(8 * data["x1"]))
+    stump = {"gamma": DecisionTreeRegressor(max_depth=1)}
+    res = ivotr.evaluate("y ~ income + twice + x2 | a | z", data, nuisance=stump)
+    far = res.effect({"income": [1e3], "twice": [1e6], "x2": [0]})["estimate"][0]
+    assert far == approx(2.3, abs=1.2)
 
 
 def test_a_learner_is_not_shown_the_level_of_a_small_stratum(people):
