@@ -23,7 +23,8 @@ class Design:
     """Gives the instrument's contrast, the independent units and folds, and a mean's variance.
 
     `contrast` is r, and `chance` the instrument's mean, if the design fixes them, as strata do.
-    Otherwise a model gives both. An influence has the drop-outs' after the kept rows'.
+    Otherwise a model gives both. An influence has the drop-outs' after the kept rows'. Within
+    strata it matters whether r was `made_from_treatments`, as an index of several columns is.
     """
 
     assignment: Assignment
@@ -33,6 +34,7 @@ class Design:
     chance: Array | None = None
     blocks: Blocks | None = None
     leverage: Leverage = field(default_factory=Leverage)
+    made_from_treatments: bool = False
 
     @property
     def ties_rows(self) -> bool:
@@ -75,8 +77,11 @@ class Design:
     def evening(self, uptake: Array) -> Evening | None:
         """Give the factors that make strata count by their size, if any are needed."""
         assert self.contrast is not None
-        echoed = None if self.index is None else self._kept(self.index.from_own_stratum())
-        return make_evening(self.assignment, self.contrast, uptake, echoed)
+        x = None if self.blocks is None else self.blocks.within.x[: self.assignment.kept]
+        echoed = None
+        if self.index is not None and self.made_from_treatments:
+            echoed = self._kept(self.index.from_own_stratum())
+        return make_evening(self.assignment, self.contrast, uptake, x, echoed)
 
     def own_part(self, column: Array, residual: Array) -> Array:
         """Give each row its unit's part in the weighted sum of ``column r (T - p)``.
@@ -139,6 +144,7 @@ class Design:
         if part.strata is None:
             return design
         if index is not None:
+            design = replace(design, made_from_treatments=self.made_from_treatments)
             return replace(design, contrast=index.values, chance=np.zeros(len(rows)))
         assert self.contrast is not None and self.chance is not None
         r = self.contrast[positions]
@@ -166,4 +172,11 @@ def make_design(
     leverage = leverage_of(
         blocks.within, blocks.r, assignment.clusters, 1.0, blocks.within(assigned)
     )
-    return Design(assignment, rows, index, blocks.r[kept], blocks.chance[kept], blocks, leverage)
+    return replace(
+        design,
+        contrast=blocks.r[kept],
+        chance=blocks.chance[kept],
+        blocks=blocks,
+        leverage=leverage,
+        made_from_treatments=index is not None and index.holds_treatments(assignment, rows.rank),
+    )

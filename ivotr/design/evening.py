@@ -10,12 +10,16 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.design.assignment import CLEAR_Z, Assignment
-from ivotr.design.groups import means, quotient, ramp, sums
+from ivotr.design.groups import means, quotient, ramp, sums, totals
+from ivotr.design.index import MOSTLY
 
 # A stratum's own first-stage F. Evening adds about 1/F to the variance.
-STRONG_F = (4.0, 8.0)
-# One number may be a leave-out mean of the treatment, such as a judge's leniency. The others'
-# values then hold the row's own treatment, which biases evening by about 1/F of the confounding.
+MEASURABLE_F, STRONG_F = (1.0, 2.0), (4.0, 8.0)
+# That cost is fixed, but the bias grows against the error as the study does. So beyond this F
+# over all strata, a stratum's own F counts for up to twice as much.
+PRECISE_F = 200.0
+# In a leave-out mean of the treatment, such as a leniency made by hand, the others' values hold
+# the row's own treatment. That biases evening by about 1/F of the confounding.
 AMPLE_F = (25.0, 50.0)
 USUAL_VARIANCE = 0.25  # Of f. It only picks the point from which Newton's step is taken.
 GREATEST = 3.0  # A stratum with under a third of the usual compliance rests partly on the models.
@@ -51,11 +55,11 @@ class Evening:
 
 
 def make_evening(
-    assignment: Assignment, r: Array, uptake: Array, echoed: Array | float | None
+    assignment: Assignment, r: Array, uptake: Array, x: Array | None, echoed: Array | float | None
 ) -> Evening | None:
-    """`uptake` is ``(T - p) / delta``.
+    """`uptake` is ``(T - p) / delta``. The covariates `x` are orthonormal, and centred in strata.
 
-    If r is an index, `echoed` is the part of it that the stratum's own rows made.
+    If r was made from treatments, `echoed` is the part known to come from the stratum's own rows.
     """
     strata, units = map(assignment.of_kept, (assignment.strata, assignment.units))
     if strata is None or not assignment.has_levels:
@@ -73,33 +77,38 @@ def make_evening(
     residual = uptake - r * quotient(first_stage, spread)
     noise = shares * (r if echoed is None else r + echoed) * residual / (usual * kept)
     variance = sums(strata, noise * sums(units, noise))
-    # An index may be made from the others' treatments, so its spread must not set the factor.
+    # If r was made from the others' treatments, its spread must not set the factor.
     expected = _expected(variance, shares * r if echoed is None else shares, strata, units, trust)
-    of_others, used = (
-        relative - sums(units, noise) / kept,
-        (trust > 0) / np.bincount(strata)[strata],
-    )
-    if echoed is None:
-        strength = _strength(relative - 1, variance, expected, used, ramp(1 / expected, STRONG_F))
-    elif np.any(echoed):
-        # Each row counts twice in f, and r shares its noise, so that half of the bias cancels.
-        strength = _strength(relative - 1, variance, expected, used, ramp(4 / expected, STRONG_F))
-        variance = expected * np.maximum(of_others, 1 / GREATEST) / 2
+    used, gaps = (trust > 0) / np.bincount(strata)[strata], relative - 1
+    # As far as a stratum makes its own index, f is a square, and each row counts twice in it.
+    power = 1.0 if echoed is None else 1 + weights @ (r * echoed) / (weights @ r**2)
+    squared = power > 1 + MOSTLY
+    if echoed is None or np.any(echoed):
+        strength = _worth(power**2 / expected, used)
     else:
-        beyond_spread = relative - spread / np.average(spread, weights=weights)
-        strength = _strength(beyond_spread, variance, expected, used, ramp(1 / expected, AMPLE_F))
-        variance = expected
+        gaps = relative - spread / np.average(spread, weights=weights)
+        strength = ramp(1 / expected, AMPLE_F)
+    strength = np.maximum(strength, _differing(gaps, variance, expected, used))
     if not (strength := trust * strength).any():
         return None
     reliability = USUAL_VARIANCE / (USUAL_VARIANCE + expected)
-    factor, nudged = (
-        1 + strength * (_reciprocal(of_others + step, reliability, variance) - 1)
-        for step in (0.0, 1e-6)
-    )
-    slope = (nudged - factor) / 1e-6
-    factor -= r * quotient(
-        sums(strata, shares * r * factor), spread * (strength > 0)
-    )  # Keeps the arms balanced.
+    if squared:  # A residual holds the row's own treatment through r, so the whole part must go.
+        others = np.maximum(1 - sums(units, shares), 1e-6)
+        own = sums(units, shares * (r + echoed) * uptake) / (usual * others)
+        reciprocal, slope = _of_a_square((relative - own) / others**power, reliability, expected)
+    else:
+        of_others, doubt = relative - sums(units, noise) / kept, expected
+        if echoed is None:  # The variance too must be the other units'.
+            others = np.maximum(1 - sums(units, shares * quotient(r**2, spread)), 1e-6)
+            doubt = (variance - sums(units, noise) ** 2) / others
+        reciprocal, nudged = (_reciprocal(of_others + h, reliability, doubt) for h in (0.0, 1e-6))
+        slope = (nudged - reciprocal) / 1e-6
+    factor, slope = 1 + strength * (reciprocal - 1), strength * slope
+    if x is not None and x.shape[1] > 1:
+        tilt = 1 - strength * _within_strata(assignment, x, strength, factor * r * uptake)
+        factor, slope = (each * np.clip(tilt, 0, GREATEST) for each in (factor, slope))
+    imbalance = sums(strata, shares * r * factor)
+    factor -= r * quotient(imbalance, spread * (strength > 0))
     if echoed is not None:  # An influence has half of each row's part in the others' index.
         noise = shares * (r + echoed / 2) * residual / (usual * kept)
     return Evening(factor, slope, relative, noise, strength, strata, weights)
@@ -113,11 +122,40 @@ def _expected(
     return np.maximum(expected * (trust @ variance) / (trust @ expected), 1e-12)
 
 
-def _strength(gaps: Array, variance: Array, expected: Array, used: Array, anyway: Array) -> Array:
-    """Even the strata where that costs little, or if their first stages clearly differ."""
+def _worth(own_f: Array, used: Array) -> Array:
+    """Say how far evening is worth its cost, from each stratum's own F."""
+    gain = np.clip(used @ own_f / PRECISE_F, 1.0, 2.0)
+    return ramp(gain * own_f, STRONG_F)
+
+
+def _differing(gaps: Array, variance: Array, expected: Array, used: Array) -> Array:
+    """Say how far the strata must be evened, because their first stages clearly differ."""
     evidence = used @ ((gaps**2 - variance) / expected) / np.sqrt(2 * used.sum())
-    measurable = ramp(1 / expected, (1.0, 2.0))
-    return np.maximum(anyway, measurable * ramp(evidence, (CLEAR_Z - 1, CLEAR_Z)))
+    return ramp(1 / expected, MEASURABLE_F) * ramp(evidence, (CLEAR_Z - 1, CLEAR_Z))
+
+
+def _within_strata(assignment: Assignment, x: Array, strength: Array, moved: Array) -> Array:
+    """Fit, on `x`, how far the rows' evened weights `moved` still vary within strata.
+
+    Delta is fitted across strata, so its slopes take in their differences, which evening divides
+    out again. The fit is shrunk (James and Stein 1961), and each unit is left out of its own.
+    """
+    weights = assignment.weights[: assignment.kept] * strength
+    if (total := weights @ moved) <= 0:
+        return np.zeros(len(moved))
+    parts = x.T * (weights * (moved / total - 1 / weights.sum()))
+    slopes, clusters = parts.sum(axis=1), assignment.of_kept(assignment.clusters)
+    kept = max(1 - np.sum(totals(clusters, parts) ** 2) / max(slopes @ slopes, 1e-300), 0.0)
+    return kept * np.einsum("ij,ji->i", x, slopes[:, None] - sums(clusters, parts))
+
+
+def _of_a_square(estimate: Array, reliability: Array, variance: Array) -> tuple[Array, Array]:
+    """Give the factor, and its typical slope, where r has the root of f and the same noise.
+
+    Dividing by the square of that noisy root leaves a Wald ratio, whose bias is small.
+    """
+    factor = 1 / np.maximum(estimate + variance / 4, GREATEST**-2)
+    return factor, -factor / np.maximum(1 + reliability * (estimate - 1), 1 / GREATEST)
 
 
 def _reciprocal(estimate: Array, reliability: Array, variance: Array) -> Array:

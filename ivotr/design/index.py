@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from ivotr.core.arrays import Array, take_rows
-from ivotr.design.assignment import Assignment
-from ivotr.design.groups import Within, crossed, means, quotient, renumbered, sums
+from ivotr.design.assignment import CLEAR_Z, Assignment
+from ivotr.design.groups import Within, crossed, likeness, means, quotient, renumbered, sums
 from ivotr.design.instruments import Columns, Factor, Instruments, Operator
 from ivotr.design.rows import Rows
 
@@ -143,9 +143,29 @@ class Index:
         """Give the part of the index that comes from the other units of a row's stratum."""
         if self.count == 1:
             return 0.0
-        fitted = self.instruments.among(self.within.strata)(self.treatment)
-        cells = crossed(self.left_out, self.within.strata)
-        return (fitted - self.instruments.among(cells)(self.treatment)) * self.scale
+        strata, among = self.within.strata, self.instruments.among
+        near = among(strata)(self.treatment) - among(crossed(self.left_out, strata))(self.treatment)
+        afar = (
+            self.instruments.project(self.treatment) - among(self.left_out)(self.treatment) - near
+        )
+        return self.values - self.within(afar) * self.scale
+
+    def holds_treatments(self, assignment: Assignment, rank: Array) -> bool:
+        """Say whether the index was made from the treatments, here or by hand as a leniency.
+
+        A leave-out mean sorts each judge's cases by their own treatment. So rows that are
+        neighbours in it, within a stratum, are treated alike. `rank` breaks ties.
+        """
+        if self.count > 1:
+            return True
+        assert assignment.strata is not None
+        kept, units = slice(assignment.kept), assignment.units
+        order = np.lexsort((rank, self.plain[kept], assignment.strata[kept]))
+        if units is not None:
+            order = order[np.sort(np.unique(units[order], return_index=True)[1])]
+        pairs = crossed(assignment.strata[order], np.arange(len(order)) // 2)
+        assert pairs is not None
+        return likeness(pairs, self.surprise[order]) > CLEAR_Z
 
     def sharing_levels(self, rows: Rows, positions: Array) -> Rows:
         """Cluster some rows by a factor's many levels, whose rows share one index."""

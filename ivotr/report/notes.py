@@ -220,6 +220,12 @@ def _strata_notes(analysis: Analysis, bounds: bool) -> Iterator[str]:
     study = analysis.study
     if (strata := len(study.assignment.labels)) < 2:
         return
+    index = analysis.design.index
+    if index is not None and index.count == 1 and analysis.design.made_from_treatments:
+        yield (
+            f"{study.name_of('instrument')} looks like a leave-out mean of the treatment. If so, "
+            "small strata bias every figure: pass the judges themselves, as C(judge)."
+        )
     if study.assignment.trust.min() < 1 and (not study.complete.all() or study.assigned):
         yield "Who is lost is assumed not to depend on any stratum that is too small to model."
     if not analysis.has(Figure.FIRST_STAGE) or analysis.target.compliers or bounds:

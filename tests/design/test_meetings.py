@@ -50,6 +50,47 @@ def test_a_leniency_made_by_hand_is_not_made_worse_by_strata(rng):
     by_least_squares = res.average_effects().set_index("term")["estimate"]
     assert res.late.estimate == approx(by_least_squares["Two-stage least squares"])
     assert res.ate.estimate == approx(res.late.estimate, abs=0.5 * res.late.se)
+    assert "as C(judge)" in " ".join(str(res.summary()).split())
+    assert "as C(judge)" not in words(ivotr.evaluate("y ~ 1 | a | judge", data, strata="court"))
+
+
+def sites(rng, count, size, push):
+    """Compliance, the effect and a covariate all follow the site. The average effect is 1."""
+    site = np.repeat(np.arange(count), size)
+    place = 2 * (site + 0.5) / count - 1
+    x, z = rng.uniform(-1, 1, len(site)) + place, push(len(site))
+    a = 1 * (rng.random(len(site)) < 0.1 + (0.55 + 0.2 * place) * z)
+    return pd.DataFrame({"y": a * (1 + place), "a": a, "z": z, "x": x, "site": site})
+
+
+def test_what_a_covariate_predicts_of_the_sites_is_not_divided_out_twice(rng):
+    data = sites(rng, 100, 1000, lambda n: rng.integers(0, 2, n))
+    ate = ivotr.evaluate("y ~ x | a | z", data, strata="site").ate
+    assert ate.estimate == approx(1, abs=0.012)
+
+
+@pytest.mark.parametrize("by_site", [0.0, 0.2])
+def test_a_wrong_shape_of_delta_does_not_bias_evened_sites(rng, by_site):
+    """Compliance falls with x within sites, by a curve, and may rise with it between them."""
+    site, z = np.divmod(np.arange(120_000), 100)[0], np.arange(120_000) % 2
+    place = site / 600 - 1
+    x = 1.2 * place + 0.7 * rng.normal(size=len(z))
+    a = z * (rng.random(len(z)) < 0.6 + by_site * place - 0.2 * np.tanh(x))
+    data = {"y": a * (1 + 2 * place), "a": a, "z": z, "x": x}
+    assert ivotr.evaluate("y ~ x | a | z", data, strata=site).ate.estimate == approx(1, abs=0.02)
+
+
+def test_judges_within_small_courts_count_by_the_courts_size(rng):
+    data = sites(rng, 3000, 30, lambda n: np.arange(n) % 2).eval("judge = 2 * site + z")
+    res = ivotr.evaluate("y ~ 1 | a | C(judge)", data, strata="site")
+    assert res.ate.estimate == approx(1, abs=0.03) and res.late.estimate > 1.2
+
+
+def test_many_small_sites_count_by_their_size_with_a_continuous_instrument(rng):
+    """No site's first stage is strong, nor do they clearly differ. `late` is 0.12 above `ate`."""
+    studies = (sites(rng, 100, 32, rng.random) for _ in range(24))
+    results = [ivotr.evaluate("y ~ 1 | a | z", data, strata="site") for data in studies]
+    assert np.mean([(res.late - res.ate).estimate for res in results]) == approx(0.12, abs=0.05)
 
 
 def test_thousands_of_judges_match_a_jackknife_by_hand(rng):
