@@ -137,7 +137,13 @@ def solve_level(
 
 
 def level_alone(
-    x: Array, a: Array, b: Array, link: str, centre: Array, offset: Array | None
+    x: Array,
+    a: Array,
+    b: Array,
+    link: str,
+    centre: Array,
+    offset: Array | None,
+    tolerance: float = 1e-8,
 ) -> Root:
     """Give the root in the shift of `centre`'s intercept."""
     target, start = np.array([a.sum()]), np.zeros(1)
@@ -146,7 +152,7 @@ def level_alone(
     else:  # All rows then have one mean, so two of opposite sign can stand for them.
         halves = (b.sum() + np.array([1, -1]) * np.abs(b).sum()) / 2
         system = _System(np.ones((2, 1)), halves, link, target)
-    return _newton(system, np.eye(1), start, system.at(start), 1e-8)
+    return _newton(system, np.eye(1), start, system.at(start), tolerance)
 
 
 def shifted(centre: Array, level: Root) -> Array:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigh
 
-from ivotr.core.arrays import Array, gram
+from ivotr.core.arrays import Array
 from ivotr.design.groups import ramp
 from ivotr.design.rows import Rows
 from ivotr.nuisance.equations import Root
@@ -21,17 +21,11 @@ REAL_SHORTFALL = (4.0, 6.0)  # In its own errors. Delta's model is then wrong, a
 ErrorOf = Callable[[Array], float]  # The Jacobian's error along a direction.
 
 
-def shortfall(x: Array, seen: Array, expected: Array, penalty: Array, rows: Rows) -> Array:
+def made_up(information: Array, jacobian: Array, penalty: Array, error_of: ErrorOf) -> Array:
     """Give the further penalty that makes up the Jacobian, where it falls short by chance.
 
-    `seen` and `expected` are each row's factor in it. The intercept stays free.
+    `information` is what was expected of it. The intercept stays free.
     """
-    information, jacobian = (gram(x, rows.weights * each) for each in (expected, seen))
-    return made_up(information, jacobian, penalty, errors_in(x, seen - expected, rows))
-
-
-def made_up(information: Array, jacobian: Array, penalty: Array, error_of: ErrorOf) -> Array:
-    """Do the same from sums."""
     added = np.zeros(penalty.shape)
     centring = np.eye(len(penalty))[:, 1:]
     centring[0] = -information[0, 1:] / information[0, 0]

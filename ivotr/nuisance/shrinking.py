@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, gram
 from ivotr.core.tracked import Tracked
 from ivotr.nuisance.equations import (
     Root,
@@ -15,7 +15,7 @@ from ivotr.nuisance.equations import (
     shifted,
     solve_shrunk,
 )
-from ivotr.nuisance.jacobians import shortfall
+from ivotr.nuisance.jacobians import errors_in, made_up
 from ivotr.nuisance.model import Spec
 from ivotr.nuisance.setting import Setting
 from ivotr.smoothing.terms import evidence_of, penalty_matrix
@@ -48,7 +48,7 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
     a, b, link = rows.weights * a, rows.weights * b, moment.link
     centre = np.zeros(x.shape[1]) if centre is None else centre
     offset = spec.offsets.get(link)
-    level = level_alone(x, a, b, link, centre, offset)
+    level = level_alone(x, a, b, link, centre, offset, setting.tolerance)
     start = shifted(centre, level)
     mean = fitted_values(x, start, link, offset)
     slope, shape = link_slope(link, mean), x.T @ (rows.weights * curvature)
@@ -57,10 +57,13 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
         return level_root(level, start, x.T @ (b * slope))
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
-    penalty = penalty_matrix(spec.terms, *evidence_of(x, curvature, a - b * mean, rows))
+    information = gram(x, rows.weights * curvature)
+    penalty = penalty_matrix(spec.terms, *evidence_of(x, information, a - b * mean, rows))
     penalty = freed(penalty, shape, moment.clarity, curvature.sum(), link)
     if moment.b is not moment.expected:
-        penalty += shortfall(x, sign * slope * b / rows.weights, curvature, penalty, rows)
+        seen = sign * slope * b
+        error_of = errors_in(x, seen / rows.weights - curvature, rows)
+        penalty += made_up(information, gram(x, seen), penalty, error_of)
     return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
 
 

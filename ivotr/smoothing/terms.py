@@ -23,7 +23,7 @@ class Terms:
     sources: tuple[frozenset[str], ...]
 
 
-def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tuple[Array, ...]:
+def evidence_of(x: Array, information: Array, residual: Array, rows: Rows) -> tuple[Array, ...]:
     """Give the information, the score and the score's covariance, for the slopes of `x`.
 
     `residual` is weighted, and from a fit of the intercept, the first column. The covariance is
@@ -34,7 +34,7 @@ def evidence_of(x: Array, curvature: Array, residual: Array, rows: Rows) -> tupl
     else:
         sums = rows.by_unit(x * residual[:, None])
         variance = sums.T @ sums
-    return for_slopes(gram(x, rows.weights * curvature), x.T @ residual, variance)
+    return for_slopes(information, x.T @ residual, variance)
 
 
 def for_slopes(information: Array, score: Array, variance: Array) -> tuple[Array, ...]:

@@ -66,7 +66,7 @@ def test_influence_is_the_derivative_at_a_fixed_penalty(rng, monkeypatch, outcom
 
     monkeypatch.setattr(shrinking, "evidence_of", lambda x, *_: [x])
     monkeypatch.setattr(shrinking, "penalty_matrix", lambda _, x: fixed(x))
-    monkeypatch.setattr(shrinking, "shortfall", lambda *_: 0.0)
+    monkeypatch.setattr(shrinking, "made_up", lambda *_: 0.0)
     monkeypatch.setattr(shrinking, "freed", lambda penalty, *_: penalty)
     data = wide(rng, 400, 8, 0.6).assign(ok=lambda frame: 1 * (frame["y"] > 1.5))
     terms = " + ".join(data.filter(like="x"))
