@@ -233,8 +233,8 @@ CORRECTIONS = {
     ),
     "the flexible learner": (
         "analysis/overview.py",
-        "found += missed_confounding(self.analysis)",
-        "pass",
+        "list(missed_confounding(self.analysis))",
+        "[]",
         "nuisance/test_products.py",
     ),
     "anchoring when all the encouraged comply": (

@@ -12,6 +12,7 @@ import numpy as np
 from ivotr.analysis import contrasts, diagnostics, doses
 from ivotr.analysis.decisions import computed
 from ivotr.analysis.engine import Analysis
+from ivotr.analysis.means import other_means
 from ivotr.analysis.overview import Overview
 from ivotr.errors import DataError
 from ivotr.frames.columns import Column, as_covariate, check_finite
@@ -63,7 +64,7 @@ def checks(overview: Overview, placebos: Sequence[str]) -> Iterator[Check]:
     if analysis.study.step is not None:
         steps = doses.backward_steps(analysis)
         yield Check(Kind.STEPS, steps.z, steps.p_value, {"where": steps.where})
-    loss, test, other = analysis.study.loss_test, overview.agreement, overview.other_means
+    loss, test, other = analysis.study.loss_test, overview.agreement, other_means(analysis)
     if loss is None:
         yield Check(Kind.LOSS)
     else:

@@ -83,6 +83,7 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
         explained = explained + x @ controls[part] / len(rows)
     reached, moved = sums[:, 0], sums[:, 1]
     residual = y - reached[0] / moved[0] * t
+    del y, t  # A summary's peak in memory comes next.
     if np.abs(residual).max() <= 1e-9 * np.abs(scores.y.value).max():
         return np.zeros(len(moved) - 1), np.zeros((len(moved) - 1,) * 2)
 
@@ -105,10 +106,10 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
 
 def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:
     """Weigh down the rows whose residuals are predictably large, as far as that is clear."""
-    usual, missed = rows.mean(size), size - within.explained(size)
-    by_chance = terms * rows.mean(rows.each(rows.weights) * missed**2) / rows.units
+    usual, pattern = rows.mean(size), within.explained(size)
+    by_chance = terms * rows.mean(rows.each(rows.weights) * (size - pattern) ** 2) / rows.units
     by_chance *= rows.size / len(rows)
-    pattern = size - missed - usual
+    pattern -= usual
     if rows.mean(pattern**2) <= 3 * by_chance:
         return np.broadcast_to(1.0, len(size))
     kept = 1 - 3 * by_chance / rows.mean(pattern**2)

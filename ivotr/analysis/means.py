@@ -100,14 +100,17 @@ def _cap(analysis: Analysis, treat: Array, y: Array, margin: bool) -> tuple[floa
     The arms are weighted to be alike, and the covariates are not used to narrow the bound.
     """
     scores, rows, design = analysis.scores, analysis.rows, analysis.design
-    arms = [scores.arm_weight(s).value for s in (0, 1)]
-    cap, influence = 0.0, np.zeros(len(y))
-    for t, share in enumerate((1 - treat, treat)):
-        weights = [rows.weights * share * arm for arm in arms] if share.any() else [share]
+    arms = [scores.arm_weight(s) for s in (0, 1)]
+    cap, influence = 0.0, np.zeros(len(y) if margin else 0)
+    for t in (0, 1):
+        share = treat if t else 1 - treat
+        weights = [(arm * share * rows.weights).value for arm in arms] if share.any() else [share]
         if min(each.sum() for each in weights) <= 0:
             cap += rows.mean(share)
             continue
-        least, own = sharp_cap(y, scores.t, t, [each / each.sum() for each in weights])
+        for each in weights:
+            each /= each.sum()
+        least, own = sharp_cap(y, scores.t, t, weights)
         cap += rows.mean(share) * least
         if margin:
             influence += rows.mean(share) * own()
@@ -116,5 +119,6 @@ def _cap(analysis: Analysis, treat: Array, y: Array, margin: bool) -> tuple[floa
         return cap, 0.0
     error = len(y) * np.sqrt(design.covariance(influence))
     # An arm with no events has no error of its own, but could have had three.
-    unseen = 3 * np.average(arms[0] + arms[1], weights=np.abs(arms[0] + arms[1])) / len(y)
+    own_arm = (arms[0] + arms[1]).value
+    unseen = 3 * np.average(own_arm, weights=np.abs(own_arm)) / len(y)
     return cap, critical_value(BOUND_LEVEL, design.leverage.df) * error + unseen

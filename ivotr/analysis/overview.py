@@ -13,7 +13,7 @@ from ivotr.analysis.engine import Analysis
 from ivotr.analysis.headline import Headline, make_headline
 from ivotr.analysis.heterogeneity import Heterogeneity, heterogeneity
 from ivotr.analysis.learned import Learned
-from ivotr.analysis.means import OtherMeans, means_findings, other_means
+from ivotr.analysis.means import means_findings, other_means
 from ivotr.core.arrays import Array
 from ivotr.identification.base import Figure
 from ivotr.inference.fold_variance import Decisions
@@ -61,16 +61,12 @@ class Overview:
         return Effects(self.analysis)
 
     @cached_property
-    def other_means(self) -> OtherMeans | None:
-        return other_means(self.analysis)
-
-    @cached_property
     def findings(self) -> list[Finding]:
+        missed = list(missed_confounding(self.analysis))  # While there is most room.
         found = list(diagnostics.findings(self.analysis, self.headline))
-        found += dose_findings(self.analysis)
-        found += missed_confounding(self.analysis)
+        found += [*dose_findings(self.analysis), *missed]
         if not diagnostics.is_weak(self.analysis):
-            found += means_findings(self.analysis, self.other_means)
+            found += means_findings(self.analysis, other_means(self.analysis))
         if self.agreement is not None and self.agreement.p_value < DISAGREEMENT_P:
             found.append(Finding.of(Issue.DISAGREEMENT, p=self.agreement.p_value))
         used = self.learned.record.recipe.inputs if self.learned else ()

@@ -59,9 +59,11 @@ class Table:
         return frame
 
     def column(self, name: str) -> Column:
-        if name not in self._columns:
-            self._columns[name] = tidy(self._raw(name), name, self._legacy)
-        column = self._columns[name]
+        if (column := self._columns.get(name)) is None:
+            column = tidy(raw := self._raw(name), name, self._legacy)
+            # A tall column of whole numbers is quick to convert again, and its copy is large.
+            if raw.dtype != np.int64 or len(raw) <= sizes.TALL:
+                self._columns[name] = column
         return column if self._counts is None else replace(column, counts=self._counts)
 
     def columns(self, names: Iterable[str]) -> dict[str, Column]:

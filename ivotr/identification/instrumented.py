@@ -48,6 +48,7 @@ class Population(Instrumented):
         scores.fitted("delta")
         for key in reversed(list(self.effect_models)):
             scores.fitted(key.role, key.treated)
+        scores.assigned_mean(1)
 
 
 class Compliers(Instrumented):
