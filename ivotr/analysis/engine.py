@@ -1,14 +1,14 @@
 """Turn scores into estimates for one study, target and cost."""
 
 import zlib
-from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.checks import check_choice
-from ivotr.core.tracked import Tracked, blend
+from ivotr.core.tracked import OUTCOME, Tracked, blend, sweeps
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
 from ivotr.errors import IvotrError, NotIdentifiedError
@@ -23,6 +23,7 @@ from ivotr.inference.estimate import (
 )
 from ivotr.inference.fold_variance import Decisions, fold_spread
 from ivotr.inference.noise import Noise, Origin
+from ivotr.inference.reach import Reach
 from ivotr.inference.robust import ConfidenceSet, fieller_set
 from ivotr.inference.sandwich import mean_influence, projection
 from ivotr.intake.study import Study
@@ -132,10 +133,11 @@ class Analysis:
             estimate /= scale
             centred = (score - base * estimate) / scale
         influence, moves = mean_influence(centred, self.nuisance.models, self.design)
-        reach: Array | float = 0.0
+        reach = Reach()
         if moves is not None:
             size = self.nuisance.sample.event_size / len(self.rows)
-            reach = moves * self.rows.each(self.rows.weights) * size
+            moves *= self.rows.each(self.rows.weights)
+            reach = Reach.of(moves, partial(_moves, centred, self.rows)) * size
         noise = Noise(influence, self.design, self.origin, self.design.leverage.df, {}, reach)
         return Estimate(estimate, (noise.allowing_for_events(),))
 
@@ -242,3 +244,9 @@ class Analysis:
         if np.abs(effect.value).max() <= 1e3 * ROUNDING * np.abs(self.study.y).max():
             return np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
         return projection(basis, effect, base, self.nuisance.models, self.design)
+
+
+def _moves(score: Tracked, rows: Rows) -> Array:
+    """Give the weighted derivative of a score in one person's outcome."""
+    moves = np.concatenate([sweep.partials(score)[OUTCOME] for sweep in sweeps(len(rows))])
+    return moves * rows.each(rows.weights)

@@ -6,6 +6,7 @@ import math
 import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from ivotr.core.arrays import Array
 from ivotr.design.design import Design
 from ivotr.errors import IvotrError
 from ivotr.inference.fold_variance import Spread, added_variance
+from ivotr.inference.reach import Reach
 
 MARKS = 5  # The columns of each study in which a match is sought.
 
@@ -87,7 +89,7 @@ class Noise:
     origin: Origin
     df: float
     spread: Spread = field(default_factory=dict)
-    reach: Array | float = 0.0
+    reach: Reach = field(default_factory=Reach)
     unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
 
@@ -102,25 +104,28 @@ class Noise:
         return replace(self, independent=True)
 
     def variance(self) -> float:
-        seen = float(self.design.covariance(self.influence)) + added_variance(self.spread)
-        if np.max(np.abs(self.reach)) == 0:
-            return seen
+        seen = self._sampled_variance + added_variance(self.spread)
         return seen + max(self._missed(seen) ** 2, sum(part**2 for part in self.unseen.values()))
 
     def allowing_for_events(self) -> Noise:
-        if np.isscalar(self.reach):
+        if not (self.reach.most and (missed := self._missed(self._sampled_variance))):
             return self
-        missed = self._missed(float(self.design.covariance(self.influence)))
-        key = zlib.crc32(np.float32(self.reach).tobytes())
-        return replace(self, unseen={key: missed}) if missed else self
+        return replace(self, unseen={zlib.crc32(np.float32(self.reach.values()).tobytes()): missed})
+
+    @cached_property
+    def _sampled_variance(self) -> float:
+        return float(self.design.covariance(self.influence))
 
     def _missed(self, variance: float) -> float:
         """If not even one event was seen, there could have been three."""
-        reach = np.abs(np.atleast_1d(self.reach))
-        if not math.sqrt(variance) < reach.max() / 2:
+        error = math.sqrt(variance)
+        if not error < self.reach.most / 2:
+            return 0.0
+        reach = np.abs(self.reach.values())
+        if not error < reach.max() / 2:
             return 0.0
         event = float(np.median(reach[reach > 1e-9 * reach.max()]))
-        return 1.5 * event if math.sqrt(variance) < event / 2 else 0.0
+        return 1.5 * event if error < event / 2 else 0.0
 
     def times(self, factor: float) -> Noise:
         if factor == 1:

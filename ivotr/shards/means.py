@@ -17,6 +17,7 @@ from ivotr.design.leverage import Leverage
 from ivotr.design.rows import Rows
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.noise import Noise, Origin
+from ivotr.inference.reach import Reach
 from ivotr.inference.sandwich import influence_pieces
 from ivotr.nuisance.model import Equations, Key, Model
 from ivotr.shards.models import Models, OnShard
@@ -92,12 +93,12 @@ class Buckets:
         centred = sums["parts"] - np.outer(self.weights, values)
         pieces = influence_pieces(centred, ones, sums["gradients"], {}, self._models, self.design)
         influence = np.hstack(list(pieces)) * len(self.weights) / total
-        reach: Array = np.zeros(len(values))
+        reach: Array = np.zeros((len(values), 1))
         if "reach" in sums:
             typical = sums["reach"] / np.sqrt(np.maximum(sums["reaching"], 1.0)) / MEDIAN_SIZE
             reach = typical.T * self.event_size / total
         noises = (
-            Noise(own, self.design, self._origin, self.leverage.df, {}, far)
+            Noise(own, self.design, self._origin, self.leverage.df, {}, Reach.of(far))
             for own, far in zip(influence, reach)
         )
         return [Estimate(float(v), (n.allowing_for_events(),)) for v, n in zip(values, noises)]

@@ -1,5 +1,7 @@
 """Each threshold on size is tried from both sides, on the same data and folds."""
 
+import pickle
+
 import designs
 import numpy as np
 import pytest
@@ -93,3 +95,17 @@ def test_a_group_with_no_events_is_never_certain_however_tall_the_data(rng):
     z, group = rng.integers(0, 2, 100_001), np.arange(100_001) < 400
     data = {"y": (rng.random(100_001) < 0.05) & ~group, "a": z, "z": z, "k": group}
     assert 0.005 < ivotr.evaluate("y ~ k | a | z", data).subgroup("k").se < 0.012
+
+
+def test_tall_data_allow_for_unseen_events_in_long_sums_and_after_pickling(rng, monkeypatch):
+    z, group = np.arange(4000) % 2, np.arange(4000) // 200
+    data = {"y": (rng.random(4000) < 0.3) & (group > 0), "a": z, "z": z, "g": group}
+
+    def error():
+        res = ivotr.evaluate("y ~ I(g == 0) | a | z", data)
+        whole = sum(res.difference(f"g == {k}", "none") for k in range(20))
+        return (pickle.loads(pickle.dumps(whole)) - res.difference("g > 0", "none")).se
+
+    usual = error()
+    monkeypatch.setattr(sizes, "TALL", 0)
+    assert error() == approx(usual) and usual == approx(1.5 * 2 / 4000, rel=0.01)
