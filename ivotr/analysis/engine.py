@@ -173,7 +173,7 @@ class Analysis:
         target = target or self.target
         if decisions.observed:
             check_choice("estimator", estimator, ("mr", "iw"))
-            return self._observed if net else self._level(self.mean(self.scores.y))
+            return self._observed if net else self._observed_less(0.0)
         first = float(decisions.treat[0])
         charged = net and bool(self.goal.cost)
         parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
@@ -206,7 +206,16 @@ class Analysis:
 
     @cached_property
     def _observed(self) -> Estimate:
-        return self._level(self.mean(self.scores.y - self.charge * self.scores.t))
+        return self._observed_less(self.charge * self.scores.t)
+
+    def _observed_less(self, spent: Array | float) -> Estimate:
+        """The plain mean. In a difference, a small stratum's level counts as in the other mean."""
+        plain, by_arms = self.mean(self.scores.y - spent), self.target.observed(self.scores)
+        if by_arms is not self.scores.y:
+            (noise,), in_sums = plain._noise, self.mean(by_arms - spent).influence
+            assert isinstance(noise, Noise)
+            plain = Estimate(plain.estimate, (replace(noise, in_sums=in_sums),))
+        return self._level(plain)
 
     def unencouraged(self) -> Estimate:
         """Everyone's mean, net of cost, if nobody were encouraged."""

@@ -67,6 +67,10 @@ class Identification(ABC):
     def arms(self, scores: Scores, estimator: str) -> Arms:
         """Give the scores of not treating and of treating."""
 
+    def observed(self, scores: Scores) -> Tracked:
+        """Give the score of the mean outcome as things were."""
+        return scores.y
+
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
         """Give the instrumental score that a rule is learned from, before cost."""
         raise NotImplementedError

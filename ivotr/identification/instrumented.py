@@ -29,6 +29,9 @@ class Population(Instrumented):
             return scores.anchored()
         return scores.population(0, estimator), scores.population(1, estimator)
 
+    def observed(self, scores: Scores) -> Tracked:
+        return scores.y if self.anchored else scores.by_arms()
+
     def benefit(self, scores: Scores, method: str, refiner: Refiner) -> LearningScore:
         if method == "iw":
             return LearningScore((scores.weight * scores.y).value)

@@ -356,6 +356,18 @@ class Scores:
         )
         return low, high
 
+    def by_arms(self) -> Tracked:
+        """Y, with its residual written as r times something, as it is in the paper's means.
+
+        A small stratum's level then counts alike in both errors, and cancels in their difference.
+        """
+        design = self.sample.design
+        if design.contrast is None or design.index is not None:
+            return self.y
+        residual = self.y - self.in_own_arm(*map(self.assigned_mean, (0, 1)))
+        over_r = residual * signed_chance(self.fitted("instrument"), self.s)
+        return self.y + (self.r - self.r.value) * over_r.value
+
     def intention_to_treat(self, estimator: str = "mr") -> Tracked:
         """The score of the instrument's effect on the outcome. It needs no treatment."""
         if estimator == "iw":

@@ -93,6 +93,18 @@ def test_many_small_sites_count_by_their_size_with_a_continuous_instrument(rng):
     assert np.mean([(res.late - res.ate).estimate for res in results]) == approx(0.12, abs=0.05)
 
 
+def test_a_pairs_level_cancels_in_the_difference_from_what_was_observed(rng):
+    z, pair = coins(rng, 3000, 2), np.arange(6000) // 2
+    data = pd.DataFrame({"a": z, "z": z})
+    data["y"] = 10 * rng.normal(size=3000)[pair] + rng.normal(size=6000)
+    res = ivotr.evaluate("y ~ 1 | a | z", data, strata=pair, means="paper")
+    observed, gap = res.value("as observed"), res.difference("all", "as observed")
+    assert observed.estimate == approx(data["y"].mean())
+    assert observed.se == approx(data["y"].sem(), rel=0.01)
+    assert (res.value("all") - observed).se == approx(gap.se)
+    assert gap.se == approx(np.sqrt(1 / 6000), rel=0.06)  # Half of the paired effect's error.
+
+
 def test_thousands_of_judges_match_a_jackknife_by_hand(rng):
     judge, hidden = rng.integers(0, 6000, 40_000), rng.uniform(-1, 1, 40_000)
     a = 1 * (rng.random(40_000) < 0.5 + rng.uniform(-0.3, 0.3, 6000)[judge] + 0.2 * hidden)
