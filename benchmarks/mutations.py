@@ -61,6 +61,22 @@ CORRECTIONS = {
         "relative",
         EXACT,
     ),
+    "evening in a precise study": ("design/evening.py", "gain * own_f", "own_f", MEETINGS),
+    "delta's shape within strata": ("design/evening.py", "return kept *", "return 0 *", MEETINGS),
+    "a first stage that is a square": (
+        "design/evening.py",
+        "    if squared:",
+        "    if 0:",
+        MEETINGS,
+    ),
+    "a leniency made by hand": ("design/index.py", "]) > CLEAR_Z", "]) > np.inf", MEETINGS),
+    "the observed mean in pairs": ("scores/values.py", "* over_r.value", "* 0", MEETINGS),
+    "a line under gamma's learner": (
+        "nuisance/cache.py",
+        '.get("gamma_line")',
+        '.get("")',
+        "nuisance/test_learners.py::test_a_learner_of_gamma_starts_from_its_line",
+    ),
     "evening's errors": ("design/evening.py", "by_stratum * self.noise", "0 * by_stratum", EXACT),
     "the reciprocal's bias": ("design/evening.py", "(shrunk * (1 + bias))", "shrunk", EXACT),
     "strata's levels": (
