@@ -63,7 +63,8 @@ def test_ten_clusters_give_about_the_estimate_of_two_stage_least_squares(rng, na
         res = ivotr.evaluate(FORMULA, few_clusters(rng, 10), cluster="home")
         usual = res.average_effects().set_index("term")["estimate"]["Two-stage least squares"]
         gaps.append(getattr(res, name).estimate - usual)
-    assert np.sqrt(np.mean(np.square(gaps))) < 0.2  # Each estimate's own spread is 0.68.
+    # Each estimate's own spread is 0.68. About one study in 200 finds a step by chance.
+    assert np.median(np.abs(gaps)) < 0.04 and (np.abs(gaps) > 0.2).sum() <= 1
 
 
 def test_few_clusters_seldom_show_a_bend_by_chance(rng):

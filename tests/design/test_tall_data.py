@@ -25,7 +25,9 @@ def test_counts_give_the_figures_of_the_rows(rng, monkeypatch, options):
     plain = ivotr.fit(FORMULA, data, **options)
     assert (counted.ate.estimate, counted.ate.se) == approx((plain.ate.estimate, plain.ate.se))
     assert counted.learning_scores.tolist() == approx(plain.learning_scores.tolist(), abs=0.01)
-    assert (counted.predict() == plain.predict()).mean() > 0.9
+    # Each value of x1 has 5% of the rows, so a near tie at the rule's edge can move that many.
+    differ = counted.predict() != plain.predict()
+    assert data["x1"][differ].nunique() <= 3 and differ.mean() < 0.1
     assert counted.value().estimate == approx(plain.value().estimate, abs=0.1 * plain.value().se)
 
 

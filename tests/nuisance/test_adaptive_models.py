@@ -129,8 +129,9 @@ def test_gamma_is_free_to_follow_delta_when_many_terms_change_both(rng):
     assert np.mean(biases) < 0.095
 
 
-def test_far_covariates_and_a_heavy_tailed_instrument_give_no_wild_effect(rng):
-    widest = []
+def test_far_covariates_and_a_heavy_tailed_instrument_give_no_wild_effect():
+    """A Jacobian falls short in few samples, so these are fixed ones that include such a case."""
+    rng, widest = np.random.default_rng(2026), []
     for _ in range(25):
         x, z, u = rng.standard_t(2.5, (1500, 3)), rng.standard_t(3, 1500), rng.uniform(-1, 1, 1500)
         a = rng.random(1500) < 0.5 + 0.1 * np.tanh(z) + 0.3 * u

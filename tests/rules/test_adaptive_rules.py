@@ -79,12 +79,18 @@ def test_the_gaussian_rule_is_the_function_that_was_fitted(rng):
 
 @pytest.mark.default_repeats
 def test_the_default_value_barely_moves_with_the_seed(rng):
-    data = trial(rng, 600, lambda frame: 0.6 * frame["x1"], covariates=3).drop(columns="effect")
+    studies = [trial(rng, 600, lambda frame: 0.6 * frame["x1"], covariates=3) for _ in range(4)]
 
     def spread(**options):
-        fits = [ivotr.fit("y ~ . | a | z", data, seed=seed, **options) for seed in range(5)]
-        gains = [res.difference(res, "none") for res in fits]
-        return np.std([gain.estimate for gain in gains], ddof=1) / gains[0].se
+        variances = []
+        for data in studies:
+            fits = [
+                ivotr.fit("y ~ x1 + x2 + x3 | a | z", data, seed=k, **options) for k in range(3)
+            ]
+            gains = [res.difference(res, "none") for res in fits]
+            error = max(gain.se for gain in gains) or 1.0
+            variances.append(np.var([gain.estimate for gain in gains], ddof=1) / error**2)
+        return np.sqrt(np.mean(variances))
 
     assert spread() <= min(0.25, spread(repeats=1))  # Both are 0 if all are treated alike.
 
