@@ -8,7 +8,7 @@ demo: $(VENV)/.has-plot
 	$(BIN)/python -c "import ivotr; print(ivotr.fit('y ~ age+educ | kids3 | samesex', data=ivotr.datasets.angrist_evans()).summary())"
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest -q -n 2
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

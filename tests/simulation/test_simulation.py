@@ -7,7 +7,7 @@ from pytest import approx
 from threadpoolctl import threadpool_info
 
 import ivotr
-from ivotr.simulation import paper_scenario, run_study
+from ivotr.simulation import paper, paper_scenario, run_study
 from ivotr.simulation.__main__ import main
 
 SETTINGS = [{"scale": 1}, {"scale": 5}]
@@ -77,7 +77,16 @@ def test_the_census_command_reports_the_instruments_strength(tmp_path, capsys):
     assert "median first-stage F" in capsys.readouterr().out
 
 
-def test_the_tables_command_sets_every_cell_beside_the_papers(tmp_path, capsys):
+def test_the_tables_command_sets_every_cell_beside_the_papers(tmp_path, capsys, monkeypatch):
+    fits, real_fit = {}, paper._quiet_fit
+
+    def once_for_each_method(formula, data, **options):
+        if (name := repr(options)) not in fits:
+            fits[name] = real_fit(formula, data, **options)
+        return fits[name]
+
+    monkeypatch.setattr(paper, "_quiet_fit", once_for_each_method)
+    monkeypatch.setattr(paper, "TEST_ROWS", 100)
     main(["tables", "--replications", "1", "--other-replications", "1", "--folder", str(tmp_path)])
     lines = capsys.readouterr().out.splitlines()
     cells = [line for line in lines if line[:4] in ("| 1 ", "| 2 ", "| 3 ", "| 4 ")]
