@@ -150,14 +150,11 @@ def report(first, final, refusals):
     refused = [
         f"- {mix}, in {size:,} of its runs: {why}" for mix, (size, why) in refusals.iterrows()
     ]
-    learned = first["mix"].isin([name_of(mix) for mix in LEARNERS])
     return "\n\n".join(
         [
             f"There are {first['mix'].nunique()} mixes and {len(first)} cells. Average coverage is "
-            f"{first['covered'].mean():.1%}. Without learners, {first['missed'][~learned].sum()} "
-            f"cells missed a mark at first, and {final['missed'][~learned].sum()} on new seeds. "
-            f"With learners, {first['missed'][learned].sum()} missed. These are all those, and "
-            "the worst of the rest.",
+            f"{first['covered'].mean():.1%}. At first {first['missed'].sum()} cells missed a mark, "
+            f"and {final['missed'].sum()} of them did so again on new seeds. The worst cells are:",
             shown(final.loc[list(dict.fromkeys(worst))]),
             "\n".join(["Refused:", "", *refused]) if refused else "No replication was refused.",
         ]
@@ -174,8 +171,8 @@ def main():
     first = pd.concat([table for table, _ in parts], ignore_index=True)
     print(shown(first), flush=True)
     final = first.set_index(["mix", "figure"])
-    # Learners are left out, since 1,000 replications of one such mix take an hour.
-    if again := [mix for mix in mixes if name_of(mix) in set(first["mix"][first["missed"]])]:
+    missing = set(first["mix"][first["missed"]])
+    if again := [mix for mix in [*mixes, *LEARNERS] if name_of(mix) in missing]:
         parts.append(run(again, 1000, args.folder, 1, args.jobs))
         second = parts[-1][0].set_index(["mix", "figure"])
         missed = second.index.intersection(final.index[final["missed"]])
