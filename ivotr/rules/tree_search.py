@@ -6,6 +6,7 @@ that pair, so the rows are read once for a pair, not once for a split.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
 
@@ -15,6 +16,7 @@ from ivotr.core.arrays import Array
 from ivotr.rules.splits import Splits
 
 LOOK_AHEAD_ROOTS = 3
+TOKEN_BITS = 44
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,12 @@ class Search:
         counts: Array | None = None,
     ) -> None:
         self.splits, self.min_leaf, self.cap, self.counts = splits, min_leaf, cap, counts
-        self.gains, self.shares = shares * score, shares
-        # A token charge for each split makes the simplest of equally good trees win.
-        self.token = 1e-12 * float(np.abs(self.gains).sum())
-        self.charge = self.token + charge
+        self.shares, gains = shares, shares * score
+        # A token charge for each split makes the simplest of equally good trees win. In whole
+        # tokens all sums are exact, so rounding cannot choose between trees that treat alike.
+        self.token = 2.0 ** (math.frexp(np.abs(gains).sum())[1] - TOKEN_BITS)
+        self.gains = np.round(gains / self.token) * self.token
+        self.charge = (1 + round(charge / self.token)) * self.token
 
     def best(self, rows: Array, depth: int) -> tuple[Node, float]:
         """Give the best tree for some rows, and its total."""

@@ -92,3 +92,16 @@ def test_a_tree_prints_in_the_users_names_units_and_labels(rng):
     text = str(ivotr.fit("y ~ age + region | a | z", data, rule="tree", estimate_value=False).rule)
     for phrase in ("age > 24", "region is east", "region is one of north, west", "a = treated"):
         assert phrase in text
+
+
+@pytest.mark.parametrize("budget", [None, 0.3])
+def test_rounding_does_not_choose_between_trees_that_treat_the_same_rows(rng, budget):
+    """In few rows, many trees treat the same ones, and differ only on new rows."""
+    new, rows = rng.normal(size=(500, 3)), Rows.in_order(np.ones(40))
+    for _ in range(15):
+        x, score, decisions = rng.normal(size=(40, 3)), rng.normal(size=40), set()
+        for noise in 1e-15 * rng.normal(size=(4, 40)):
+            problem = Problem(x, score + noise, rows, budget=budget)
+            rule = learn_rule(ivotr.Tree(2, min_leaf=2), problem, Runner()).decider
+            decisions.add((rule.decide(new) > 0).tobytes())
+        assert len(decisions) == 1
