@@ -174,12 +174,16 @@ def solve_shrunk(
     link: str,
     penalty: Array,
     start: Array,
+    at_start: tuple[Array, Array],
     tolerance: float,
     offset: Array | None,
 ) -> Root:
-    """Solve ``sum x (a - b h(x'beta)) = penalty (beta - start)``."""
-    system = _System(x, b, link, x.T @ a, offset, penalty, start)
-    root = _newton(system, np.eye(len(start)), start, system.at(start), tolerance)
+    """Solve ``sum x (a - b h(x'beta)) = penalty (beta - start)``.
+
+    `at_start` is the left side there, and its negative Jacobian.
+    """
+    system, (gap, jacobian) = _System(x, b, link, x.T @ a, offset, penalty, start), at_start
+    root = _newton(system, np.eye(len(start)), start, (gap, jacobian + penalty), tolerance)
     return replace(root, pull=root.inverse @ penalty)
 
 

@@ -18,7 +18,7 @@ from ivotr.nuisance.equations import (
 from ivotr.nuisance.jacobians import errors_in, made_up
 from ivotr.nuisance.model import Spec
 from ivotr.nuisance.setting import Setting
-from ivotr.smoothing.terms import evidence_of, penalty_matrix
+from ivotr.smoothing.terms import for_slopes, penalty_matrix, score_variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,14 +57,18 @@ def shrunk_root(setting: Setting, spec: Spec, moment: Moment, centre: Array | No
         return level_root(level, start, x.T @ (b * slope))
     sign = -1.0 if rows.mean(curvature) < 0 else 1.0
     np.abs(curvature, out=curvature)
-    information = gram(x, rows.weights * curvature)
-    penalty = penalty_matrix(spec.terms, *evidence_of(x, information, a - b * mean, rows))
+    residual = a - b * mean
+    information, gap = gram(x, rows.weights * curvature), x.T @ residual
+    evidence = for_slopes(information, gap, score_variance(x, residual, rows))
+    penalty = penalty_matrix(spec.terms, *evidence)
     penalty = freed(penalty, shape, moment.clarity, curvature.sum(), link)
+    jacobian = information
     if moment.b is not moment.expected:
         seen = sign * slope * b
-        error_of = errors_in(x, seen / rows.weights - curvature, rows)
-        penalty += made_up(information, gram(x, seen), penalty, error_of)
-    return solve_shrunk(x, a, b, link, sign * penalty, start, setting.tolerance, offset)
+        jacobian, error_of = gram(x, seen), errors_in(x, seen / rows.weights - curvature, rows)
+        penalty += made_up(information, jacobian, penalty, error_of)
+    at_start = gap, sign * jacobian
+    return solve_shrunk(x, a, b, link, sign * penalty, start, at_start, setting.tolerance, offset)
 
 
 def freed(penalty: Array, shape: Array, clarity: float, information: float, link: str) -> Array:

@@ -23,18 +23,15 @@ class Terms:
     sources: tuple[frozenset[str], ...]
 
 
-def evidence_of(x: Array, information: Array, residual: Array, rows: Rows) -> tuple[Array, ...]:
-    """Give the information, the score and the score's covariance, for the slopes of `x`.
+def score_variance(x: Array, residual: Array, rows: Rows) -> Array:
+    """Give the covariance of ``x' residual``, where `residual` is weighted.
 
-    `residual` is weighted, and from a fit of the intercept, the first column. The covariance is
-    robust, so that weights, shared shocks and uneven noise all count against a term's evidence.
+    It is robust, so that weights, shared shocks and uneven noise count against a term's evidence.
     """
     if rows.separate:
-        variance = gram(x, rows.by_unit(residual) ** 2)
-    else:
-        sums = rows.by_unit(x * residual[:, None])
-        variance = sums.T @ sums
-    return for_slopes(information, x.T @ residual, variance)
+        return gram(x, rows.by_unit(residual) ** 2)
+    sums = rows.by_unit(x * residual[:, None])
+    return sums.T @ sums
 
 
 def for_slopes(information: Array, score: Array, variance: Array) -> tuple[Array, ...]:

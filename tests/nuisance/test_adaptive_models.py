@@ -64,7 +64,8 @@ def test_influence_is_the_derivative_at_a_fixed_penalty(rng, monkeypatch, outcom
     def fixed(x):
         return 0.5 * (x - x.mean(axis=0)).T @ (x - x.mean(axis=0))
 
-    monkeypatch.setattr(shrinking, "evidence_of", lambda x, *_: [x])
+    monkeypatch.setattr(shrinking, "score_variance", lambda x, *_: x)
+    monkeypatch.setattr(shrinking, "for_slopes", lambda *sums: sums[-1:])
     monkeypatch.setattr(shrinking, "penalty_matrix", lambda _, x: fixed(x))
     monkeypatch.setattr(shrinking, "made_up", lambda *_: 0.0)
     monkeypatch.setattr(shrinking, "freed", lambda penalty, *_: penalty)
