@@ -92,7 +92,6 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
         x = b * instrument[part]
         if design.contrast is None:  # Otherwise the design takes the covariates out.
             x -= (explained @ controls[part].T) * residual[part]
-        x, b = (each[1:] - np.outer(moved[1:] / moved[0], each[0]) for each in (x, b))
         return (
             design.influence(x * weights[part], b)
             if design.reshapes_influence
@@ -101,7 +100,9 @@ def _moments(analysis: Analysis, curved: list[int]) -> tuple[Array, Array]:
 
     spare = max(rows.size - controls.shape[1] - 1, 1)
     variance = joint_covariance(map(influence, parts), design) * len(rows) ** 2 * rows.size / spare
-    return (reached - reached[0] / moved[0] * moved)[1:], variance
+    # The common effect was fitted to the first sum, which takes a part of each of the others.
+    beyond = np.column_stack([-moved[1:] / moved[0], np.eye(len(moved) - 1)])
+    return beyond @ reached, beyond @ variance @ beyond.T
 
 
 def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:

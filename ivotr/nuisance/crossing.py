@@ -101,7 +101,7 @@ class _Screen:
         through = np.cumsum(np.bincount(place, self.counts)) / self.counts.sum()
         coarse = np.floor(through * sizes.MOST_CUTS)
         last = np.flatnonzero(np.diff(coarse, append=np.inf) > 0)
-        place = np.searchsorted(last, place)
+        place = np.searchsorted(last, np.arange(len(distinct)))[place]
         x = self.values[:, column]
         known = [np.ones(len(x)), x - x.mean()]
         known += list(self.bends[column].terms(self.values).T) if column in self.bends else []
