@@ -130,6 +130,8 @@ def solve_level(
     x: Array, a: Array, b: Array, link: str, centre: Array, offset: Array | None
 ) -> Root:
     """Solve for the intercept alone, with the slopes held at those of `centre`."""
+    # Its intercept is no start: it runs off if, say, nobody in the other arm is treated.
+    centre = np.append(0.0, centre[1:])
     level = level_alone(x, a, b, link, centre, offset)
     coef = shifted(centre, level)
     slope = link_slope(link, fitted_values(x, coef, link, offset))

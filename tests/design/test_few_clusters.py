@@ -86,3 +86,13 @@ def test_a_jacobian_near_zero_does_not_square_the_error(rng):
         direct = res.scores["effect"].sub(res.ate.estimate).mul(data["w"] / data["w"].mean())
         ratios.append(res.ate.se / np.linalg.norm(direct.groupby(data["home"]).sum() / len(data)))
     assert max(ratios) < 12
+
+
+def test_one_sided_compliance_in_few_clusters_has_the_first_stages_usual_error(rng):
+    """The model for both arms is separated, and lends its slopes to the encouraged arm's."""
+    home = np.repeat(np.arange(12), 100)
+    z, x = 1 * (home < 3), rng.normal(size=(12, 2))[home]
+    a = z * (rng.random(1200) < 0.5)
+    data = {"y": a + rng.normal(size=1200), "a": a, "z": z, "x": x[:, 0], "v": x[:, 1]}
+    res = ivotr.evaluate(FORMULA, data, cluster=home)
+    assert res.nuisance["treatment_encouraged"].fitted[z == 1].mean() == approx(a[z == 1].mean())
