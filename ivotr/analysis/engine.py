@@ -1,7 +1,7 @@
 """Turn scores into estimates for one study, target and cost."""
 
 import zlib
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial, reduce
 
 import numpy as np
@@ -209,13 +209,7 @@ class Analysis:
         return self._observed_less(self.charge * self.scores.t)
 
     def _observed_less(self, spent: Array | float) -> Estimate:
-        """The plain mean. In a difference, a small stratum's level counts as in the other mean."""
-        plain, by_arms = self.mean(self.scores.y - spent), self.target.observed(self.scores)
-        if by_arms is not self.scores.y:
-            (noise,), in_sums = plain._noise, self.mean(by_arms - spent).influence
-            assert isinstance(noise, Noise)
-            plain = Estimate(plain.estimate, (replace(noise, in_sums=in_sums),))
-        return self._level(plain)
+        return self._level(self.mean(self.target.observed(self.scores) - spent))
 
     def unencouraged(self) -> Estimate:
         """Everyone's mean, net of cost, if nobody were encouraged."""

@@ -81,7 +81,7 @@ class Noise:
     `df` is Student's degrees of freedom, and `spread` comes from the folds' rules. `reach` is how
     far an event in each row would move the estimate. `unseen` holds the errors of any parts that
     saw no events, which must outlast their being added to parts that did. An `independent` sample
-    may be combined with others. Any influence `in_sums` takes the usual one's place there.
+    may be combined with others.
     """
 
     influence: Array
@@ -92,7 +92,6 @@ class Noise:
     reach: Reach = field(default_factory=Reach)
     unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
-    in_sums: Array | None = None
 
     @property
     def size(self) -> int:
@@ -134,19 +133,14 @@ class Noise:
         spread = {key: part * factor for key, part in self.spread.items()}
         unseen = {key: part * factor for key, part in self.unseen.items()}
         influence, reach = self.influence * factor, self.reach * factor
-        in_sums = None if self.in_sums is None else self.in_sums * factor
-        return replace(
-            self, influence=influence, spread=spread, reach=reach, unseen=unseen, in_sums=in_sums
-        )
+        return replace(self, influence=influence, spread=spread, reach=reach, unseen=unseen)
 
     def plus(self, other: Part) -> Noise:
         """Rules learned on the same folds are added fold by fold; otherwise their variances add."""
         assert isinstance(other, Noise)
-        mine, theirs = (x.influence if x.in_sums is None else x.in_sums for x in (self, other))
         return replace(
             self,
-            influence=mine + theirs,
-            in_sums=None,
+            influence=self.influence + other.influence,
             df=min(self.df, other.df),
             spread=_summed(self.spread, other.spread),
             reach=self.reach + other.reach,

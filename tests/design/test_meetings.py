@@ -100,7 +100,8 @@ def test_a_pairs_level_cancels_in_the_difference_from_what_was_observed(rng):
     res = ivotr.evaluate("y ~ 1 | a | z", data, strata=pair, means="paper")
     observed, gap = res.value("as observed"), res.difference("all", "as observed")
     assert observed.estimate == approx(data["y"].mean())
-    assert observed.se == approx(data["y"].sem(), rel=0.01)
+    assert observed.se == approx(data.groupby(pair)["y"].mean().sem(), rel=0.01)
+    assert (observed + observed).se == approx((2 * observed).se)
     assert (res.value("all") - observed).se == approx(gap.se)
     assert gap.se == approx(np.sqrt(1 / 6000), rel=0.06)  # Half of the paired effect's error.
 
