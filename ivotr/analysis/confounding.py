@@ -32,7 +32,7 @@ def missed_confounding(analysis: Analysis) -> Iterator[Finding]:
     if spec.terms is None or nuisance.specs["outcome"].terms is None or len(spec.terms.sources) < 1:
         return
     few = analysis.rows.sample(sizes.FITTING_ROWS)
-    rows, centred = analysis.rows.take(few), study.assignment.centring(few) or (lambda x: x)
+    rows, centred = analysis.rows.take(few), study.assignment.centring(few)
     history = [values[few] for values in study.history.values()]
     terms = centred(np.vstack([take_rows(matrix.basis, few).T, *history]))
     terms[0] = 1.0
@@ -46,17 +46,19 @@ def missed_confounding(analysis: Analysis) -> Iterator[Finding]:
     within = Within.of(terms[: matrix.basis.shape[1]].T, rows.weights, None)
     learned = within(centred(_out_of_fold(x[chosen].T, residual, rows)))
     r = centred(analysis.target.contrast(analysis.scores)[few])
-    if _z(learned * residual, rows) < LEARNED_Z or abs(_z(learned * r, rows)) < FOLLOWED_Z:
+    scale = np.sqrt(centred.kept(rows.clusters))
+    predicts, follows = (_z(learned * each, scale, rows) for each in (residual, r))
+    if predicts < LEARNED_Z or abs(follows) < FOLLOWED_Z:
         return
     bias = rows.mean(learned * r) * rows.mean(learned * residual) / rows.mean(learned**2)
-    error = np.linalg.norm(rows.by_unit(rows.weights * r * residual)) / len(few)
+    error = np.linalg.norm(rows.by_unit(rows.weights * r * residual / scale)) / len(few)
     if (size := abs(bias) / error * np.sqrt(analysis.rows.size / rows.size)) > NOTABLE_BIAS:
         yield Finding.of(Issue.CONFOUNDING_LEFT, columns=[names[k] for k in chosen], size=size)
 
 
-def _z(values: Array, rows: Rows) -> float:
-    parts = rows.by_unit(rows.weights * values)
-    return float(parts.sum() / (np.linalg.norm(parts) or 1.0))
+def _z(values: Array, scale: Array | float, rows: Rows) -> float:
+    weighted = rows.weights * values
+    return float(weighted.sum() / (np.linalg.norm(rows.by_unit(weighted / scale)) or 1.0))
 
 
 def _candidates(analysis: Analysis, few: Array) -> tuple[Array, list[str]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -12,6 +12,7 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.design.groups import (
+    Centring,
     constant_within,
     crossed,
     likeness,
@@ -110,14 +111,9 @@ class Assignment:
     def has_levels(self) -> bool:
         return len(self.trust) > 1 and bool(self.trust.any())
 
-    def centring(
-        self, positions: Array, seen: Array | bool = True
-    ) -> Callable[[Array], Array] | None:
-        """Give the function that takes the strata out of some rows' values, if there are strata."""
-        if self.strata is None:
-            return None
-        strata, weights = self.strata[positions], self.sampled[positions] * seen
-        return lambda values: values - means(strata, values, weights)
+    def centring(self, positions: Array, seen: Array | bool = True) -> Centring:
+        strata = None if self.strata is None else self.strata[positions]
+        return Centring(strata, self.sampled[positions] * seen)
 
     def outcome_level(self, x: Array, y: Array, weights: Array, link: str) -> Array:
         """Give each kept row its stratum's level of the outcome, above the first stratum's."""

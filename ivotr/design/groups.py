@@ -75,6 +75,28 @@ def likeness(groups: Array, residuals: Array) -> float:
 
 
 @dataclass(frozen=True, eq=False)
+class Centring:
+    """Takes each stratum's weighted mean out of values. With no strata, it does nothing."""
+
+    strata: Array | None
+    weights: Array
+
+    def __call__(self, values: Array) -> Array:
+        return values if self.strata is None else values - means(self.strata, values, self.weights)
+
+    def kept(self, clusters: Array | None) -> Array | float:
+        """Give the share of a sum's variance that its units' centred parts still show.
+
+        In a pair that is a half. A cluster that holds a whole stratum shows all of it.
+        """
+        if self.strata is None:
+            return 1.0
+        own, whole = (sums(x, self.weights) for x in (crossed(clusters, self.strata), self.strata))
+        share = quotient(own, whole)
+        return np.where(share > 1 - 1e-9, 1.0, 1 - share)
+
+
+@dataclass(frozen=True, eq=False)
 class Within:
     """Takes any strata, and then the orthonormal columns `x`, out of values (Frisch and Waugh).
 

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from ivotr.core.arrays import Array, gram, moments, standardise
+from ivotr.design.groups import Centring
 from ivotr.design.rows import Rows
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
@@ -15,7 +16,7 @@ from ivotr.nuisance.model import mean_and_slope
 class Curvature:
     """A robust score test of extra terms in one regression, which has a level for each cell.
 
-    `centred` takes out the levels of any groups, and the regression is then linear.
+    `centred` takes out the levels of any strata, and the regression is then linear.
     """
 
     def __init__(
@@ -25,12 +26,12 @@ class Curvature:
         cells: Sequence[Array],
         rows: Rows,
         seen: Array | bool,
-        centred: Callable[[Array], Array] | None,
+        centred: Centring,
         start: Array | None = None,
     ) -> None:
-        self.y, self.seen = y, seen
+        self.y, self.seen, self.kept = y, seen, centred.kept(rows.clusters)
         self.x, self.centred = np.vstack([basis.T, *cells]).T if cells else basis, centred
-        if centred is not None:
+        if centred.strata is not None:
             y, self.x = centred(y), np.vstack([self.x.T[:1], centred(self.x.T[1:])]).T
         link = "logit" if ((y == 0) | (y == 1)).all() else "identity"
         weights = rows.weights * seen
@@ -54,12 +55,13 @@ class Curvature:
 
     def chi_square(self, terms: Array) -> float:
         terms = terms / np.maximum(np.abs(terms).max(axis=0), 1e-300)
-        terms = terms if self.centred is None else self.centred(terms.T).T
+        terms = self.centred(terms.T).T
         new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
         if np.abs(new).max() < 1e-6:
             return 0.0
-        score, parts = self.residual @ new, self.rows.by_unit(new * self.residual[:, None])
-        units = self.rows.units
-        variance = parts.T @ parts - np.outer(score, score) / units
-        wald = score @ np.linalg.pinv(variance, 1e-10, True) @ score
-        return float(units * np.log1p(max(wald, 0.0) / units))  # As a likelihood ratio would be.
+        parts = self.rows.by_unit(new * (self.residual / np.sqrt(self.kept))[:, None])
+        score, units = self.residual @ new, self.rows.units * np.mean(self.kept)
+        variance = parts.T @ parts
+        share = min(score @ np.linalg.pinv(variance, 1e-10, True) @ score / units, 1 - 1e-12)
+        # As a likelihood ratio would be, with Bartlett's (1937) factor.
+        return float(-max(units - 1 - len(score) / 2, 0.0) * np.log1p(-share))
