@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array, take_rows
+from ivotr.core.estimators import is_linear
 from ivotr.design.patterns import Patterns, counted
 from ivotr.design.rows import Rows
 from ivotr.formulas.model_matrix import ModelMatrix
@@ -90,7 +91,8 @@ def specify(
             divided_by=role == assigned and target.has(Figure.TWO_ARMS),
         )
     matrix = study.matrices.get("gamma", study.covariates)
-    if options.adaptive and "gamma" in estimators and matrix.names:
+    learner = estimators.get("gamma")
+    if options.adaptive and learner is not None and matrix.names and not is_linear(learner):
         matrix, basis_of = ranked_matrix(matrix, study.weights)
         specs["gamma_line"] = Spec(
             matrix.basis, terms=matrix.terms, offsets=specs["gamma"].offsets, basis_of=basis_of

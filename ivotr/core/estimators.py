@@ -41,6 +41,13 @@ def gives_chances(estimator: Any) -> bool:
     return hasattr(estimator, "predict_proba") or getattr(estimator, "final_estimator", 0) is None
 
 
+def is_linear(estimator: Any) -> bool:
+    """Say whether all that predicts in an estimator is one of scikit-learn's linear models."""
+    if is_estimator(estimator) and (parts := _predictors(estimator)):
+        return all(map(is_linear, parts))
+    return type(estimator).__module__.startswith("sklearn.linear_model")
+
+
 def takes_weights(estimator: Any) -> bool:
     parts = _predictors(estimator)
     if _names_weights(estimator) and not hasattr(estimator, "steps"):

@@ -144,8 +144,8 @@ def gamma_target(scores: Scores, t: int | None) -> tuple[Array, Array]:
     if t is None:  # Taking off the average effect leaves less of the dose's noise.
         moved, reached = scores.compliance().value, scores.intention_to_treat().value
         average = scores.sample.rows.mean(reached) / scores.sample.rows.mean(moved)
-        return average + (reached - average * moved) / delta, delta**2
+        return average + scores.evened(Tracked(reached - average * moved)).value / delta, delta**2
     # Centring on a constant keeps the outcome's level out of the noise in K / delta.
     level = scores.sample.rows.mean(scores.y.value)
-    centred = scores.complier(t).value - level * scores.compliance().value
-    return level + centred / delta, delta**2
+    centred = scores.evened(scores.complier(t) - scores.compliance() * level)
+    return level + centred.value / delta, delta**2

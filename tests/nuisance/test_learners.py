@@ -4,6 +4,7 @@ import pytest
 from designs import trial
 from pytest import approx
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
@@ -125,6 +126,23 @@ def test_the_line_under_gammas_learner_is_bounded_along_a_skewed_covariate(rng):
     res = ivotr.evaluate("y ~ income + twice + x2 | a | z", data, nuisance=stump)
     far = res.effect({"income": [1e3], "twice": [1e6], "x2": [0]})["estimate"][0]
     assert far == approx(2.3, abs=1.2)
+
+
+def test_a_linear_learner_of_gamma_stays_linear(rng):
+    data = trial(rng, 3000, lambda f: np.exp(f["x1"]), covariates=2).eval("income = exp(x1)")
+    line = {"gamma": make_pipeline(PolynomialFeatures(1), LinearRegression())}
+    res = ivotr.evaluate("y ~ income | a | z", data, nuisance=line)
+    low, middle, high = res.effect({"income": [0.5, 1.5, 2.5]})["estimate"]
+    assert middle == approx((low + high) / 2)
+
+
+def test_a_learner_of_gamma_counts_strata_by_their_size(rng):
+    """Where nine in ten comply the effect is 2, and where three in ten do it is 0."""
+    site, z = np.arange(20_000) // 5000, np.arange(20_000) % 2
+    a = z * (rng.random(len(z)) < 0.3 + 0.6 * (site % 2))
+    data = {"y": 2 * a * (site % 2), "a": a, "z": z, "x": rng.normal(size=len(z))}
+    res = ivotr.evaluate("y ~ x | a | z", data, strata=site, nuisance={"gamma": DummyRegressor()})
+    assert res.effect()["estimate"].mean() == approx(1, abs=0.1)
 
 
 def test_a_learner_is_not_shown_the_level_of_a_small_stratum(people):
