@@ -248,8 +248,16 @@ class Scores:
     def population(self, t: int, estimator: str) -> Tracked:
         """Gamma_t = mu_t + r e_t / delta; or inverse-weighted ("iw"), r R_t / delta."""
         if estimator == "iw":
-            return self.weight * self.response(t)
+            return self._inverse_weighted(t)
         return self.weight * self.residual(t) + self.fitted("gamma", t)
+
+    def _inverse_weighted(self, t: int) -> Tracked:
+        """Evening's factors are right only roughly, so they must not multiply Y's level."""
+        plain = self.r / self.delta * self.response(t)
+        if self.evening is None:
+            return plain
+        beyond_level = signed_indicator(self.t, t) * (self.y - self.sample.rows.mean(plain.value))
+        return plain + (self.weight - self.r / self.delta) * beyond_level
 
     def anchored(self) -> Arms:
         """Gamma_0 = Y - T tau - (p / delta) r e, and Gamma_1 = Gamma_0 + tau + r e / delta.
