@@ -62,7 +62,33 @@ CORRECTIONS = {
         EXACT,
     ),
     "evening in a precise study": ("design/evening.py", "gain * own_f", "own_f", MEETINGS),
-    "delta's shape within strata": ("design/evening.py", "return kept *", "return 0 *", MEETINGS),
+    "delta's shape within strata": ("design/tilt.py", "return kept *", "return 0 *", MEETINGS),
+    "a stratum's own tilt": (
+        "design/tilt.py",
+        "    return fit\n",
+        "    return 0 * fit\n",
+        MEETINGS,
+    ),
+    "a low but clear first stage": (
+        "design/evening.py",
+        "(1 - ramp(z,",
+        "(1 - 0 * ramp(z,",
+        MEETINGS,
+    ),
+    "evening spares the level": (
+        "scores/values.py",
+        "if self.evening is None:\n            return plain",
+        "if True:\n            return self.weight * self.response(t)",
+        MEETINGS,
+    ),
+    "steps in pairs": ("design/groups.py", "1.0, 1 - share)", "1.0, 1.0)", MEETINGS),
+    "a learner's strata": (
+        "nuisance/g_estimation.py",
+        "= scores.evened(scores.complier",
+        "= (scores.complier",
+        "nuisance/test_learners.py",
+    ),
+    "a cell's own level": ("nuisance/equations.py", "np.append(0.0, centre[1:])", "centre", FEW),
     "a first stage that is a square": (
         "design/evening.py",
         "    if squared:",
@@ -133,8 +159,8 @@ CORRECTIONS = {
     ),
     "bends in few clusters": (
         "nuisance/curvature.py",
-        "units * np.log1p(max(wald, 0.0) / units)",
-        "wald",
+        "-max(units - 1 - len(score) / 2, 0.0) * np.log1p(-share)",
+        "units * share / (1 - share)",
         FEW,
     ),
     "leave-out delta": (

@@ -10,8 +10,9 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.design.assignment import CLEAR_Z, Assignment
-from ivotr.design.groups import means, quotient, ramp, sums, totals
+from ivotr.design.groups import means, quotient, ramp, sums
 from ivotr.design.index import MOSTLY
+from ivotr.design.tilt import USUAL_VARIANCE, tilt
 
 # A stratum's own first-stage F. Evening adds about 1/F to the variance.
 MEASURABLE_F, STRONG_F = (1.0, 2.0), (4.0, 8.0)
@@ -21,29 +22,30 @@ PRECISE_F = 200.0
 # In a leave-out mean of the treatment, such as a leniency made by hand, the others' values hold
 # the row's own treatment. That biases evening by about 1/F of the confounding.
 AMPLE_F = (25.0, 50.0)
-USUAL_VARIANCE = 0.25  # Of f. It only picks the point from which Newton's step is taken.
-GREATEST = 3.0  # A stratum with under a third of the usual compliance rests partly on the models.
+# A stratum with less of the usual compliance, and not clearly any, rests partly on the models.
+LEAST = 1 / 3
 
 
 @dataclass(frozen=True, eq=False)
 class Evening:
     """Each row's `factor`, and its `slope` in the stratum's `relative` first stage.
 
-    `noise` is each row's influence on that first stage, and `strength` how far it is evened.
+    `noise` is each row's influence on that first stage. The rows of strata that are not evened in
+    full are `short`.
     """
 
     factor: Array
     slope: Array
     relative: Array
     noise: Array
-    strength: Array
+    short: Array
     strata: Array
     weights: Array
 
     @property
     def incomplete(self) -> int:
         """The number of strata that are not evened in full."""
-        return len(np.unique(self.strata[self.strength < 0.9]))
+        return len(np.unique(self.strata[self.short]))
 
     def correction(self, lever: Array) -> Array:
         """Give the weighted influence on a sum whose derivatives in f are `lever`."""
@@ -57,7 +59,7 @@ class Evening:
 def make_evening(
     assignment: Assignment, r: Array, uptake: Array, x: Array | None, echoed: Array | float | None
 ) -> Evening | None:
-    """`uptake` is ``(T - p) / delta``. The covariates `x` are orthonormal, and centred in strata.
+    """`uptake` is ``(T - p) / delta``. `x` is as `tilt` takes it.
 
     If r was made from treatments, `echoed` is the part known to come from the stratum's own rows.
     """
@@ -91,27 +93,34 @@ def make_evening(
     strength = np.maximum(strength, _differing(gaps, variance, expected, used))
     if not (strength := trust * strength).any():
         return None
-    reliability = USUAL_VARIANCE / (USUAL_VARIANCE + expected)
+    reliability = USUAL_VARIANCE / (USUAL_VARIANCE + expected)  # It picks Newton's start.
     if squared:  # A residual holds the row's own treatment through r, so the whole part must go.
         others = np.maximum(1 - sums(units, shares), 1e-6)
         own = sums(units, shares * (r + echoed) * uptake) / (usual * others)
-        reciprocal, slope = _of_a_square((relative - own) / others**power, reliability, expected)
+        of_others = (relative - own) / others**power
+        least = _least(2 * np.sqrt(np.maximum(of_others, 0) / expected))
+        reciprocal, slope = _of_a_square(of_others, reliability, expected, least)
     else:
         of_others, doubt = relative - sums(units, noise) / kept, expected
         if echoed is None:  # The variance too must be the other units'.
             others = np.maximum(1 - sums(units, shares * quotient(r**2, spread)), 1e-6)
             doubt = (variance - sums(units, noise) ** 2) / others
-        reciprocal, nudged = (_reciprocal(of_others + h, reliability, doubt) for h in (0.0, 1e-6))
+        least = _least(of_others / np.sqrt(expected))
+        reciprocal, nudged = (
+            _reciprocal(of_others + step, reliability, doubt, least) for step in (0.0, 1e-6)
+        )
         slope = (nudged - reciprocal) / 1e-6
     factor, slope = 1 + strength * (reciprocal - 1), strength * slope
     if x is not None and x.shape[1] > 1:
-        tilt = 1 - strength * _within_strata(assignment, x, strength, factor * r * uptake)
-        factor, slope = (each * np.clip(tilt, 0, GREATEST) for each in (factor, slope))
+        clusters = assignment.of_kept(assignment.clusters)
+        left = strength * tilt(x, factor * r * uptake, weights * strength, strata, clusters)
+        factor, slope = (each / np.maximum(1 + left, LEAST) for each in (factor, slope))
     imbalance = sums(strata, shares * r * factor)
     factor -= r * quotient(imbalance, spread * (strength > 0))
     if echoed is not None:  # An influence has half of each row's part in the others' index.
         noise = shares * (r + echoed / 2) * residual / (usual * kept)
-    return Evening(factor, slope, relative, noise, strength, strata, weights)
+    short = (strength < 0.9) | (1 + reliability * (relative - 1) < least ** (1 + squared))
+    return Evening(factor, slope, relative, noise, short, strata, weights)
 
 
 def _expected(
@@ -134,36 +143,28 @@ def _differing(gaps: Array, variance: Array, expected: Array, used: Array) -> Ar
     return ramp(1 / expected, MEASURABLE_F) * ramp(evidence, (CLEAR_Z - 1, CLEAR_Z))
 
 
-def _within_strata(assignment: Assignment, x: Array, strength: Array, moved: Array) -> Array:
-    """Fit, on `x`, how far the rows' evened weights `moved` still vary within strata.
-
-    Delta is fitted across strata, so its slopes take in their differences, which evening divides
-    out again. The fit is shrunk (James and Stein 1961), and each unit is left out of its own.
-    """
-    weights = assignment.weights[: assignment.kept] * strength
-    if (total := weights @ moved) <= 0:
-        return np.zeros(len(moved))
-    parts = x.T * (weights * (moved / total - 1 / weights.sum()))
-    slopes, clusters = parts.sum(axis=1), assignment.of_kept(assignment.clusters)
-    kept = max(1 - np.sum(totals(clusters, parts) ** 2) / max(slopes @ slopes, 1e-300), 0.0)
-    return kept * np.einsum("ij,ji->i", x, slopes[:, None] - sums(clusters, parts))
+def _least(z: Array) -> Array:
+    """Give the least first stage that is divided by. One that is clearly above 0 has no limit."""
+    return np.maximum(LEAST * (1 - ramp(z, (CLEAR_Z - 1, CLEAR_Z))), 1e-6)
 
 
-def _of_a_square(estimate: Array, reliability: Array, variance: Array) -> tuple[Array, Array]:
+def _of_a_square(
+    estimate: Array, reliability: Array, variance: Array, least: Array
+) -> tuple[Array, Array]:
     """Give the factor, and its typical slope, where r has the root of f and the same noise.
 
     Dividing by the square of that noisy root leaves a Wald ratio, whose bias is small.
     """
-    factor = 1 / np.maximum(estimate + variance / 4, GREATEST**-2)
-    return factor, -factor / np.maximum(1 + reliability * (estimate - 1), 1 / GREATEST)
+    factor = 1 / np.maximum(estimate + variance / 4, least**2)
+    return factor, -factor / np.maximum(1 + reliability * (estimate - 1), least)
 
 
-def _reciprocal(estimate: Array, reliability: Array, variance: Array) -> Array:
+def _reciprocal(estimate: Array, reliability: Array, variance: Array, least: Array) -> Array:
     """Estimate 1/f with little bias, from a noisy `estimate` of f.
 
     This is one Newton step from the reciprocal of the shrunk estimate, over the step's own bias.
     """
-    shrunk = np.maximum(1 + reliability * (estimate - 1), 1 / GREATEST)
+    shrunk = np.maximum(1 + reliability * (estimate - 1), least)
     bias = reliability * (2 - reliability) * variance / shrunk**2
     bias = bias / (1 + 2 * bias)  # Taken at a noisy f, the first-order bias is itself too large.
-    return np.clip((2 - estimate / shrunk) / (shrunk * (1 + bias)), 0.0, GREATEST)
+    return np.clip((2 - estimate / shrunk) / (shrunk * (1 + bias)), 0.0, 1 / least)

@@ -62,7 +62,7 @@ def test_evened_sites_have_the_error_of_a_saturated_factor(rng):
 def test_the_reciprocal_of_a_noisy_first_stage_has_little_bias(rng):
     for truth in (0.7, 1.0, 1.4):
         noisy = truth + 0.25 * rng.normal(size=100_000)
-        assert _reciprocal(noisy, 0.8, 0.25**2).mean() * truth == approx(1, abs=0.03)
+        assert _reciprocal(noisy, 0.8, 0.25**2, 1 / 3).mean() * truth == approx(1, abs=0.03)
 
 
 def test_with_dropouts_the_influence_is_the_derivative_in_a_rows_weight(people):

@@ -80,6 +80,16 @@ def test_a_wrong_shape_of_delta_does_not_bias_evened_sites(rng, by_site):
     assert ivotr.evaluate("y ~ x | a | z", data, strata=site).ate.estimate == approx(1, abs=0.02)
 
 
+def test_a_covariate_may_raise_compliance_in_some_sites_and_lower_it_in_others(rng):
+    """The effect is 2 where three in four comply, and 0 where one in four does."""
+    site, (z, older) = np.arange(40_000) % 8, rng.integers(0, 2, (2, 40_000))
+    eager = site % 2 == older
+    a = z * (rng.random(len(z)) < 0.25 + 0.5 * eager)
+    data = {"y": 2 * a * eager, "a": a, "z": z, "older": older}
+    res = ivotr.evaluate("y ~ older | a | z", data, strata=site)
+    assert res.ate.estimate == approx(1, abs=0.04) and res.late.estimate > 1.4
+
+
 def test_judges_within_small_courts_count_by_the_courts_size(rng):
     data = sites(rng, 3000, 30, lambda n: np.arange(n) % 2).eval("judge = 2 * site + z")
     res = ivotr.evaluate("y ~ 1 | a | C(judge)", data, strata="site")
@@ -91,6 +101,29 @@ def test_many_small_sites_count_by_their_size_with_a_continuous_instrument(rng):
     studies = (sites(rng, 100, 32, rng.random) for _ in range(24))
     results = [ivotr.evaluate("y ~ 1 | a | z", data, strata="site") for data in studies]
     assert np.mean([(res.late - res.ate).estimate for res in results]) == approx(0.12, abs=0.05)
+
+
+def test_a_site_where_few_comply_counts_in_full_if_they_clearly_do(rng):
+    site, z = np.arange(80_000) // 20_000, np.arange(80_000) % 2
+    a = z * (rng.random(len(z)) < np.where(site == 0, 0.07, 0.8))
+    res = ivotr.evaluate("y ~ 1 | a | z", {"y": 4 * a * (site == 0), "a": a, "z": z}, strata=site)
+    assert res.ate.estimate == approx(1, abs=0.05)
+
+
+def test_inverse_weighted_values_in_small_sites_do_not_grow_with_the_outcomes_level(rng):
+    data = sites(rng, 2000, 20, lambda n: coins(rng, n // 20, 20)).eval("y = y + 100")
+    res = ivotr.evaluate("y ~ 1 | a | z", data, strata="site")
+    assert res.value("none", estimator="iw").estimate == approx(100, abs=0.5)
+
+
+def test_pairs_seldom_show_a_step_by_chance(rng):
+    def adapts():
+        data = pd.DataFrame(rng.normal(size=(600, 4)), columns=["y", "x1", "x2", "x3"])
+        data["a"] = data["z"] = coins(rng, 300, 2)
+        res = ivotr.evaluate("y ~ x1 + x2 + x3 | a | z", data, strata=data.index // 2)
+        return "the data clearly need" in words(res)
+
+    assert sum(adapts() for _ in range(24)) < 6
 
 
 def test_a_pairs_level_cancels_in_the_difference_from_what_was_observed(rng):
