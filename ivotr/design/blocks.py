@@ -38,13 +38,14 @@ class Blocks:
         Since r is balanced, only b's departure from its fit on the covariates and strata is noise.
         That fit absorbs part of each unit's own error, which the inflation restores.
         """
-        assignment, weights = self.assignment, self.assignment.weights
-        b = b - self.within.explained(b)
-        b = b - means(self.kind, b, weights * self.r**2)
-        raw = assignment.for_dropouts(weights * self.r * b)
-        # The stratum's level times `mass` and `plain` is what it adds to the influence.
-        level = sums(assignment.strata, self._gather * raw)
-        return (raw - level * self.mass * self.plain) * self._inflation
+        assignment, weighted = self.assignment, self.assignment.weights * self.r
+        b, size, part = b - self.within.explained(b), weighted * self.r, self.mass * self.plain
+        for row in np.atleast_2d(b):  # One at a time and in place, since they may be long.
+            raw = assignment.for_dropouts(weighted * (row - means(self.kind, row, size)))
+            # The stratum's level times `mass` and `plain` is what it adds to the influence.
+            level = sums(assignment.strata, self._gather * raw)
+            row[:] = (raw - level * part) * self._inflation
+        return b
 
     @cached_property
     def _gather(self) -> Array:

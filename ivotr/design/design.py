@@ -65,8 +65,9 @@ class Design:
         if self.blocks is None:
             return assignment.for_dropouts(weighted) + echo
         noise = self.blocks.noise(b)
-        rest = weighted - assignment.weights * self.blocks.r * b
-        return assignment.for_dropouts(rest) + noise + echo
+        noise += assignment.for_dropouts(weighted - assignment.weights * self.blocks.r * b)
+        noise += echo
+        return noise
 
     def covariance(self, influence: Array) -> Array:
         """Give the variance of a mean; or of several, from one row of `influence` for each."""
