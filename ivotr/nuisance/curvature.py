@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ivotr.core.arrays import Array, gram, moments, standardise
-from ivotr.design.groups import Centring
+from ivotr.design.groups import Centring, means, quotient, sums
 from ivotr.design.rows import Rows
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.model import mean_and_slope
@@ -29,7 +30,7 @@ class Curvature:
         centred: Centring,
         start: Array | None = None,
     ) -> None:
-        self.y, self.seen, self.kept = y, seen, centred.kept(rows.clusters)
+        self.y, self.seen = y, seen
         self.x, self.centred = np.vstack([basis.T, *cells]).T if cells else basis, centred
         if centred.strata is not None:
             y, self.x = centred(y), np.vstack([self.x.T[:1], centred(self.x.T[1:])]).T
@@ -59,9 +60,40 @@ class Curvature:
         new = terms - ((self.inverse @ gram(self.x, self.weights, terms)).T @ self.x.T).T
         if np.abs(new).max() < 1e-6:
             return 0.0
-        parts = self.rows.by_unit(new * (self.residual / np.sqrt(self.kept))[:, None])
-        score, units = self.residual @ new, self.rows.units * np.mean(self.kept)
-        variance = parts.T @ parts
+        score, (variance, units) = self.residual @ new, self._variance(new)
         share = min(score @ np.linalg.pinv(variance, 1e-10, True) @ score / units, 1 - 1e-12)
         # As a likelihood ratio would be, with Bartlett's (1937) factor.
         return float(-max(units - 1 - len(score) / 2, 0.0) * np.log1p(-share))
+
+    def _variance(self, new: Array) -> tuple[Array, float]:
+        """Give the score's variance, and the units that it is worth (Satterthwaite 1946).
+
+        Clusters are the units only as far as the terms vary between them. Otherwise a few large
+        ones would hide a bend that thousands of their rows show.
+        """
+        clusters, (residual, units) = self.rows.clusters, self._between
+        level = new if clusters is None else means(clusters, new.T, self.weights).T
+        parts = self.rows.by_unit(level * residual[:, None])
+        between = parts.T @ parts
+        if clusters is None:
+            return between, units
+        parts = (new - level) * self._within[:, None]
+        variance = between + parts.T @ parts
+        share = np.trace(np.linalg.pinv(variance, 1e-10, True) @ between) / len(between)
+        return variance, 1 / (share**2 / units + (1 - share) ** 2 / self.rows.size)
+
+    @cached_property
+    def _between(self) -> tuple[Array, float]:
+        """The residual, scaled up by what the strata took, and the units that they leave."""
+        kept = self.centred.kept(self.rows.clusters)
+        return self.residual / np.sqrt(kept), self.rows.units * float(np.mean(kept))
+
+    @cached_property
+    def _within(self) -> Array:
+        """The same for the residual less its cluster's level."""
+        rows = self.rows
+        assert rows.clusters is not None
+        share = quotient(self.weights, sums(rows.clusters, self.weights))
+        kept = np.minimum(1 - rows.each(share), self.centred.kept(None))
+        residual = self.residual - share * sums(rows.clusters, self.residual)
+        return residual * np.sqrt(rows.each(quotient(kept > 1e-9, kept)))

@@ -78,6 +78,17 @@ def test_few_clusters_seldom_show_a_bend_by_chance(rng):
     assert np.mean(found) < 0.03
 
 
+@pytest.mark.parametrize("sizes", [[600] * 5, [1000] + [40] * 50])
+def test_large_clusters_do_not_hide_a_bend_that_their_rows_show(rng, sizes):
+    """Without the bend, the effect of 1 would come out as 2."""
+    home = np.repeat(np.arange(len(sizes)), sizes)
+    x, noise = rng.normal(size=(2, len(home)))
+    z = 1 * (rng.random(len(home)) < 0.25 + 0.5 * (np.abs(x) > 0.7))
+    y = z + 2 * np.abs(x) + rng.normal(size=len(sizes))[home] / 2 + noise / 2
+    res = ivotr.evaluate("y ~ x | a | z", {"y": y, "a": z, "z": z, "x": x}, cluster=home)
+    assert res.late.estimate == approx(1, abs=0.15)
+
+
 def test_a_jacobian_near_zero_does_not_square_the_error(rng):
     mix = PLAIN | {"instrument": "continuous", "strata": "pairs", "clusters": "uneven"}
     ratios = []
