@@ -87,7 +87,7 @@ class DosedPopulation(Dosed, Population):
     def arms(self, scores: Scores, estimator: str) -> Arms:
         """Gamma_0 = Y, and Gamma_1 = Y + step (beta + r e / delta)."""
         if estimator == "iw":
-            return scores.y, scores.y + scores.weight * scores.y * self.step
+            return scores.y, scores.y + scores.inverse_weighted(1.0, is_level=False) * self.step
         effect = scores.effect() + scores.weight * scores.effect_residual()
         return scores.y, scores.y + effect * self.step
 

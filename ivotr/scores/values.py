@@ -248,16 +248,23 @@ class Scores:
     def population(self, t: int, estimator: str) -> Tracked:
         """Gamma_t = mu_t + r e_t / delta; or inverse-weighted ("iw"), r R_t / delta."""
         if estimator == "iw":
-            return self._inverse_weighted(t)
+            return self.inverse_weighted(signed_indicator(self.t, t))
         return self.weight * self.residual(t) + self.fitted("gamma", t)
 
-    def _inverse_weighted(self, t: int) -> Tracked:
-        """Evening's factors are right only roughly, so they must not multiply Y's level."""
-        plain = self.r / self.delta * self.response(t)
-        if self.evening is None:
-            return plain
-        beyond_level = signed_indicator(self.t, t) * (self.y - self.sample.rows.mean(plain.value))
-        return plain + (self.weight - self.r / self.delta) * beyond_level
+    def inverse_weighted(self, sign: Tracked | float, is_level: bool = True) -> Tracked:
+        """r sign Y / delta, which estimates a mean if it `is_level`, and otherwise an effect.
+
+        In strata, the weights are right only roughly. So they are scaled to their old total, and
+        multiply only Y's departure from its stratum's level, which must be free of the instrument.
+        """
+        design, rows = self.sample.design, self.sample.rows
+        if design.contrast is None:
+            return self.weight * (self.y * sign)
+        y, r, moved = self.y.value, self.r.value, (self.uptake / self.delta).value
+        departure = y - rows.mean(y) - r * rows.mean(r * y) / rows.mean(r**2)
+        level = rows.mean(y) + design.level_of_others(departure, 1.0)
+        scale = rows.mean(r * moved) / rows.mean(self.even_r.value * moved)
+        return self.weight * (self.y - level) * (sign * scale) + is_level * level
 
     def anchored(self) -> Arms:
         """Gamma_0 = Y - T tau - (p / delta) r e, and Gamma_1 = Gamma_0 + tau + r e / delta.
