@@ -71,7 +71,8 @@ def hindsight(treat: Array, analysis: Analysis, learning_score: Array | None) ->
     surprises = {role: study.role(role)[1] - analysis.nuisance.model(Key(role)).values.value}
     if analysis.has(Figure.FIRST_STAGE) and (choice := analysis.scores.own_choice()) is not None:
         surprises["treatment"] = choice
-    for role, surprise in surprises.items():
+    within = analysis.design.unexplained(np.ones((len(treat), 1)))
+    for role, surprise in zip(surprises, map(within, surprises.values())):
         if np.ptp(surprise) > 1e-6:
             correlation = abs(np.corrcoef(treat, surprise)[0, 1])
             if correlation > max(CLOSE, CLEAR / np.sqrt(analysis.rows.units)):
