@@ -51,16 +51,11 @@ CORRECTIONS = {
     "chances within strata": ("design/blocks.py", "> DEPENDENCE_P", "> -1", MEETINGS),
     "evening": (
         "design/evening.py",
-        "if not (strength := trust * strength).any()",
+        "if not (strength := strata.trust * stages.strength()).any()",
         "if True",
         MEETINGS,
     ),
-    "evening leaves out": (
-        "design/evening.py",
-        "relative - sums(units, noise) / kept",
-        "relative",
-        EXACT,
-    ),
+    "evening leaves out": ("design/evening.py", "f - self.own_noise / strata.kept", "f", EXACT),
     "evening in a precise study": ("design/evening.py", "gain * own_f", "own_f", MEETINGS),
     "delta's shape within strata": ("design/tilt.py", "return kept *", "return 0 *", MEETINGS),
     "a stratum's own tilt": (
@@ -75,12 +70,20 @@ CORRECTIONS = {
         "(1 - 0 * ramp(z,",
         MEETINGS,
     ),
-    "evening spares the level": (
-        "scores/values.py",
-        "if self.evening is None:\n            return plain",
-        "if True:\n            return self.weight * self.response(t)",
+    "a typical stratum": (
+        "design/evening.py",
+        "max(np.average(strata.relative, weights=precision), LEAST)",
+        "1.0",
         MEETINGS,
     ),
+    "inverse weights' level": (
+        "scores/values.py",
+        "level_of_others(departure, 1.0)",
+        "level_of_others(0 * y, 1.0)",
+        MEETINGS,
+    ),
+    "inverse weights' total": ("scores/values.py", "(sign * scale)", "sign", MEETINGS),
+    "bends within clusters": ("nuisance/curvature.py", "if clusters is None", "if True", FEW),
     "steps in pairs": ("design/groups.py", "1.0, 1 - share)", "1.0, 1.0)", MEETINGS),
     "a learner's strata": (
         "nuisance/g_estimation.py",
@@ -91,8 +94,8 @@ CORRECTIONS = {
     "a cell's own level": ("nuisance/equations.py", "np.append(0.0, centre[1:])", "centre", FEW),
     "a first stage that is a square": (
         "design/evening.py",
-        "    if squared:",
-        "    if 0:",
+        "self.power > 1 + MOSTLY",
+        "False",
         MEETINGS,
     ),
     "a leniency made by hand": ("design/index.py", "]) > CLEAR_Z", "]) > np.inf", MEETINGS),

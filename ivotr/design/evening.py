@@ -63,72 +63,117 @@ def make_evening(
 
     If r was made from treatments, `echoed` is the part known to come from the stratum's own rows.
     """
-    strata, units = map(assignment.of_kept, (assignment.strata, assignment.units))
-    if strata is None or not assignment.has_levels:
+    if assignment.strata is None or not assignment.has_levels:
         return None
-    weights = assignment.weights[: assignment.kept]
-    shares = weights / sums(strata, weights)
-    r, uptake = (each - means(strata, each, weights) for each in (r, uptake))
-    spread, first_stage = sums(strata, shares * r**2), sums(strata, shares * r * uptake)
-    leverage = sums(units, shares * (1 + quotient(r**2, spread)))
-    alone_in_an_arm = sums(strata, leverage > 1 - 1e-6) > 0
-    trust = assignment.trust[strata] * ~alone_in_an_arm * (spread > 1e-12)
-    if not trust.any() or (usual := np.average(first_stage, weights=weights)) <= 0:
+    strata = _Strata(assignment, r, uptake)
+    if not strata.trust.any() or strata.average <= 0:
         return None
-    relative, kept = first_stage / usual, np.sqrt(np.maximum(1 - leverage, 1e-6))
-    residual = uptake - r * quotient(first_stage, spread)
-    noise = shares * (r if echoed is None else r + echoed) * residual / (usual * kept)
-    variance = sums(strata, noise * sums(units, noise))
-    # If r was made from the others' treatments, its spread must not set the factor.
-    expected = _expected(variance, shares * r if echoed is None else shares, strata, units, trust)
-    used, gaps = (trust > 0) / np.bincount(strata)[strata], relative - 1
-    # As far as a stratum makes its own index, f is a square, and each row counts twice in it.
-    power = 1.0 if echoed is None else 1 + weights @ (r * echoed) / (weights @ r**2)
-    squared = power > 1 + MOSTLY
-    if echoed is None or np.any(echoed):
-        strength = _worth(power**2 / expected, used)
-    else:
-        gaps = relative - spread / np.average(spread, weights=weights)
-        strength = ramp(1 / expected, AMPLE_F)
-    strength = np.maximum(strength, _differing(gaps, variance, expected, used))
-    if not (strength := trust * strength).any():
+    stages = _FirstStages(strata, echoed)
+    if not (strength := strata.trust * stages.strength()).any():
         return None
-    reliability = USUAL_VARIANCE / (USUAL_VARIANCE + expected)  # It picks Newton's start.
-    if squared:  # A residual holds the row's own treatment through r, so the whole part must go.
-        others = np.maximum(1 - sums(units, shares), 1e-6)
-        own = sums(units, shares * (r + echoed) * uptake) / (usual * others)
-        of_others = (relative - own) / others**power
-        least = _least(2 * np.sqrt(np.maximum(of_others, 0) / expected))
-        reciprocal, slope = _of_a_square(of_others, reliability, expected, least)
-    else:
-        of_others, doubt = relative - sums(units, noise) / kept, expected
-        if echoed is None:  # The variance too must be the other units'.
-            others = np.maximum(1 - sums(units, shares * quotient(r**2, spread)), 1e-6)
-            doubt = (variance - sums(units, noise) ** 2) / others
+    reciprocal, slope, limited = stages.reciprocal()
+    factor = (1 + strength * (reciprocal - 1)) / stages.typical
+    slope = strength * slope / stages.typical**2
+    codes, weights, r = strata.codes, strata.weights, strata.r
+    if x is not None and x.shape[1] > 1:
+        clusters = assignment.of_kept(assignment.clusters)
+        left = strength * tilt(x, factor * r * strata.uptake, weights * strength, codes, clusters)
+        factor, slope = (each / np.maximum(1 + left, LEAST) for each in (factor, slope))
+    imbalance = sums(codes, strata.shares * r * factor)
+    factor -= r * quotient(imbalance, strata.spread * (strength > 0))
+    # An influence has half of each row's part in the others' index.
+    noise = strata.noise(0.0 if echoed is None else echoed / 2)
+    return Evening(
+        factor, slope, strata.relative, noise, (strength < 0.9) | limited, codes, weights
+    )
+
+
+class _Strata:
+    """The regression of the uptake on r in each stratum. Every array has a value for each row."""
+
+    def __init__(self, assignment: Assignment, r: Array, uptake: Array) -> None:
+        assert assignment.strata is not None
+        self.codes = codes = assignment.strata[: assignment.kept]
+        self.units = assignment.of_kept(assignment.units)
+        self.weights = weights = assignment.weights[: assignment.kept]
+        self.shares = weights / sums(codes, weights)
+        self.r, self.uptake = (each - means(codes, each, weights) for each in (r, uptake))
+        self.spread = sums(codes, self.shares * self.r**2)
+        self.first_stage = sums(codes, self.shares * self.r * self.uptake)
+        self.average = np.average(self.first_stage, weights=weights)
+        self.share_of_slope = sums(self.units, self.shares * quotient(self.r**2, self.spread))
+        leverage = sums(self.units, self.shares) + self.share_of_slope
+        self.kept = np.sqrt(np.maximum(1 - leverage, 1e-6))
+        alone_in_an_arm = sums(codes, leverage > 1 - 1e-6) > 0
+        self.trust = assignment.trust[codes] * ~alone_in_an_arm * (self.spread > 1e-12)
+
+    @property
+    def relative(self) -> Array:
+        return self.first_stage / self.average
+
+    def noise(self, echoed: Array | float) -> Array:
+        """Give each row's influence on its stratum's `relative` first stage."""
+        residual = self.uptake - self.r * quotient(self.first_stage, self.spread)
+        return self.shares * (self.r + echoed) * residual / (self.average * self.kept)
+
+
+class _FirstStages:
+    """Each stratum's first stage `f`, relative to a `typical` one, and how well it is known."""
+
+    def __init__(self, strata: _Strata, echoed: Array | float | None) -> None:
+        self.strata, self.echoed = strata, echoed
+        r, weights, own = strata.r, strata.weights, 0.0 if echoed is None else echoed
+        noise = strata.noise(own)
+        of_unit = sums(strata.units, noise)
+        variance = sums(strata.codes, noise * of_unit)
+        # If r was made from the others' treatments, its spread must not set the factor.
+        expected = _expected(variance, strata.shares * (r if echoed is None else 1.0), strata)
+        self.used = (strata.trust > 0) / np.bincount(strata.codes)[strata.codes]
+        # A huge stratum sets the average, but says no more than another of what is typical.
+        precision = self.used / (USUAL_VARIANCE + expected)
+        self.typical = typical = max(np.average(strata.relative, weights=precision), LEAST)
+        self.f, self.own_noise = strata.relative / typical, of_unit / typical
+        self.variance, self.expected = variance / typical**2, expected / typical**2
+        # As far as a stratum makes its own index, f is a square, and each row counts twice in it.
+        self.power = 1 + weights @ (r * own) / (weights @ r**2)
+
+    def strength(self) -> Array:
+        """Say how far each stratum is evened."""
+        strata, gaps = self.strata, self.f - 1
+        if self.echoed is None or np.any(self.echoed):
+            worth = _worth(self.power**2 / self.expected, self.used)
+        else:
+            spread = strata.spread / np.average(strata.spread, weights=strata.weights)
+            gaps, worth = self.f - spread / self.typical, ramp(1 / self.expected, AMPLE_F)
+        return np.maximum(worth, _differing(gaps, self.variance, self.expected, self.used))
+
+    def reciprocal(self) -> tuple[Array, Array, Array]:
+        """Estimate 1/f from each row's other units. Give its slope, and where it is limited."""
+        strata, f, expected = self.strata, self.f, self.expected
+        reliability = USUAL_VARIANCE / (USUAL_VARIANCE + expected)  # It picks Newton's start.
+        shrunk = 1 + reliability * (f - 1)
+        if self.echoed is not None and self.power > 1 + MOSTLY:
+            # A residual holds the row's own treatment through r, so the whole part must go.
+            others = np.maximum(1 - sums(strata.units, strata.shares), 1e-6)
+            own = sums(strata.units, strata.shares * (strata.r + self.echoed) * strata.uptake)
+            of_others = (f - own / (strata.average * self.typical * others)) / others**self.power
+            least = _least(2 * np.sqrt(np.maximum(of_others, 0) / expected))
+            return *_of_a_square(of_others, reliability, expected, least), shrunk < least**2
+        of_others, doubt = f - self.own_noise / strata.kept, expected
+        if self.echoed is None:  # The variance too must be the other units'.
+            others = np.maximum(1 - strata.share_of_slope, 1e-6)
+            doubt = (self.variance - self.own_noise**2) / others
         least = _least(of_others / np.sqrt(expected))
         reciprocal, nudged = (
             _reciprocal(of_others + step, reliability, doubt, least) for step in (0.0, 1e-6)
         )
-        slope = (nudged - reciprocal) / 1e-6
-    factor, slope = 1 + strength * (reciprocal - 1), strength * slope
-    if x is not None and x.shape[1] > 1:
-        clusters = assignment.of_kept(assignment.clusters)
-        left = strength * tilt(x, factor * r * uptake, weights * strength, strata, clusters)
-        factor, slope = (each / np.maximum(1 + left, LEAST) for each in (factor, slope))
-    imbalance = sums(strata, shares * r * factor)
-    factor -= r * quotient(imbalance, spread * (strength > 0))
-    if echoed is not None:  # An influence has half of each row's part in the others' index.
-        noise = shares * (r + echoed / 2) * residual / (usual * kept)
-    short = (strength < 0.9) | (1 + reliability * (relative - 1) < least ** (1 + squared))
-    return Evening(factor, slope, relative, noise, short, strata, weights)
+        return reciprocal, (nudged - reciprocal) / 1e-6, shrunk < least
 
 
-def _expected(
-    variance: Array, parts: Array, strata: Array, units: Array | None, trust: Array
-) -> Array:
+def _expected(variance: Array, parts: Array, strata: _Strata) -> Array:
     """Give the variance that each stratum's f would have, if all units were as noisy."""
-    expected = sums(strata, parts * sums(units, parts))
-    return np.maximum(expected * (trust @ variance) / (trust @ expected), 1e-12)
+    expected = sums(strata.codes, parts * sums(strata.units, parts))
+    return np.maximum(expected * (strata.trust @ variance) / (strata.trust @ expected), 1e-12)
 
 
 def _worth(own_f: Array, used: Array) -> Array:

@@ -1,5 +1,7 @@
 """Where strata, clusters, weights, instruments and loss meet. Each has a known truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -110,10 +112,36 @@ def test_a_site_where_few_comply_counts_in_full_if_they_clearly_do(rng):
     assert res.ate.estimate == approx(1, abs=0.05)
 
 
+def test_a_huge_site_does_not_decide_what_is_typical_of_the_small_ones(rng):
+    """Sites of 8 are too small to be evened one by one, but not as a whole."""
+    site, z = np.maximum(np.arange(60_000) // 8 - 4999, 0), np.arange(60_000) % 2
+    a = z * (rng.random(len(z)) < np.where(site == 0, 0.3, 0.8))
+    res = ivotr.evaluate("y ~ 1 | a | z", {"y": 3 * a * (site > 0), "a": a, "z": z}, strata=site)
+    assert res.ate.estimate == approx(1, abs=0.05)
+
+
 def test_inverse_weighted_values_in_small_sites_do_not_grow_with_the_outcomes_level(rng):
-    data = sites(rng, 2000, 20, lambda n: coins(rng, n // 20, 20)).eval("y = y + 100")
+    data = sites(rng, 2000, 20, lambda n: coins(rng, n // 20, 20))
+    data["y"] += 100 + 20 * np.linspace(-1, 1, 2000)[data["site"]]
     res = ivotr.evaluate("y ~ 1 | a | z", data, strata="site")
-    assert res.value("none", estimator="iw").estimate == approx(100, abs=0.5)
+    value = res.value("none", estimator="iw")
+    assert value.estimate == approx(100, abs=0.05) and value.se < 0.1
+
+
+def test_inverse_weights_in_small_sites_give_a_constant_effect_exactly(rng):
+    data = sites(rng, 2000, 20, lambda n: coins(rng, n // 20, 20)).eval("y = 10 * a")
+    res = ivotr.evaluate("y ~ 1 | Dose(a) | z", data, strata="site")
+    assert res.difference("all", "none", estimator="iw").estimate == approx(10, abs=0.05)
+
+
+def test_a_group_of_sites_is_not_said_to_follow_the_treatment(rng):
+    site, z = np.arange(4000) // 1000, np.arange(4000) % 2
+    a = 1 * (rng.random(4000) < 0.05 + 0.3 * z + 0.6 * (site < 2))
+    data = {"y": a + rng.normal(size=4000), "a": a, "z": z, "north": site < 2}
+    res = ivotr.evaluate("y ~ 1 | a | z", data, strata=site)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert near(res.subgroup("north"), 1)
 
 
 def test_pairs_seldom_show_a_step_by_chance(rng):
