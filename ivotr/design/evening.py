@@ -76,8 +76,7 @@ def make_evening(
     slope = strength * slope / stages.typical**2
     codes, weights, r = strata.codes, strata.weights, strata.r
     if x is not None and x.shape[1] > 1:
-        clusters = assignment.of_kept(assignment.clusters)
-        left = strength * tilt(x, factor * r * strata.uptake, weights * strength, codes, clusters)
+        left = strength * tilt(x, factor * r * strata.uptake, weights * strength, assignment)
         factor, slope = (each / np.maximum(1 + left, LEAST) for each in (factor, slope))
     imbalance = sums(codes, strata.shares * r * factor)
     factor -= r * quotient(imbalance, strata.spread * (strength > 0))

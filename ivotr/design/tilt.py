@@ -8,13 +8,14 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.design.groups import crossed, quotient, ramp, renumbered, sums, totals, units_in
+from ivotr.design.assignment import Assignment
+from ivotr.design.groups import quotient, ramp, renumbered, sums, totals, units_in
 
 # How far a relative first stage usually varies, between strata or within one.
 USUAL_VARIANCE = 0.25
 
 
-def tilt(x: Array, moved: Array, weights: Array, strata: Array, clusters: Array | None) -> Array:
+def tilt(x: Array, moved: Array, weights: Array, assignment: Assignment) -> Array:
     """Fit the rows' evened weights `moved`, less 1, leaving each unit out of its own fit.
 
     `x` is an orthonormal basis for a constant and the covariates, centred in strata.
@@ -22,8 +23,10 @@ def tilt(x: Array, moved: Array, weights: Array, strata: Array, clusters: Array 
     if (total := weights @ moved) <= 0:
         return np.zeros(len(moved))
     weights, excess = weights / weights.sum(), moved * weights.sum() / total - 1
-    shared = _shared(x, weights * excess, clusters)
-    return shared + _by_stratum(x, excess - shared, weights, strata, clusters)
+    assert assignment.strata is not None
+    strata, units = assignment.strata[: len(x)], assignment.of_kept(assignment.units)
+    shared = _shared(x, weights * excess, assignment.of_kept(assignment.clusters))
+    return shared + _by_stratum(x, excess - shared, weights, strata, units)
 
 
 def _shared(x: Array, weighted: Array, clusters: Array | None) -> Array:
@@ -35,11 +38,10 @@ def _shared(x: Array, weighted: Array, clusters: Array | None) -> Array:
 
 
 def _by_stratum(
-    x: Array, excess: Array, weights: Array, strata: Array, clusters: Array | None
+    x: Array, excess: Array, weights: Array, strata: Array, units: Array | None
 ) -> Array:
     """Fit each stratum's own slopes. Like its level, each fades in as it has units enough."""
     counts, order, fit = np.bincount(strata), np.argsort(strata, kind="stable"), np.zeros(len(x))
-    units = crossed(clusters, strata)
     trust = ramp(units_in(strata, units) / x.shape[1], sizes.OWN_LEVEL)
     fitted = (trust > 0) & (totals(strata, weights) > 0)
     for count in np.unique(counts[fitted]):  # Strata of one size are solved at once.

@@ -82,13 +82,14 @@ def test_a_wrong_shape_of_delta_does_not_bias_evened_sites(rng, by_site):
     assert ivotr.evaluate("y ~ x | a | z", data, strata=site).ate.estimate == approx(1, abs=0.02)
 
 
-def test_a_covariate_may_raise_compliance_in_some_sites_and_lower_it_in_others(rng):
+@pytest.mark.parametrize("grouping", [["strata"], ["strata", "cluster"]])
+def test_a_covariate_may_raise_compliance_in_some_sites_and_lower_it_in_others(rng, grouping):
     """The effect is 2 where three in four comply, and 0 where one in four does."""
     site, (z, older) = np.arange(40_000) % 8, rng.integers(0, 2, (2, 40_000))
     eager = site % 2 == older
     a = z * (rng.random(len(z)) < 0.25 + 0.5 * eager)
     data = {"y": 2 * a * eager, "a": a, "z": z, "older": older}
-    res = ivotr.evaluate("y ~ older | a | z", data, strata=site)
+    res = ivotr.evaluate("y ~ older | a | z", data, **dict.fromkeys(grouping, site))
     assert res.ate.estimate == approx(1, abs=0.04) and res.late.estimate > 1.4
 
 
