@@ -5,7 +5,7 @@ Read them as ``sizes.TALL``, so that a test can move them.
 
 # Ramps. A figure moves smoothly from one end to the other.
 OWN_LEVEL = (4, 16)  # Units, for a group's own level not to follow any one of them.
-OWN_SHARE = (20, 100)  # Units in an arm, for a ratio of their weights to have little bias.
+OWN_SHARE = (20, 100)  # Units, for a ratio of their weights to have little bias.
 WIDE_TERM = (5, 20)  # Columns, for a unit's part in its own delta to add up to a bias.
 
 # Folds.

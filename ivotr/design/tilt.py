@@ -40,9 +40,10 @@ def _shared(x: Array, weighted: Array, clusters: Array | None) -> Array:
 def _by_stratum(
     x: Array, excess: Array, weights: Array, strata: Array, units: Array | None
 ) -> Array:
-    """Fit each stratum's own slopes. Like its level, each fades in as it has units enough."""
+    """Fit each stratum's own slopes. They fade in with its units, as the weights are a ratio."""
     counts, order, fit = np.bincount(strata), np.argsort(strata, kind="stable"), np.zeros(len(x))
-    trust = ramp(units_in(strata, units) / x.shape[1], sizes.OWN_LEVEL)
+    size = units_in(strata, units)
+    trust = ramp(size / x.shape[1], sizes.OWN_LEVEL) * ramp(size, sizes.OWN_SHARE)
     fitted = (trust > 0) & (totals(strata, weights) > 0)
     for count in np.unique(counts[fitted]):  # Strata of one size are solved at once.
         chosen = np.flatnonzero(fitted & (counts == count))
