@@ -71,11 +71,11 @@ def test_what_a_covariate_predicts_of_the_sites_is_not_divided_out_twice(rng):
     assert ate.estimate == approx(1, abs=0.012)
 
 
-@pytest.mark.parametrize("by_site", [0.0, 0.2])
-def test_a_wrong_shape_of_delta_does_not_bias_evened_sites(rng, by_site):
+@pytest.mark.parametrize(("by_site", "size"), [(0.0, 100), (0.2, 100), (0.2, 30)])
+def test_a_wrong_shape_of_delta_does_not_bias_evened_sites(rng, by_site, size):
     """Compliance falls with x within sites, by a curve, and may rise with it between them."""
-    site, z = np.divmod(np.arange(120_000), 100)[0], np.arange(120_000) % 2
-    place = site / 600 - 1
+    site, z = np.arange(120_000) // size, np.arange(120_000) % 2
+    place = site * size / 60_000 - 1
     x = 1.2 * place + 0.7 * rng.normal(size=len(z))
     a = z * (rng.random(len(z)) < 0.6 + by_site * place - 0.2 * np.tanh(x))
     data = {"y": a * (1 + 2 * place), "a": a, "z": z, "x": x}
