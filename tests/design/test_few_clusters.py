@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from field_designs import few_clusters
-from mixes import PLAIN, simulate
 from pytest import approx
 from scipy import stats
 from scipy.linalg import fractional_matrix_power
@@ -90,14 +89,13 @@ def test_large_clusters_do_not_hide_a_bend_that_their_rows_show(rng, sizes):
 
 
 def test_a_jacobian_near_zero_does_not_square_the_error(rng):
-    mix = PLAIN | {"instrument": "continuous", "strata": "pairs", "clusters": "uneven"}
-    ratios = []
-    for _ in range(40):
-        data, arguments, _ = simulate(rng, mix | {"weights": "informative"}, 500)
-        res = ivotr.evaluate(data=data, adaptive=False, **arguments)
-        direct = res.scores["effect"].sub(res.ate.estimate).mul(data["w"] / data["w"].mean())
-        ratios.append(res.ate.se / np.linalg.norm(direct.groupby(data["home"]).sum() / len(data)))
-    assert max(ratios) < 12
+    """Where x is 1, the instrument moves one person in 500."""
+    x, z = np.arange(2000) // 1000, np.arange(2000) % 2
+    a = np.where(x == 0, z, np.arange(2000) // 2 % 2)
+    a[1001] = 1
+    data = {"y": a + rng.normal(size=2000), "a": a, "z": z, "x": x}
+    res = ivotr.evaluate("y ~ x | a | z", data, adaptive=False, nuisance={"delta": "~ 1"})
+    assert res.ate.se / res.scores["effect"].sem() < 12
 
 
 def test_one_sided_compliance_in_few_clusters_has_the_first_stages_usual_error(rng):

@@ -51,7 +51,7 @@ def test_a_product_of_factors_survives_an_empty_cell(rng):
 
 
 def test_what_the_search_misses_is_warned_of_and_the_advice_works(rng):
-    data = not_additive(rng, 4000, "ripple")
+    data = not_additive(rng, 8000, "ripple")
     with pytest.warns(ivotr.IvotrWarning, match="pattern in 'x0', 'x1'.*nuisance='boosting'"):
         biased = ivotr.evaluate("y ~ . | a | z", data).late
     with warnings.catch_warnings():
