@@ -63,7 +63,7 @@ def test_ten_clusters_give_about_the_estimate_of_two_stage_least_squares(rng, na
         res = ivotr.evaluate(FORMULA, few_clusters(rng, 10), cluster="home")
         usual = res.average_effects().set_index("term")["estimate"]["Two-stage least squares"]
         gaps.append(getattr(res, name).estimate - usual)
-    # Each estimate's own spread is 0.68. About one study in 200 finds a step by chance.
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.2  # Each estimate's own spread is 0.68.
     assert np.median(np.abs(gaps)) < 0.04 and (np.abs(gaps) > 0.2).sum() <= 1
 
 
@@ -79,7 +79,7 @@ def test_few_clusters_seldom_show_a_bend_by_chance(rng):
 
 @pytest.mark.parametrize("sizes", [[600] * 5, [1000] + [40] * 50])
 def test_large_clusters_do_not_hide_a_bend_that_their_rows_show(rng, sizes):
-    """Without the bend, the effect of 1 would come out as 2."""
+    """The instrument and the outcome both follow the size of x."""
     home = np.repeat(np.arange(len(sizes)), sizes)
     x, noise = rng.normal(size=(2, len(home)))
     z = 1 * (rng.random(len(home)) < 0.25 + 0.5 * (np.abs(x) > 0.7))

@@ -145,10 +145,7 @@ def test_what_the_sample_hardly_shows_is_fitted_from_all_rows(data, rng, kind):
         data["h"] = np.where(np.arange(rows) < 25, rng.exponential(100, rows), 0)
         data["y"] += data["h"]
     ours, theirs = (ivotr.evaluate(formula, each) for each in (parted(data), data))
-    errors = 0.1 if kind == "events" else 0.05
-    if any("certainty" in note for model in theirs.nuisance.values() for note in model.notes):
-        errors = 0.5 if kind == "events" else errors  # A separated cell has no root to agree on.
-    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3, errors=errors)
+    assert_tables_alike(ours.tidy(), theirs.tidy(), 0.3, errors=0.1 if kind == "events" else 0.05)
     assert_alike(ours.late, theirs.late, 0.3)
     assert ours.first_stage.estimate > 0
 
