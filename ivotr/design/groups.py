@@ -124,8 +124,7 @@ class Within:
         return cls(basis, weights, strata, mass)
 
     def __call__(self, values: Array) -> Array:
-        if self.strata is not None:
-            values = values - means(self.strata, values, self.mass)
+        values = Centring(self.strata, self.mass)(values)
         return values - self.explained(values)
 
     def explained(self, values: Array) -> Array:
