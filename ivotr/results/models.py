@@ -60,7 +60,8 @@ class NuisanceModel:
     def estimators(self) -> list[Any]:
         """A learner's fitted scikit-learn estimators, one for each fold, or one bagged forest.
 
-        Unless ``adaptive=False``, gamma's predict only what a line on the covariates leaves.
+        Gamma's predict only what a line on the covariates leaves, unless they are linear models or
+        ``adaptive=False``.
         """
         return [learned.estimator for learned in self._model.learned]
 
