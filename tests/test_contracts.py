@@ -1,6 +1,7 @@
 """Where the source may ask about doses and the design, and how it makes its sentences."""
 
 import ast
+import configparser
 import importlib
 import pkgutil
 from collections import Counter
@@ -87,3 +88,10 @@ def test_each_kind_of_note_keeps_a_code_of_its_own():
     codes = Counter(kind.code for kind in kinds)
     released = (Path(__file__).parent / "fixtures" / "note-codes.txt").read_text("utf-8").split()
     assert max(codes.values()) == 1 and sorted(codes) == released
+
+
+def test_a_wheel_holds_every_subpackage():
+    setup = configparser.ConfigParser()
+    setup.read(Path(__file__).parents[1] / "setup.cfg")
+    folders = {".".join(["ivotr", *Path(name).parent.parts]) for name in TREES}
+    assert folders <= set(setup["options"]["packages"].split())
