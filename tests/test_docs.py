@@ -40,7 +40,7 @@ def test_the_stated_list_of_transforms_is_the_real_one():
 
 
 def test_each_equation_is_where_the_methods_page_says():
-    text = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    text = (ROOT / "docs" / "methods" / "equations.md").read_text("utf-8")
     places = re.findall(r"`(\w+/\w+\.py)`: (.*) \|", text)
     assert len(places) > 10
     for file, names in places:

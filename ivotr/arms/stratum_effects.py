@@ -2,7 +2,7 @@
 
 If a stratum's ``A = E[W (D - p)']`` is not I, and tau misses its effect by u, the bias is ``(A - I)
 u``. Each row's tau gains an estimate of u from the stratum's other units, as in the second-order
-correction of Robins and others (2017). docs/methods.md has the derivation, under "Several arms".
+correction of Robins and others (2017). docs/methods/several-arms.md has the derivation.
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """Stratum reweighting: make strata count by their size in population figures.
 
 A score that is divided by delta(L) weighs each stratum by f, its first stage relative to what the
-covariates predict. So each row's score is multiplied by an estimate of 1/f. docs/methods.md derives
+covariates predict. So each row's score is multiplied by an estimate of 1/f. docs/methods/ derives
 every step, under "Reweighting the strata". Arrays have one value for each row that is analysed.
 """
 

@@ -316,7 +316,7 @@ class Scores:
         """``Gamma_0 = Y - T tau - (p / delta) r e``, and ``Gamma_1 = Gamma_0 + tau + r e / delta``.
 
         p is P(T = 1 | L). These start from what was observed, and use the effect tau only for those
-        who change. They are our own: see "Two kinds of mean" in docs/methods.md.
+        who change. They are our own: see "Two kinds of mean" in docs/methods/population.md.
         """
         effect, residual = self.effect(), self.effect_residual()
         untreated = self.y - effect * self.t - self.treated_weight() * residual

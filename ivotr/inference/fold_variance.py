@@ -111,6 +111,6 @@ def added_variance(spread: Mapping[Any, sparse.csc_array]) -> float:
     """Give 1.5 times the sum, over units and `fold_spread`'s matrices, of the mean squared
     deviation.
 
-    This is our own: see "Standard errors" in docs/methods.md.
+    This is our own: see docs/methods/standard-errors.md.
     """
     return ADDED_VARIANCE_FACTOR * sum(float(p.data @ p.data) / p.shape[1] for p in spread.values())

@@ -2,7 +2,7 @@
 
 The bias of a multiply robust estimate is a sum of products of two models' errors. If a function
 g(L) has the score statistics z1 and z2 in the two regressions, leaving it out of both biases the
-estimate by about ``z1 z2 / sqrt(n)`` standard errors. docs/methods.md has the derivation, under
+estimate by about ``z1 z2 / sqrt(n)`` standard errors. docs/methods/ has the derivation, under
 "The safety net".
 """
 

@@ -178,7 +178,7 @@ class Sources:
         return f"{REFERENCES[key].names} ({REFERENCES[key].year})"
 
     def own(self, step: str, section: str) -> None:
-        """Note a step of ivotr's own, and the section of docs/methods.md that has it."""
+        """Note a step of ivotr's own, and the section of docs/methods/ that has it."""
         self.own_steps[step] = section
 
     def listed(self) -> list[str]:

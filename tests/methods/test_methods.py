@@ -9,7 +9,7 @@ import pytest
 import ivotr
 from ivotr.report.references import REFERENCES
 
-MANUAL = (Path(__file__).parents[2] / "docs" / "methods.md").read_text("utf-8")
+MANUAL = "".join(p.read_text("utf-8") for p in Path(__file__).parents[2].glob("docs/methods/*.md"))
 FORMULA = "y ~ x1 | a | z"
 # Each study, and the words that it alone of these should have.
 STUDIES = {
