@@ -2,6 +2,7 @@
 
 from generators import designs
 from generators.designs import FIVE, grid, judged, trial
+from generators.question_designs import PLEIOTROPY, genotypes
 
 import ivotr
 
@@ -46,7 +47,18 @@ def sensitivity(rng, violation):
     }
 
 
+def pleiotropy(rng, treatment, target):
+    data = genotypes(rng, 4000)
+    term, truth = {"binary": ("a", 1.0), "dose": ("Dose(dose)", 0.5)}[treatment]
+    outcome = "y" if treatment == "binary" else "y_dose"
+    res = ivotr.evaluate(f"{outcome} ~ x1 + x2 | {term} | g1 + g2 + g3", data, target=target)
+    usual = res.difference("all", "none")
+    row = judged(res.sensitivity(direct=PLEIOTROPY), truth)
+    return row | {"unadjusted interval covers": usual.ci_low <= truth <= usual.ci_high}
+
+
 STUDIES = {
+    pleiotropy: (grid(treatment=("binary", "dose"), target=("population", "compliers")), 300),
     subgroups: ([{}], 1000),
     heterogeneity: (grid(design=NULLS), 1000),
     sensitivity: (grid(violation=("direct effect", "Assumption 7")), 1000),

@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ivotr.checks import first_stage
+from ivotr.core.arrays import Array
 from ivotr.core.numbers import number_format, significant, write
 from ivotr.core.tracked import Tracked
+from ivotr.data.instrument_columns import Direct, InstrumentColumns, columns_of_instrument
 from ivotr.engine.analysis import Analysis, Goal
 from ivotr.engine.results import Results
 from ivotr.estimands.identification import Assumption
@@ -21,14 +23,18 @@ from ivotr.report.answers import Answer, document
 from ivotr.report.document import Table
 from ivotr.report.sentences import sentences
 
+AS_OUTCOME = "instrument as outcome"
+# Our choice: the columns that get a row each in the table. Every row refits the outcome's models.
+MOST_ALONE = 12
+
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
     """A `gain`, and its slopes in two violations.
 
-    `direct` is per unit of the instrument's direct effect on the outcome. `gap` is per unit by
-    which others' effects differ from compliers', and is None if the target does not assume that
-    they agree.
+    `direct` is per unit of the direct effect of each of the instrument's columns. `gap` is per
+    unit by which others' effects differ from compliers', and is None if the target does not assume
+    that they agree.
     """
 
     gain: Estimate
@@ -49,48 +55,95 @@ class Sensitivity:
         """Give the sizes at which the estimate, and its interval, reach 0."""
         points = {"direct": tipping_points(self.gain, self.direct, level)}
         if self.gap is not None:
-            toward_zero = self.gap if self.gain.estimate >= 0 else -self.gap
-            first, second = tipping_points(self.gain, toward_zero, level)
-            points["gap"] = abs(first), abs(second)
+            points["gap"] = _gap_tipping(self.gain, self.gap, level)
         return points
+
+
+def _gap_tipping(gain: Estimate, gap: Estimate, level: float) -> tuple[float, float]:
+    first, second = tipping_points(gain, gap if gain.estimate >= 0 else -gap, level)
+    return abs(first), abs(second)
 
 
 def sensitivity(analysis: Analysis, regime: Decisions, versus: Decisions) -> Sensitivity:
     """Give the difference between the regimes D and D', with its slopes in two violations.
 
-    A direct effect of S adds that much of S to Y, so its slope is the same difference with S as the
-    outcome (after Conley, Hansen and Rossi 2012). The gap's slope is ``mean[|D - D'| (1 - K)]``:
-    the share who are treated differently and are not compliers.
+    The direct effect is the same for each of the instrument's columns. The gap's slope is
+    ``mean[|D - D'| (1 - K)]``: the share who are treated differently and are not compliers.
     """
-    gap, scores = None, analysis.scores
-    if Assumption.NO_COMMON_MODIFIER in analysis.estimand.assumptions:
-        # mean[|D - D'| (1 - K)], where a chance of differing stands for |D - D'|.
-        differ = np.abs(regime.treat - versus.treat)
-        gap = analysis.mean(Tracked(differ) - scores.compliance() * differ)
-    if "instrument as outcome" not in analysis.derived:
-        # The same gain with S as the outcome is as robust as the gain. A bare 1 / delta is not.
-        nuisance = analysis.nuisance.with_outcome(scores.s)
-        study = replace(analysis.study, y=scores.s)
-        analysis.derived["instrument as outcome"] = Analysis(
-            study, nuisance, analysis.estimand, Goal()
-        )
-    other = analysis.derived["instrument as outcome"]
-    other.origin = analysis.origin
+    columns = columns_of_instrument(analysis.study)
+    direct = direct_bias(analysis, columns, columns.alike(), regime, versus)
     gain = analysis.value(regime) - analysis.value(versus)
-    return Sensitivity(gain, other.value(regime) - other.value(versus), gap)
+    return Sensitivity(gain, direct, _gap_slope(analysis, regime, versus))
 
 
-def violation_names(analysis: Analysis) -> dict[str, str]:
-    study = analysis.study
-    return {
-        "direct": f"Direct effect of {study.role('instrument')[0].says()} on {study.outcome_name}",
-        "gap": "Gap between compliers' and others' effects",
-    }
+def _gap_slope(analysis: Analysis, regime: Decisions, versus: Decisions) -> Estimate | None:
+    if Assumption.NO_COMMON_MODIFIER not in analysis.estimand.assumptions:
+        return None
+    # mean[|D - D'| (1 - K)], where a chance of differing stands for |D - D'|.
+    differ = np.abs(regime.treat - versus.treat)
+    return analysis.mean(Tracked(differ) - analysis.scores.compliance() * differ)
 
 
-def sensitivity_table(results: Results, found: Sensitivity, compared: str, level: float) -> Answer:
+def direct_bias(
+    analysis: Analysis,
+    columns: InstrumentColumns,
+    sizes: Array,
+    regime: Decisions,
+    versus: Decisions,
+) -> Estimate:
+    """Give what direct effects of the instrument's columns Z (n, k) add to a difference.
+
+    Effects of `sizes` (k,) add ``Z sizes`` to Y. Every score is linear in Y, so they add the same
+    difference with ``Z sizes`` as the outcome (after Conley, Hansen and Rossi 2012). That is as
+    robust as the difference itself, which a bare 1 / delta is not.
+    """
+    # Only the pattern needs models. Those of equal sizes are kept, as the summary uses them too.
+    scale = float(sizes[np.abs(sizes).argmax()])
+    pattern = sizes / scale if scale else np.ones(len(sizes))
+    alike = bool((pattern == 1).all())
+    if not alike or (other := analysis.derived.get(AS_OUTCOME)) is None:
+        y = columns.times(pattern)
+        study, nuisance = (
+            replace(analysis.study, y=y, costs=None),
+            analysis.nuisance.with_outcome(y),
+        )
+        other = Analysis(study, nuisance, analysis.estimand, Goal())
+        other.origin = analysis.origin
+    if alike:
+        analysis.derived[AS_OUTCOME] = other
+    return scale * (other.value(regime) - other.value(versus))
+
+
+def without_direct(
+    analysis: Analysis, regime: Decisions, versus: Decisions, direct: Direct
+) -> Estimate:
+    """Give the difference between two regimes, less its `direct_bias`."""
+    columns = columns_of_instrument(analysis.study)
+    bias = direct_bias(analysis, columns, columns.sizes(direct), regime, versus)
+    return analysis.value(regime) - analysis.value(versus) - bias
+
+
+def violation_names(analysis: Analysis, columns: InstrumentColumns) -> dict[str, str]:
+    outcome, causes = analysis.study.outcome_name, columns.violations(MOST_ALONE)
+    names = {k: f"Direct effect of {cause} on {outcome}" for k, (cause, _) in causes.items()}
+    return names | {"gap": "Gap between compliers' and others' effects"}
+
+
+def sensitivity_table(
+    results: Results, regime: Decisions, versus: Decisions, compared: str, level: float
+) -> Answer:
     analysis = results.analysis
-    points, names, gain = found.tipping(level), violation_names(analysis), found.gain
+    columns = columns_of_instrument(analysis.study)
+    gain, names = (
+        analysis.value(regime) - analysis.value(versus),
+        violation_names(analysis, columns),
+    )
+    points = {
+        kind: tipping_points(gain, direct_bias(analysis, columns, sizes, regime, versus), level)
+        for kind, (_, sizes) in columns.violations(MOST_ALONE).items()
+    }
+    if (gap := _gap_slope(analysis, regime, versus)) is not None:
+        points["gap"] = _gap_tipping(gain, gap, level)
     table = pd.DataFrame(
         [(kind, gain.estimate, *sizes, names[kind]) for kind, sizes in points.items()],
         columns=["violation", "gain", "estimate_reaches_zero", "interval_reaches_zero", "meaning"],
@@ -102,6 +155,7 @@ def sensitivity_table(results: Results, found: Sensitivity, compared: str, level
         f"Sizes are in units of {analysis.study.outcome_name}, whose standard deviation is "
         f"{spread}. "
         "Each violation is taken alone, and a direct effect is taken to be the same for everyone.",
+        *columns.remarks,
     ]
     lines += [*sentences(first_stage.notes(results), analysis), *context.cost_sentences(analysis)]
     if "gap" in points:

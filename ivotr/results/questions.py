@@ -9,6 +9,8 @@ import pandas as pd
 
 from ivotr.core.arguments import check_integer, check_level, check_number
 from ivotr.core.notes import Note
+from ivotr.data.instrument_columns import Direct, columns_of_instrument
+from ivotr.engine.analysis import Analysis
 from ivotr.engine.conditional_effects import ConditionalEffects
 from ivotr.engine.decisions import side_matrix
 from ivotr.engine.groups import Placement, Subgroup, p_equal
@@ -27,7 +29,7 @@ from ivotr.questions.compliers import compliers
 from ivotr.questions.dose_weights import dose_weights_table
 from ivotr.questions.heterogeneity import heterogeneity, heterogeneity_table
 from ivotr.questions.modifiers import modifier_frame, modifiers_table
-from ivotr.questions.sensitivity import Sensitivity, sensitivity, sensitivity_table
+from ivotr.questions.sensitivity import Sensitivity, sensitivity, sensitivity_table, without_direct
 from ivotr.questions.subgroups import subgroups
 from ivotr.report.sentences import give_warnings, sentence
 from ivotr.results.call import Call
@@ -237,7 +239,7 @@ class Questions:
     ) -> ResultTable: ...
     @overload
     def sensitivity(
-        self, regime: Regime | None = ..., versus: Regime = ..., *, direct: float
+        self, regime: Regime | None = ..., versus: Regime = ..., *, direct: Direct
     ) -> Estimate: ...
     @overload
     def sensitivity(
@@ -248,7 +250,7 @@ class Questions:
         regime: Regime | None = None,
         versus: Regime = "none",
         *,
-        direct: float | None = None,
+        direct: Direct | None = None,
         gap: float | None = None,
         level: float | None = None,
     ) -> ResultTable | Estimate | Interval:
@@ -258,10 +260,14 @@ class Questions:
         ----------
         regime, versus : regime
             By default, the learned rule or else ``"all"``, against ``"none"``.
-        direct : float, optional
-            A direct effect of the instrument's encouraging level on the outcome.
+        direct : float or dict, optional
+            A direct effect of the instrument on the outcome. For a binary instrument, it is that of
+            the encouraging level. For any other it is per unit of each column, such as an allele
+            count: one number for all, or a dict or Series by the columns' names, with 0 for those
+            left out. A factor takes a dict by its levels.
         gap : float, optional
-            The most by which other people's effect differs from that of compliers like them.
+            The most by which other people's effect differs from that of compliers like them. It
+            needs a binary instrument.
         level : float
             Of the interval in the table; 0.95 by default.
 
@@ -276,26 +282,32 @@ class Questions:
         >>> res = ivotr.evaluate("y ~ 1 | kids3 | samesex", ivotr.datasets.angrist_evans())
         >>> res.sensitivity()["estimate_reaches_zero"].round(3).tolist()
         [-0.012, 0.234]
+
+        A four-year college nearby might raise wages by 2%, whatever one's schooling:
+
+        >>> res = ivotr.evaluate("lwage ~ 1 | Dose(educ) | nearc2 + nearc4", ivotr.datasets.card())
+        >>> round(res.ate.estimate, 2), round(res.sensitivity(direct={"nearc4": 0.02}).estimate, 2)
+        (0.2, 0.18)
         """
-        found = self._sensitivity(regime, versus)
+        analysis, first, second = self._to_compare(regime, versus)
         if direct is None and gap is None:
             compared, level = self._compared(regime, versus), 0.95 if level is None else level
-            return result_table(sensitivity_table(self._results, found, compared, level))
+            return result_table(sensitivity_table(self._results, first, second, compared, level))
         if level is not None:
             raise IvotrError(
                 "level= is for the table. Call conf_int(level) on this result instead."
             )
-        check_number("direct", 0.0 if direct is None else direct)
         if gap is None:
-            return found.with_direct(direct or 0.0)
+            return without_direct(analysis, first, second, 0.0 if direct is None else direct)
         check_number("gap, a size of 0 or more,", gap, 0)
-        if self._backend.analysis.has(Quantity.TREATMENT):
-            self._require("gap=", Quantity.TWO_TREATMENTS)
-        if found.gap is None:
+        if analysis.has(Quantity.TREATMENT):
+            self._require("gap=", Quantity.TWO_TREATMENTS, Quantity.ASSIGNMENT)
+        (size,) = columns_of_instrument(analysis.study).sizes(0.0 if direct is None else direct)
+        if (found := sensitivity(analysis, first, second)).gap is None:
             raise IvotrError(
                 "Compliers' figures do not assume that others' effects agree. Leave gap out."
             )
-        return found.with_gap(gap, direct or 0.0)
+        return found.with_gap(gap, float(size))
 
     def _check_ranking(self, groups: int, level: float) -> None:
         check_integer("groups", groups, 2)
@@ -308,9 +320,12 @@ class Questions:
         check_folds(analysis.study, analysis.nuisance.folds)
 
     def _sensitivity(self, regime: Regime | None, versus: Regime) -> Sensitivity:
+        return sensitivity(*self._to_compare(regime, versus))
+
+    def _to_compare(self, regime: Regime | None, versus: Regime) -> tuple[Analysis, Any, Any]:
         analysis = self._backend.in_memory("sensitivity()")
-        self._require("Sensitivity to the instrument", Quantity.ASSIGNMENT, Quantity.DIFFERENCES)
-        return sensitivity(analysis, self._read(self._or_default(regime)), self._read(versus))
+        self._require("Sensitivity to the instrument", Quantity.INSTRUMENT, Quantity.DIFFERENCES)
+        return analysis, self._read(self._or_default(regime)), self._read(versus)
 
     def _compared(self, regime: Regime | None, versus: Regime) -> str:
         first, second = self._name(self._or_default(regime)), self._name(versus)

@@ -11,6 +11,7 @@ import numpy as np
 
 from ivotr.engine.backend import Backend
 from ivotr.engine.record import RuleRecord
+from ivotr.errors import IvotrError
 from ivotr.estimands.identification import Quantity
 from ivotr.questions.average_effects import average_effects
 from ivotr.questions.by_arm import by_arm
@@ -60,7 +61,18 @@ def sections_of(result: Evaluation, level: float) -> list[Section]:
             "Checks", [checks(results, [], level, for_a_report=True)[1]] if instrumented else []
         ),
         Section("Robustness", robustness),
+        Section("Sensitivity", _sensitivity(result, level)),
     ]
+
+
+def _sensitivity(result: Evaluation, level: float) -> list[Part]:
+    """Give the table for the learned rule if that has a value and selects, or for treating all."""
+    learned = result._backend.learned
+    selects = learned is not None and learned.valued and not learned.uniform
+    try:
+        return [result.sensitivity(None if selects else "all", level=level).summary()._document]
+    except IvotrError:  # There is no instrument or effect, or a factor has too many levels to list.
+        return []
 
 
 def participants(backend: Backend[Any]) -> list[Part]:

@@ -11,6 +11,7 @@ import pandas as pd
 
 from ivotr.checks.balance import balance_table
 from ivotr.core.thresholds import WEAK_F
+from ivotr.data.instrument_columns import columns_of_instrument
 from ivotr.data.study import Study
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.bounding import Bounding
@@ -129,7 +130,7 @@ def plot_sensitivity(
     analysis: Analysis, found: Sensitivity, compared: str, ax: Axes | None
 ) -> Axes:
     """Draw the gain against each violation, out to a little past where it is erased."""
-    names, curves = violation_names(analysis), {}
+    names, curves = violation_names(analysis, columns_of_instrument(analysis.study)), {}
     points = found.tipping(0.95)
     finite = [abs(size) for size, _ in points.values() if np.isfinite(size) and size]
     extent = (

@@ -121,7 +121,7 @@ def test_plain_richer_instruments_are_taken_and_named(people, levels):
 def test_what_needs_a_binary_instrument_refuses_by_name(people):
     text = "ok ~ x1 | a | z + w"
     res = ivotr.evaluate(text, people)
-    calls = [res.compliers, res.sensitivity, lambda: res.assignment_value("all")]
+    calls = [res.compliers, lambda: res.sensitivity(gap=1), lambda: res.assignment_value("all")]
     calls += [lambda: ivotr.bounds(text, people), lambda: ivotr.fit(text, people, method="maximin")]
     for call in calls:
         with pytest.raises(ivotr.NotIdentifiedError, match="needs a binary instrument"):

@@ -19,6 +19,7 @@ ORDER = [
     "Plots",
     "Checks",
     "Robustness",
+    "Sensitivity",
     "Methods",
     "References",
     "Specification",
@@ -48,9 +49,14 @@ class Page(HTMLParser):
     [
         (ivotr.fit, "y ~ `<script>` + x2 | a | z", {}, ""),
         (ivotr.evaluate, "y ~ `<script>` | Dose(I(a * w)) | z", {}, "Rule"),
-        (ivotr.evaluate, "Surv(age, ok) ~ `<script>` | a | 0", {"horizon": 50}, "Rule Checks"),
-        (ivotr.evaluate, "y ~ `<script>` | 0 | z", {}, "Rule Robustness"),
-        (ivotr.bounds, "ok ~ `<script>` | a | z", {}, "Rule Checks Robustness"),
+        (
+            ivotr.evaluate,
+            "Surv(age, ok) ~ `<script>` | a | 0",
+            {"horizon": 50},
+            "Rule Checks Sensitivity",
+        ),
+        (ivotr.evaluate, "y ~ `<script>` | 0 | z", {}, "Rule Robustness Sensitivity"),
+        (ivotr.bounds, "ok ~ `<script>` | a | z", {}, "Rule Checks Robustness Sensitivity"),
     ],
 )
 def test_a_page_stands_alone_and_names_no_row(people, tmp_path, entry, formula, options, absent):

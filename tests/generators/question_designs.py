@@ -1,0 +1,21 @@
+"""Designs for direct effects, survival curves and other populations, whose truth is known."""
+
+import pandas as pd
+
+PLEIOTROPY = {"g1": 0.15, "g2": -0.05, "g3": 0.1}
+
+
+def genotypes(rng, n):
+    """Three allele counts that also act directly. The average effect of `a` is 1, and of a unit of
+    `dose` 0.5, both for everyone and for compliers. One allele's frequency follows x2.
+    """
+    x1, x2 = rng.uniform(-1, 1, (2, n))
+    g1, g2, g3 = (rng.binomial(2, p, n) for p in (0.3, 0.4 + 0.1 * x2, 0.5))
+    u, score = rng.integers(0, 2, n), 0.15 * g1 + 0.1 * g2 + 0.12 * g3
+    a = (rng.random(n) < 0.03 + 0.2 * u + score).astype(int)
+    dose = 3 * score + u + 0.3 * x1 + rng.normal(size=n)
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "g1": g1, "g2": g2, "g3": g3, "a": a, "dose": dose})
+    base = (
+        x1 + 0.5 * x2 + 2 * u + rng.normal(size=n) + frame[list(PLEIOTROPY)] @ pd.Series(PLEIOTROPY)
+    )
+    return frame.assign(y=base + a * (1 + x1), y_dose=base + dose * (0.5 + 0.3 * x1))
