@@ -81,7 +81,11 @@ def simulate(rng, mix, rows=None):
     follows = follows * np.where(level < arms, 1, 0.5)
     if mix["instrument"] == "numbers":
         push = rng.beta(4, 1, units)[unit]
-        given = {f"z{k}": push * (level == k) + 0.3 * shared[unit] + place for k in range(1, arms)}
+        # The instrument follows only what the analysis is given, or it would be confounded.
+        known = 0.3 * shared[unit] + pd.Series(place).groupby(layout.stratum[unit]).transform(
+            "mean"
+        )
+        given = {f"z{k}": push * (level == k) + known.to_numpy() for k in range(1, arms)}
         follows = follows * np.where(level > 0, push, 0)
     a = np.where(rng.random(n) < follows, offered, own)
     a = level if mix["instrument"] == "none" else a
