@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Mapping
 from contextlib import suppress
-from dataclasses import replace
 from datetime import timedelta
 from typing import Any, TypeVar
 
@@ -23,7 +22,6 @@ from ivotr.data import counting
 from ivotr.data.arms import ArmsStudy
 from ivotr.data.options import Means, Measure, Missing, Models, TargetName
 from ivotr.data.plan import RuleNeeds
-from ivotr.design.arms import ArmStrata
 from ivotr.engine.analysis import Goal
 from ivotr.engine.backend import Backend
 from ivotr.engine.bounding import Bounding, require_boundable
@@ -364,7 +362,7 @@ def _fit_arms(study: ArmsStudy, estimand: Estimand, call: Call, learner: Learner
     check_learner(learner)
     goal = ArmsGoal.of(study.arms, *(given[k] for k in ("maximize", "cost", "budget", "prices")))
     if given["estimate_value"]:
-        check_folds(replace(study, assignment=ArmStrata(study.assignment).clustered), options.folds)
+        check_folds(study, options.folds)
     analysis = prepare_arms(study, estimand, options, goal)
     learned = learn_arms(analysis, learner, given["estimate_value"], given["repeats"])
     return ArmsFit(ArmsBackend(analysis, learned), call)

@@ -47,9 +47,10 @@ class LinearFirstStage:
         With two arms it is the usual robust F. It is infinite if everyone complies.
         """
         solved, rows = self._solved(contrast), len(self.d)
-        weighted = self.weights * (direction := self.fitted @ solved)
-        strength = (weighted @ direction / rows) ** 2
-        noise = float(design.covariance(weighted * (self.d @ solved - direction)))
+        direction = self.fitted @ solved
+        strength = (self.weights @ direction**2 / rows) ** 2
+        terms = direction * (self.d @ solved - direction)
+        noise = float(design.covariance(design.influence(self.weights * terms, terms)))
         spare = self.z.shape[1] - self.d.shape[1] + 1
         return float(strength / noise / spare) if noise > 1e-20 * strength else np.inf
 

@@ -161,7 +161,10 @@ def _errors(analysis: ArmsAnalysis, sources: Sources) -> Iterator[str]:
         "and any penalties as fixed."
     )
     if analysis.arm_scores.stratification.small:
-        yield "Each stratum of under 16 units counted as one cluster."
+        yield (
+            "In each stratum of under 16 units, the part of the influence that the instrument's "
+            "balance cancels was taken out, and the rest was inflated for its leverage."
+        )
     yield uncertainty.distribution(analysis, sources)
     pair = min(analysis.strengths, key=analysis.strengths.__getitem__)
     if (least := analysis.strengths[pair]) < float("inf"):

@@ -40,8 +40,8 @@ def prepare_arms(
 ) -> ArmsAnalysis:
     _check_options(study, options)
     strata, points = ArmStrata(study.assignment), arm_points(len(study.arms.labels))
-    rows = replace(study, assignment=strata.clustered).shuffled(options.seed)
-    chosen = choose_terms(study, study.shuffled(options.seed), options.adaptive)
+    rows = study.shuffled(options.seed)
+    chosen = choose_terms(study, rows, options.adaptive)
     found = [*study.found, *chosen.notes]
     study = replace(study, found=found, added=chosen.stages, searched=chosen.responses)
     matrices = _matrices(study, chosen.main, strata, options.adaptive)
@@ -52,7 +52,9 @@ def prepare_arms(
         study, strata.within(basis)(taken.T).T, strata.within(basis)(columns[: len(rows)].T).T
     )
     contrasts = np.array([points[a] - points[b] for a, b in study.arms.pairs])
-    design = strata.design(rows, basis, stage.fitted, contrasts, _rarest_share(study, rows))
+    design = strata.design(
+        rows, basis, columns, stage.fitted, contrasts, _rarest_share(study, rows)
+    )
     strengths = [stage.conditional_f(each, design) for each in contrasts]
 
     sample = Sample(study.y, study.t, study.s, study.binary, design, study.seen)

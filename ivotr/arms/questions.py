@@ -73,9 +73,8 @@ def two_stage_least_squares(analysis: ArmsAnalysis) -> dict[int, Estimate]:
     residual, found = scores.y - (scores.y.value - y + d @ coef), {}
     for arm in analysis.effects:
         contrast = scores.points[arm] - scores.points[analysis.arms.reference]
-        found[arm] = analysis.mean(
-            residual * (stage.direction(contrast) * len(y)) + contrast @ coef
-        )
+        direction = scores.randomised(stage.direction(contrast) * len(y))
+        found[arm] = analysis.mean(residual * direction + contrast @ coef)
     return found
 
 

@@ -20,7 +20,7 @@ from ivotr.arms.equations import VaryingCoefficients
 from ivotr.arms.propensity import Propensity
 from ivotr.arms.stratum_effects import StratumEffects
 from ivotr.core.arrays import Array, gram
-from ivotr.core.tracked import Tracked
+from ivotr.core.tracked import CONTRAST, Tracked
 from ivotr.design.arms import ArmStrata
 
 
@@ -149,14 +149,18 @@ class ArmScores:
         in_y, in_moving = self._through_outcome(np.zeros_like(self.weight), factor)
         in_z = _times(self.delta, in_moving)
         influence = (in_y - factor) * e + self.propensity.influence(in_z, 0 * in_z, 0 * in_z)
-        return self._tracked(self.covariance_with(direction, e).value, influence, in_y)
+        return self._tracked(0.0, self.covariance_with(direction, e).value, influence, in_y)
 
     def covariance_with(self, direction: Array, values: Array) -> Tracked:
         """Give ``direction' z values``, with the propensity score's part in its influence."""
         in_z = np.outer(values, direction)
         influence = self.propensity.influence(in_z, 0 * in_z, 0 * in_z)
         influence -= self.outcome.centring.weights @ influence / len(values)
-        return Tracked(_dot(self.propensity.z, in_z) + influence)
+        return self.randomised(_dot(self.propensity.z, in_z) + influence)
+
+    def randomised(self, values: Array) -> Tracked:
+        """Mark `values` (n,) as a multiple of z, which small strata keep in balance."""
+        return Tracked(values, {CONTRAST: values} if self.stratification.small else {})
 
     def _linearised(self, score: Array, level: float, in_tau: Array, u: Array, e: Array) -> Tracked:
         """Add to a `score` (n,) each row's influence through the models, which has mean 0.
@@ -188,7 +192,7 @@ class ArmScores:
 
         in_z = _times(self.delta, in_moving) + in_instruments + left - _times(stage.slopes, in_p)
         influence += self.propensity.influence(in_z, -left, right)
-        return self._tracked(score, influence, level + in_y)
+        return self._tracked(score - factor * e, factor * e, influence, level + in_y)
 
     def _through_outcome(self, in_tau: Array, in_e: Array) -> tuple[Array, Array]:
         """Give the derivatives in Y (n,) and in ``delta' z`` (n, q), through e, b and tau."""
@@ -197,7 +201,10 @@ class ArmScores:
         )
         return in_y[:, 0], in_instruments
 
-    def _tracked(self, score: Array, influence: Array, in_y: Array) -> Tracked:
-        """Keep the derivative in Y, by which the models of missing outcomes enter the error."""
+    def _tracked(self, rest: Array | float, by_z: Array, influence: Array, in_y: Array) -> Tracked:
+        """Add up a score's part `by_z`, the `rest` of it, and the models' `influence`.
+
+        Keep the derivative in Y, by which the models of missing outcomes enter the error.
+        """
         centred = influence - self.outcome.centring.weights @ influence / len(influence)
-        return (self.y - self.y.value) * in_y + (score + centred)
+        return (self.y - self.y.value) * in_y + rest + self.randomised(by_z + centred)

@@ -185,8 +185,6 @@ def _strata_sentences(analysis: ArmsAnalysis) -> Iterator[str]:
             f"Compliance cannot be measured well in {strata_words(left)}, so the figures assume "
             "that it and the effects do not vary together across them."
         )
-    if small := analysis.arm_scores.stratification.small:
-        yield f"In the errors, each stratum of under 16 units is one cluster ({small:,} here)."
 
 
 def _details(analysis: ArmsAnalysis, rule: LearnedArms | None) -> Iterator[str]:

@@ -1,8 +1,8 @@
 """What strata and clusters do to a study with several arms.
 
 A large stratum has a fixed effect in the outcome's baseline. In a small one, that would take up
-part of what the model of the effects misses. So it has none, and is one cluster in the errors.
-Arrays have a row for each of the n rows analysed.
+part of what the model of the effects misses. So it has none, and its level is taken out of the
+errors instead. Arrays have a row for each of the n rows analysed.
 """
 
 from __future__ import annotations
@@ -13,16 +13,24 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 from scipy.linalg import null_space
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, gram
-from ivotr.core.thresholds import FEWEST_UNITS
 from ivotr.design.assignment import Assignment
 from ivotr.design.design import Design
-from ivotr.design.groups import Centring, Within, means, quotient, ramp, sums, totals, units_in
-from ivotr.design.leverage import Leverage, crowding_of_rows, leverage_of
+from ivotr.design.groups import (
+    Centring,
+    Within,
+    crossed,
+    means,
+    quotient,
+    ramp,
+    sums,
+    totals,
+    units_in,
+)
+from ivotr.design.leverage import LEAST_KEPT, Leverage, crowding_of_rows, leverage_of
 from ivotr.design.rows import Rows
 
 
@@ -37,39 +45,16 @@ class ArmStrata:
         return self.assignment.weights[: self.assignment.kept]
 
     @cached_property
-    def _sizeable(self) -> Array:
-        """Mark everyone who was assigned in a stratum of 16 units or more."""
+    def _large(self) -> Array:
+        """Mark everyone who was assigned in a stratum of 16 units or more, or in none."""
         own = self.assignment
         if own.strata is None:
-            return np.zeros(len(own), dtype=bool)
+            return np.ones(len(own), dtype=bool)
         return np.asarray(own.shrinkage_weight[own.strata] == 1)
-
-    @cached_property
-    def clustered(self) -> Assignment:
-        """The assignment, with each smaller stratum and any clusters that it touches as one.
-
-        If that would leave them under 30 clusters, and fewer than they had, none is joined.
-        """
-        from scipy.sparse.csgraph import connected_components
-
-        own, small = self.assignment, ~self._sizeable
-        if own.strata is None or not small.any():
-            return own
-        units, size = np.arange(len(own)) if own.clusters is None else own.clusters, 2 * len(own)
-        ends = units[small], len(own) + own.strata[small]
-        links = sparse.coo_array((np.ones(small.sum()), ends), (size, size))
-        joined = pd.factorize(connected_components(links, False)[1][units])[0]
-        before, after = (len(np.unique(each[small])) for each in (units, joined))
-        return own if after < min(before, FEWEST_UNITS) else replace(own, clusters=joined)
-
-    @cached_property
-    def _large(self) -> Array:
-        """Mark everyone who was assigned in a stratum that has a fixed effect."""
-        return self._sizeable | (self.clustered is self.assignment)
 
     @property
     def small(self) -> int:
-        """The number of strata that are clusters, and have no fixed effect."""
+        """The number of strata that have no fixed effect."""
         return self.count(~self._large[: self.assignment.kept])
 
     @cached_property
@@ -166,7 +151,7 @@ class ArmStrata:
     @property
     def sizeable(self) -> Array:
         """Mark the rows in strata of 16 units or more, if there are several strata."""
-        return self._sizeable[: self.assignment.kept] & (len(self.assignment.labels) > 1)
+        return self._large[: self.assignment.kept] & (len(self.assignment.labels) > 1)
 
     def variance_of_mean(self, values: Array) -> Array:
         """Give the total variance (n,) of each row's stratum's mean of `values` (n, j).
@@ -198,8 +183,23 @@ class ArmStrata:
         strata = self.assignment.of_kept(self.assignment.strata)
         return 0 if strata is None else len(np.unique(strata[rows]))
 
+    def _balance(self, columns: Array, basis: Array) -> Balance:
+        """`columns` (all assigned, m) are the instrument's. They lose their fit on `basis` too."""
+        own = self.assignment
+        assert own.strata is not None
+        once = 1 / sums(own.units, np.ones(len(own)))
+        z = columns.T - means(own.strata, columns.T, once)
+        z = z - own.padded(self.within(basis).explained(z[:, : own.kept]))
+        return Balance(own, (z - means(own.strata, z, once)).T * ~self._large[:, None], once)
+
     def design(
-        self, rows: Rows, basis: Array, fitted: Array, contrasts: Array, rarest: float
+        self,
+        rows: Rows,
+        basis: Array,
+        columns: Array,
+        fitted: Array,
+        contrasts: Array,
+        rarest: float,
     ) -> Design:
         """Give the design, with CR2 inflation for two-stage least squares on `basis` (n, k).
 
@@ -208,23 +208,100 @@ class ArmStrata:
         share of each pair's information, and the degrees of freedom are the fewest. Crowding is
         judged as if the instrument had two levels, each with the share of its `rarest`.
         """
-        joined, weights = self.clustered, self.weights
+        assignment, weights = self.assignment, self.weights
         crowding = crowding_of_rows(basis.shape[1] - 1, rows.size)
-        if not joined.ties_rows:
-            return Design(joined, rows, leverage=Leverage(crowding=crowding / (2 * rarest)))
-        clusters, squares, shares, df = joined.of_kept(joined.clusters), [], [], np.inf
+        if not assignment.ties_rows:
+            return Design(assignment, rows, leverage=Leverage(crowding=crowding / (2 * rarest)))
+        clusters, squares, shares, df = assignment.of_kept(assignment.clusters), [], [], np.inf
         for contrast in contrasts:
             direction = fitted @ np.linalg.solve(gram(fitted, weights), contrast)
             others = fitted @ null_space(contrast[None])
             x = np.column_stack([basis, others / others.std(axis=0)])
             within = Within.of(x, weights, self.centring.strata)
-            own = leverage_of(within, direction, clusters, joined.single)
+            own = leverage_of(within, direction, clusters, assignment.single)
             share = totals(clusters, weights * direction**2)
             squares.append((own.inflation * own.by_strata) ** 2 * np.ones(len(share)))
             shares.append(share / share.sum() + 1e-12)
             df, crowding = min(df, own.df), max(crowding, own.crowding)
-        inflation = np.ones(len(joined) if joined.clusters is None else joined.clusters.max() + 1)
-        inflation[: joined.count] = np.sqrt(np.average(squares, axis=0, weights=shares))
-        return Design(
-            joined, rows, leverage=Leverage(inflation, df, crowding=crowding / (2 * rarest))
+        inflation = np.ones(
+            len(assignment) if assignment.clusters is None else assignment.clusters.max() + 1
         )
+        inflation[: assignment.count] = np.sqrt(np.average(squares, axis=0, weights=shares))
+        leverage = Leverage(inflation, df, crowding=crowding / (2 * rarest))
+        if not self.small:
+            return Design(assignment, rows, leverage=leverage)
+        balance = self._balance(columns, basis)
+        kept = np.average(balance.inflation**-2, weights=balance.once)
+        leverage = replace(leverage, df=max(df * float(kept), 1.0))
+        return _Balanced(assignment, rows, leverage=leverage, balance=balance)
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """What the balance of the instrument within small strata does to an influence.
+
+    `z` (all assigned, m) sums to 0 over each small stratum's units, and is 0 in other strata. A
+    unit's rows share the weight 1, which is `once`. Whatever an influence has of z times a constant
+    adds up to 0 in every sample, so it is no noise. This is `Blocks.noise`, for m columns.
+    """
+
+    assignment: Assignment
+    z: Array
+    once: Array
+
+    def _products(self, weights: Array) -> Array:
+        """Give each stratum's total of ``weights z z'``: (strata, m, m)."""
+        width = self.z.shape[1]
+        products = np.einsum("ij,ik->jki", self.z, self.z).reshape(width**2, -1) * weights
+        return totals(self.assignment.strata, products).T.reshape(-1, width, width)
+
+    @cached_property
+    def _solved(self) -> Array:
+        """``(sum_stratum once z z')^+ z``: (all assigned, m)."""
+        inverse = np.linalg.pinv(self._products(self.once), 1e-9, True)
+        return np.einsum("ijk,ik->ij", inverse[self.assignment.strata], self.z)
+
+    @cached_property
+    def inflation(self) -> Array:
+        """Give ``sqrt(1 + q (1 - v) / v)``, and at least 1, which restores what the fit takes.
+
+        With H the stratum's hat matrix and h its diagonal, a unit's variance is taken to be in
+        proportion to h, as that of a multiple of z is. Its residual then keeps the share ``v = 1 -
+        2h + sum_j H_ij**2 h_j / h``. q is 1, unless rows were assigned within clusters. Then it is
+        the share of their z that does not cancel in the cluster's sum.
+        """
+        own, solved = self.assignment, self._solved
+        h = np.einsum("ij,ij->i", self.z, solved)
+        spread = np.einsum(
+            "ij,ijk,ik->i", solved, self._products(self.once * h)[own.strata], solved
+        )
+        added = 1 / np.maximum(1 - 2 * h + quotient(spread, h * (h > 1e-12)), LEAST_KEPT) - 1
+        if own.clusters is not None and own.units is None:
+            cells = crossed(own.clusters, own.strata)
+            together = (sums(cells, self.z.T) * sums(cells, solved.T)).sum(axis=0)
+            added *= quotient(together, sums(cells, h))
+        return np.sqrt(np.maximum(1 + added, 1.0))
+
+    def noise(self, influence: Array) -> Array:
+        """Give the inflated residual of a weighted `influence` (all assigned,) on z, by stratum."""
+        slopes = sums(self.assignment.strata, self._solved.T * influence)
+        fitted = self.once * np.einsum("ij,ji->i", self.z, slopes)
+        return np.asarray((influence - fitted) * self.inflation)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Balanced(Design):
+    """A design with small strata. A score's b is its part that the instrument multiplies."""
+
+    balance: Balance
+
+    @property
+    def tracks_contrast(self) -> bool:
+        return True
+
+    def influence(self, weighted: Array, b: Array | None) -> Array:
+        if b is None:
+            return super().influence(weighted, None)
+        part = self.rows.weights * b
+        noise = np.apply_along_axis(self.balance.noise, -1, super().influence(part, None))
+        return super().influence(weighted - part, None) + noise

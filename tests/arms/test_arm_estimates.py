@@ -231,3 +231,28 @@ def test_strata_at_the_threshold_for_their_own_effects_give_much_the_same(rng, m
             found.append(ivotr.evaluate(FORMULA, data, strata="site").value(Everyone(1)))
     same(found[1], found[2])
     assert 0 < abs(found[0].estimate - found[1].estimate) < 0.3 * found[0].se
+
+
+def blocked(rng, size, blocks=150):
+    """Each block has every arm equally often, and everyone complies."""
+    z, block = np.arange(size * blocks) % 3, np.arange(size * blocks) // size
+    return pd.DataFrame({"y": z + rng.normal(size=len(z)), "a": z, "z": z, "block": block})
+
+
+@pytest.mark.exact
+def test_in_triplets_an_effect_has_the_paired_error(rng):
+    data = blocked(rng, 3)
+    data["y"] += 5 * rng.normal(size=150)[data["block"]]
+    found = ivotr.evaluate(BARE, data, strata="block").difference(Everyone(2), Everyone(0))
+    gaps = data["y"].to_numpy()[2::3] - data["y"].to_numpy()[::3]
+    assert found.estimate == approx(gaps.mean())
+    assert found.se == approx(gaps.std() / np.sqrt(150), rel=0.01)
+
+
+@pytest.mark.exact
+def test_a_small_stratums_level_is_no_noise_in_an_effect_and_counts_once_in_a_mean(rng):
+    data = blocked(rng, 6)
+    shifted = data.assign(y=data["y"] + 5 * rng.normal(size=150)[data["block"]])
+    plain, res = (ivotr.evaluate(BARE, each, strata="block") for each in (data, shifted))
+    same(*(each.difference(Everyone(2), Everyone(1)) for each in (plain, res)))
+    assert res.value(Everyone(1)).se == approx(shifted["y"].std() / 30, rel=0.05)
