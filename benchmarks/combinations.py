@@ -183,7 +183,7 @@ def shown(table):
     return markdown_table(header, rows)
 
 
-def report(first, final, refusals, once):
+def report(first, final, refusals):
     worst = [
         *final["bias"].abs().nlargest(3).index,
         *final["covered"].nsmallest(3).index,
@@ -198,8 +198,6 @@ def report(first, final, refusals, once):
         f"At first {first['missed'].sum()} cells missed a mark, "
         f"and {final['missed'].sum()} of them did so again on new seeds."
     )
-    if once:
-        misses = f"{first['missed'].sum()} cells missed a mark, and were not rerun on new seeds."
     return "\n\n".join(
         [
             f"There are {first['mix'].nunique()} mixes and {len(first)} cells. Average coverage is "
@@ -217,7 +215,6 @@ def main():
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--folder", type=Path, default=Path("study-results"))
     parser.add_argument("--arms", action="store_true", help="run the mixes with several arms")
-    parser.add_argument("--once", action="store_true", help="do not rerun the cells that miss")
     args = parser.parse_args()
     mixes, learners = (arms_mixes(), []) if args.arms else (all_mixes(), LEARNERS)
     name = "arm-combinations" if args.arms else "combinations"
@@ -226,14 +223,14 @@ def main():
     first = pd.concat([table for table, _ in parts], ignore_index=True)
     print(shown(first), flush=True)
     final = first.set_index(["mix", "figure"])
-    missing = set() if args.once else set(first["mix"][first["missed"]])
+    missing = set(first["mix"][first["missed"]])
     if again := [mix for mix in [*mixes, *learners] if name_of(mix) in missing]:
         parts.append(run(again, 1000, args.folder, 1, args.jobs, name))
         second = parts[-1][0].set_index(["mix", "figure"])
         missed = second.index.intersection(final.index[final["missed"]])
         final.loc[missed] = second.loc[missed]
     refused = pd.concat([refusals for _, refusals in parts])
-    text = report(first, final.reset_index(), refused, args.once)
+    text = report(first, final.reset_index(), refused)
     print(text)
     PAGE.write_text(replace_block(PAGE.read_text("utf-8"), name, text), "utf-8")
 
