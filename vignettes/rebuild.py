@@ -1,7 +1,8 @@
 """Run the Python examples in the README, docs/ and vignettes/, and write their output back.
 
 A page's examples share one namespace. What an example prints, or its last expression, goes into
-the text block after it. A figure that it draws is saved to the image linked after it.
+the text block after it. A figure that it draws is saved to the image linked after it. The
+bibliography gets the references that `methods()` can cite. Name pages to rebuild only those.
 """
 
 import ast
@@ -9,12 +10,16 @@ import contextlib
 import io
 import os
 import re
+import sys
 import tempfile
 import warnings
 from pathlib import Path
 
 import matplotlib
 import pandas as pd
+
+from ivotr.report.references import REFERENCES
+from ivotr.simulation.pages import replace_block
 
 matplotlib.use("Agg")
 from matplotlib import pyplot
@@ -44,6 +49,14 @@ def run(code, namespace):
     return printed.getvalue()
 
 
+def with_references(text):
+    """Fill the page's block of references, if it has one."""
+    if "<!-- references -->" not in text:
+        return text
+    listed = sorted(f"- {each.listed}" for each in REFERENCES.values())
+    return replace_block(text, "references", "\n".join(listed))
+
+
 def render(page, save_figures):
     """Give the page's text with fresh output."""
     namespace = {"__name__": "example"}
@@ -65,11 +78,11 @@ def render(page, save_figures):
     ):
         os.chdir(folder)
         try:
-            return EXAMPLE.sub(fresh, page.read_text("utf-8"))
+            return EXAMPLE.sub(fresh, with_references(page.read_text("utf-8")))
         finally:
             os.chdir(home)
 
 
 if __name__ == "__main__":
-    for page in PAGES:
+    for page in [Path(name).resolve() for name in sys.argv[1:]] or PAGES:
         page.write_text(render(page, save_figures=True), "utf-8")
