@@ -1,4 +1,4 @@
-"""The multiply robust scores of K arms. docs/methods.md derives them, under "Several arms".
+"""The multiply robust scores of K arms. docs/methods/several-arms.md derives them.
 
 Each arm t is a point h_t in q = K - 1 dimensions, and all points are equally far apart. So nothing
 here favours a reference. D is the point of the arm taken, and z and omega are the `Propensity`'s.
