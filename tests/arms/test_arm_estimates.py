@@ -233,7 +233,7 @@ def test_strata_at_the_threshold_for_their_own_effects_give_much_the_same(rng, m
     assert 0 < abs(found[0].estimate - found[1].estimate) < 0.3 * found[0].se
 
 
-def blocked(rng, size, blocks=150):
+def complete_blocks(rng, size, blocks=150):
     """Each block has every arm equally often, and everyone complies."""
     z, block = np.arange(size * blocks) % 3, np.arange(size * blocks) // size
     return pd.DataFrame({"y": z + rng.normal(size=len(z)), "a": z, "z": z, "block": block})
@@ -241,7 +241,7 @@ def blocked(rng, size, blocks=150):
 
 @pytest.mark.exact
 def test_in_triplets_an_effect_has_the_paired_error(rng):
-    data = blocked(rng, 3)
+    data = complete_blocks(rng, 3)
     data["y"] += 5 * rng.normal(size=150)[data["block"]]
     found = ivotr.evaluate(BARE, data, strata="block").difference(Everyone(2), Everyone(0))
     gaps = data["y"].to_numpy()[2::3] - data["y"].to_numpy()[::3]
@@ -251,7 +251,7 @@ def test_in_triplets_an_effect_has_the_paired_error(rng):
 
 @pytest.mark.exact
 def test_a_small_stratums_level_is_no_noise_in_an_effect_and_counts_once_in_a_mean(rng):
-    data = blocked(rng, 6)
+    data = complete_blocks(rng, 6)
     shifted = data.assign(y=data["y"] + 5 * rng.normal(size=150)[data["block"]])
     plain, res = (ivotr.evaluate(BARE, each, strata="block") for each in (data, shifted))
     same(*(each.difference(Everyone(2), Everyone(1)) for each in (plain, res)))
