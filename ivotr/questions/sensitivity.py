@@ -18,6 +18,7 @@ from ivotr.inference.equality import tipping_points
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.fold_variance import Decisions
 from ivotr.inference.interval import Interval
+from ivotr.nuisance.frozen import Penalties
 from ivotr.report import cells, context
 from ivotr.report.answers import Answer, document
 from ivotr.report.document import Table
@@ -102,16 +103,33 @@ def direct_bias(
     pattern = sizes / scale if scale else np.ones(len(sizes))
     alike = bool((pattern == 1).all())
     if not alike or (other := analysis.derived.get(AS_OUTCOME)) is None:
-        y = columns.times(pattern)
-        study, nuisance = (
-            replace(analysis.study, y=y, costs=None),
-            analysis.nuisance.with_outcome(y),
-        )
-        other = Analysis(study, nuisance, analysis.estimand, Goal())
-        other.origin = analysis.origin
+        other = _of_outcome(analysis, columns.times(pattern))
     if alike:
         analysis.derived[AS_OUTCOME] = other
     return scale * (other.value(regime) - other.value(versus))
+
+
+def _of_outcome(analysis: Analysis, y: Array) -> Analysis:
+    """Give the same analysis of an outcome `y` (n,) that is made from the instrument.
+
+    Under an index, gamma keeps the real outcome's penalties. Its equations are then linear in the
+    outcome, so the adjusted difference is that of the same specification with ``Y - y`` for Y. An
+    outcome with so little noise would hardly be shrunk, and its equations could be near singular.
+    A logit's penalties are put on the identity's scale by the outcome's variance, p (1 - p).
+    """
+    nuisance = analysis.nuisance.with_outcome(y)
+    if analysis.design.index is not None:
+        analysis.estimand.fit_models(analysis.scores)
+        share, kept = analysis.rows.mean(analysis.study.y), dict(nuisance.frozen.penalties)
+        for key, model in analysis.nuisance.models.items():
+            if key.role == "gamma" and model.root and (own := model.root.penalties):
+                slope = share * (1 - share) if model.link == "logit" else 1.0
+                by_term = {term: penalty / slope for term, penalty in own.by_term.items()}
+                kept[key.name] = Penalties(by_term, own.along_compliance * slope)
+        nuisance = replace(nuisance, frozen=replace(nuisance.frozen, penalties=kept))
+    other = Analysis(replace(analysis.study, y=y, costs=None), nuisance, analysis.estimand, Goal())
+    other.origin = analysis.origin
+    return other
 
 
 def without_direct(

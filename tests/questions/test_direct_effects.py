@@ -47,6 +47,13 @@ def test_adjusting_equals_taking_the_effects_off_the_outcome(data, formula, opti
 
 
 @pytest.mark.exact
+def test_shrunk_models_are_adjusted_under_their_own_penalties(data):
+    res = ivotr.evaluate(THREE, data)
+    other = ivotr.evaluate(res.specification, data.assign(y=data["y"] - data["g1"]))
+    assert same(res.sensitivity(direct={"g1": 1}), other.ate)
+
+
+@pytest.mark.exact
 def test_columns_line_up_with_the_rows_that_stayed(data):
     data = data.assign(a=data["a"].mask(data.index % 9 == 0), g2=data["g2"].mask(data.index < 20))
     cleaned, options = data.assign(y=data["y"] - data["g3"]), {"missing": "keep", "adaptive": False}
