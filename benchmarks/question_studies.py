@@ -1,8 +1,9 @@
-"""Studies of subgroups, the test of heterogeneity, and sensitivity."""
+"""Studies of subgroups, heterogeneity, sensitivity, survival curves and other populations."""
 
+import numpy as np
 from generators import designs
 from generators.designs import FIVE, grid, judged, trial
-from generators.question_designs import PLEIOTROPY, genotypes
+from generators.question_designs import PLEIOTROPY, genotypes, relapse_rate, relapses
 
 import ivotr
 
@@ -57,7 +58,21 @@ def pleiotropy(rng, treatment, target):
     return row | {"unadjusted interval covers": usual.ci_low <= truth <= usual.ci_high}
 
 
+def survival_curves(rng):
+    res = ivotr.fit("Surv(time, event) ~ x1 + x2 | a | z", relapses(rng, 2000), horizon=3)
+    people, rows = relapses(rng, 20_000), []
+    treated = {"Learned rule": res.predict(people), "Treat all": 1, "Treat none": 0}
+    for point in res.survival_curves(times=[1, 3]).itertuples():
+        rates = [relapse_rate(people["x1"], u, treated[point.term]) for u in (0, 1)]
+        truth = np.exp(-point.time * np.array(rates)).mean()
+        row = {"regime": point.term, "time": f"{point.time:g}", "error": point.estimate - truth}
+        covered = bool(point.conf_low <= truth <= point.conf_high)
+        rows.append(row | {"se": point.std_error, "covered": covered})
+    return rows
+
+
 STUDIES = {
+    survival_curves: ([{}], 300),
     pleiotropy: (grid(treatment=("binary", "dose"), target=("population", "compliers")), 300),
     subgroups: ([{}], 1000),
     heterogeneity: (grid(design=NULLS), 1000),

@@ -58,6 +58,20 @@ def read_times(time: Column, event: Column, seen: Array, horizon: float, surviva
     return Times(times, ended, censored, horizon, survival)
 
 
+def followed_times(study: Study) -> tuple[Array, Array]:
+    """Give each row's whole time, not cut at the horizon, and whether it ended in the event: (n,).
+
+    The time is NaN where the outcome is missing.
+    """
+    plan, seen = study.plan, ~study.selection.unseen[study.kept]
+    columns = study.table.columns(plan.uses["outcome"])
+    answered = {name: column.take(study.kept).take(seen) for name, column in columns.items()}
+    time, event = (single_variable(each, answered, plan.scope) for each in plan.roles["outcome"])
+    times, ended = np.full(len(seen), np.nan), np.zeros(len(seen), dtype=bool)
+    times[seen], ended[seen] = time.numbers(), _happened(event)
+    return times, ended
+
+
 def _happened(event: Column) -> Array:
     """Take only 0 and 1, or no and yes. In other labels, "censored" could pass for the event."""
     levels = event.levels()

@@ -5,7 +5,15 @@ from collections.abc import Iterator, Mapping
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.learned import Learned
 from ivotr.errors import joined
-from ivotr.methods import departures, estimands, estimation, learning, population, uncertainty
+from ivotr.methods import (
+    curves,
+    departures,
+    estimands,
+    estimation,
+    learning,
+    population,
+    uncertainty,
+)
 from ivotr.report import context
 from ivotr.report.document import Document
 from ivotr.report.references import Sources
@@ -21,7 +29,7 @@ def methods_section(
             *population.sentences(analysis, sources),
             *estimands.sentences(analysis, sources, only_bounds),
         ],
-        [*estimation.sentences(analysis, sources, only_bounds)],
+        [*estimation.sentences(analysis, sources, only_bounds), *curves.sentences(analysis)],
         [*uncertainty.sentences(analysis, sources, only_bounds)],
         [] if learned is None else [*learning.sentences(learned, sources)],
     ]

@@ -6,6 +6,7 @@ import io
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -201,6 +202,23 @@ def gain(ax: Any, table: pd.DataFrame, measure: str) -> Any:
         ax, [rule, band, random], ["By the rule for each share", "95% pointwise band", "At random"]
     )
     return _label(ax, "Cross-fitted gain over treating nobody", "Share treated (%)", measure)
+
+
+def survival(ax: Any, curves: dict[str, pd.DataFrame], time: str, measure: str) -> Any:
+    """Mark each estimate, and join them by lines: nothing is known of the steps between them."""
+    handles, styles = [], zip(cycle(("-", "--", ":", "-.")), cycle("os^Dv"))
+    for curve, (line, mark) in zip(curves.values(), styles):
+        band = curve["time"], curve["conf_low"], curve["conf_high"]
+        if len(curve) == 1:
+            ax.vlines(*band, color=MID, linestyle=line)
+        ax.fill_between(*band, facecolor=MID, alpha=0.18, edgecolor=INK, linestyle=line)
+        handles += ax.plot(
+            curve["time"], curve["estimate"], color=INK, linestyle=line, marker=mark, markersize=3
+        )
+    ax.set_xlim(left=0)
+    ax.set_ylim(top=max(1.0, ax.get_ylim()[1]))
+    _legend(ax, handles, list(curves))
+    return _label(ax, "Survival under each regime, with 95% pointwise bands", time, measure)
 
 
 def balance(ax: Any, table: pd.DataFrame, title: str) -> Any:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ivotr.data.choices import Choices
 from ivotr.data.options import Options
-from ivotr.data.plan import COVARIATES
+from ivotr.data.plan import COVARIATES, RuleNeeds
 from ivotr.data.study import Study
 from ivotr.errors import IvotrError, listing
 from ivotr.formulas.updating import updated_formula
@@ -71,6 +71,13 @@ class Call:
 
     def options(self, **fixed: Any) -> Options:
         return Options.of(self.arguments | fixed | {"choices": self.choices})
+
+    @property
+    def rule_needs(self) -> RuleNeeds:
+        """The rule's own covariates and costs, which bear on the rows kept and on the models."""
+        cost = self.arguments.get("cost")
+        priced = cost if isinstance(cost, str) else None
+        return RuleNeeds(self.arguments.get("rule_covariates"), None, priced)
 
     def again(self, data: Frame, **changes: Any) -> Any:
         return self.entry(Source(self.formula, self.choices), data, **self.arguments | changes)

@@ -26,6 +26,7 @@ from ivotr.estimands.targets import COMPLIERS, POPULATION
 from ivotr.frames.table import Frame, Table
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
+from ivotr.questions.survival_curves import TimePoints
 from ivotr.report import context, tables
 from ivotr.report.page import Section
 from ivotr.results.coefficients import Coefficients
@@ -48,6 +49,7 @@ _PLOT_OPTIONS = {
     "rule": ("x", "y"),
     "subgroups": ("by",),
     "sensitivity": ("regime", "versus"),
+    "survival": ("regimes", "times"),
 }
 
 
@@ -73,6 +75,7 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         "subgroups",
         "sensitivity",
         "dose",
+        "survival",
     )
 
     @property
@@ -275,15 +278,17 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         by: Grouping | None = None,
         regime: Regime | None = None,
         versus: Regime | None = None,
+        regimes: Mapping[str, Regime] | Iterable[str] | None = None,
+        times: TimePoints | None = None,
     ) -> Axes:
         """Draw a plot, and return its matplotlib axes.
 
         Parameters
         ----------
         kind : str
-            ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"``, ``"sensitivity"`` or
-            ``"dose"``. A `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"`` and, under
-            bounds, ``"bounds"``.
+            ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"``, ``"sensitivity"``,
+            ``"dose"`` or ``"survival"``. A `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"``
+            and, under bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
             The columns on the axes: `x` for ``"effect"``, and both for ``"rule"``.
@@ -291,15 +296,20 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
             As for `subgroups`. By default the learned rule, or else the first covariate.
         regime, versus : regime, optional
             As for `sensitivity`.
+        regimes, times : optional
+            As for `survival_curves`.
         """
         analysis = self._described("plot()")
         check_choice("kind", kind, self._PLOTS)
-        given = {"x": x, "y": y, "by": by, "regime": regime, "versus": versus}
+        given: dict[str, object] = {"x": x, "y": y, "by": by, "regime": regime, "versus": versus}
+        given |= {"regimes": regimes, "times": times}
         for name, value in given.items():
             if value is not None and name not in _PLOT_OPTIONS.get(kind, ()):
                 raise IvotrError(f"The {kind!r} plot takes no {name}=. Leave it out.")
         if kind == "subgroups":
             return self._plot_subgroups(by, ax)
+        if kind == "survival":
+            return plotting.plot_survival(analysis, self._curves(regimes, times), ax)
         if kind == "sensitivity":
             versus = "none" if versus is None else versus
             found, compared = self._sensitivity(regime, versus), self._compared(regime, versus)

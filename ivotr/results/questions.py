@@ -9,11 +9,13 @@ import pandas as pd
 
 from ivotr.core.arguments import check_integer, check_level, check_number
 from ivotr.core.notes import Note
+from ivotr.core.parallel import one_blas_thread
 from ivotr.data.instrument_columns import Direct, columns_of_instrument
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.conditional_effects import ConditionalEffects
 from ivotr.engine.decisions import side_matrix
 from ivotr.engine.groups import Placement, Subgroup, p_equal
+from ivotr.engine.headline import ALL, LEARNED, NONE
 from ivotr.engine.preparation import check_folds
 from ivotr.engine.results import Results
 from ivotr.engine.unseen_events import effect_projection
@@ -31,9 +33,25 @@ from ivotr.questions.heterogeneity import heterogeneity, heterogeneity_table
 from ivotr.questions.modifiers import modifier_frame, modifiers_table
 from ivotr.questions.sensitivity import Sensitivity, sensitivity, sensitivity_table, without_direct
 from ivotr.questions.subgroups import subgroups
+from ivotr.questions.survival_curves import (
+    Curves,
+    TimePoints,
+    curves_table,
+    read_time_points,
+    require_curves,
+    survival_curves,
+)
 from ivotr.report.sentences import give_warnings, sentence
 from ivotr.results.call import Call
-from ivotr.results.regimes import CrossFitted, Regime, as_given, read_regime, regime_name
+from ivotr.results.regimes import (
+    CrossFitted,
+    Regime,
+    as_given,
+    is_observed,
+    named_regimes,
+    read_regime,
+    regime_name,
+)
 from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.rule import Rule
 
@@ -45,6 +63,7 @@ class Questions:
     def __init__(self, results: Results, notes: Sequence[Note], call: Call) -> None:
         self._call = call
         self._results, self._notes, self._backend = results, notes, results.backend
+        self._usual_curves: Curves | None = None
 
     def average_effects(self, level: float = 0.95) -> ResultTable:
         """Tabulate the averages that open an analysis, from the first stage to `ate`.
@@ -308,6 +327,78 @@ class Questions:
                 "Compliers' figures do not assume that others' effects agree. Leave gap out."
             )
         return found.with_gap(gap, float(size))
+
+    def survival_curves(
+        self,
+        regimes: Mapping[str, Regime] | Iterable[str] | None = None,
+        times: TimePoints | None = None,
+        level: float = 0.95,
+    ) -> ResultTable:
+        """Estimate the target group's chance of passing each time, under each of some regimes.
+
+        The outcome must be ``Surv(time, event)``. Each point is the value that `evaluate` gives
+        with that time as its horizon and ``measure="survival"``, so it is before cost, and a curve
+        can rise by chance. A learned rule is this fit's at every time.
+
+        Parameters
+        ----------
+        regimes : dict of name to regime, or list of conditions, optional
+            By default any learned rule, treating all, and treating none.
+        times : list of numbers or durations, optional
+            By default 20 even steps up to the horizon. Later times serve if the follow-up does.
+        level : float
+            Of the pointwise intervals.
+
+        Returns
+        -------
+        ResultTable
+            A row for each regime's ``term`` and ``time``, with ``estimate``, ``std_error``,
+            ``conf_low``, ``conf_high``, and the people ``at_risk`` in the whole study. Before the
+            first event the estimate is 1, and the other three are NaN.
+
+        Examples
+        --------
+        >>> trial = ivotr.simulation.paper_scenario(1, n=2000)
+        >>> trial = trial.assign(months=2 ** trial["y"], relapsed=1)
+        >>> res = ivotr.evaluate("Surv(months, relapsed) ~ x1 | a | z", trial, horizon=4)
+        >>> res.survival_curves(times=[1, 4])["term"].tolist()
+        ['Treat all', 'Treat all', 'Treat none', 'Treat none']
+        """
+        check_level(level)
+        curves = self._curves(regimes, times)
+        given = self._usual_regimes() if regimes is None else named_regimes(regimes)
+        learned = any(isinstance(each, CrossFitted) for each in given.values())
+        return result_table(curves_table(self._results, curves, learned, level))
+
+    def _curves(
+        self, regimes: Mapping[str, Regime] | Iterable[str] | None, times: TimePoints | None
+    ) -> Curves:
+        """The usual curves are kept, since their table, plot and report would each refit them."""
+        analysis, options = self._backend.in_memory("survival_curves()"), self._call.options()
+        require_curves(analysis, options)
+        usual = regimes is None and times is None
+        if not usual or (curves := self._usual_curves) is None:
+            named = self._usual_regimes() if regimes is None else named_regimes(regimes)
+            if not named:
+                raise IvotrError("survival_curves() was given no regimes. Name at least one.")
+            read = {
+                str(name): analysis.as_observed() if is_observed(each) else self._read(each)
+                for name, each in named.items()
+            }
+            points = read_time_points(times, analysis.study)
+            with one_blas_thread():
+                curves = survival_curves(analysis, options, self._call.rule_needs, read, points)
+        if usual:
+            self._usual_curves = curves
+        self._warn(curves.notes)
+        return curves
+
+    def _usual_regimes(self) -> dict[str, Regime]:
+        """Name any learned rule that has a value, treating all, and treating none."""
+        label, regimes = self._results.headline.label, dict[str, Regime]()
+        if isinstance(self, CrossFitted) and self._backend.learned_regime is not None:
+            regimes[LEARNED] = self
+        return regimes | {label(ALL): "all", label(NONE): "none"}
 
     def _check_ranking(self, groups: int, level: float) -> None:
         check_integer("groups", groups, 2)

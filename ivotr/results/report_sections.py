@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 PLOTS = {
     "values": "Each regime's value, with its interval",
+    "survival": "Each regime's chance of passing each time, with pointwise bands",
     "rule": "The learned rule",
     "effect": "The effect against one covariate",
     "dose": "The weight of each step of the dose in the compliers' effect",
@@ -49,6 +50,7 @@ def sections_of(result: Evaluation, level: float) -> list[Section]:
     rest = [each for each in summary.notes if each not in (*finding, *warned)]
     estimates = [replace(summary, title="", rule=[], notes=rest)]
     estimates += if_it_applies(lambda: average_effects(results, level))
+    estimates += _survival(result, level)
     rule = [Document("", [], summary.rule, [], [])] if summary.rule else []
     return [
         Section("Finding", [*finding, *(each.notes[0] for each in robustness)], "finding"),
@@ -63,6 +65,15 @@ def sections_of(result: Evaluation, level: float) -> list[Section]:
         Section("Robustness", robustness),
         Section("Sensitivity", _sensitivity(result, level)),
     ]
+
+
+def _survival(result: Evaluation, level: float) -> list[Document]:
+    if result._backend.analysis.study.times is None:
+        return []
+    try:
+        return [result.survival_curves(level=level).summary()._document]
+    except IvotrError as refusal:
+        return [Document("Survival curves", [], [], [], [str(refusal)])]
 
 
 def _sensitivity(result: Evaluation, level: float) -> list[Part]:

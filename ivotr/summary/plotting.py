@@ -25,6 +25,7 @@ from ivotr.formulas.filling import filled
 from ivotr.frames.labels import plain_label
 from ivotr.frames.table import Table
 from ivotr.questions.sensitivity import Sensitivity, violation_names
+from ivotr.questions.survival_curves import Curves, curves_frame, measure_of_curves
 from ivotr.report import plots
 from ivotr.report.context import measure_name, p_is
 from ivotr.report.rule_text import tree_boxes
@@ -168,6 +169,12 @@ def plot_calibration(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -
 
 def plot_dose(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -> Axes:
     return plots.stretches(plots.axes(ax), table, analysis.study.name_of("treatment"))
+
+
+def plot_survival(analysis: Analysis, curves: Curves, ax: Axes | None) -> Axes:
+    table, time = curves_frame(curves, 0.95), analysis.study.plan.roles["outcome"][0].text
+    by_regime = {name: table[table["term"] == name] for name in curves.names}
+    return plots.survival(plots.axes(ax), by_regime, f"Time ({time})", measure_of_curves(analysis))
 
 
 def plot_gain(analysis: Analysis, curve: pd.DataFrame, ax: Axes | None) -> Axes:

@@ -1,5 +1,6 @@
 """Designs for direct effects, survival curves and other populations, whose truth is known."""
 
+import numpy as np
 import pandas as pd
 
 PLEIOTROPY = {"g1": 0.15, "g2": -0.05, "g3": 0.1}
@@ -19,3 +20,18 @@ def genotypes(rng, n):
         x1 + 0.5 * x2 + 2 * u + rng.normal(size=n) + frame[list(PLEIOTROPY)] @ pd.Series(PLEIOTROPY)
     )
     return frame.assign(y=base + a * (1 + x1), y_dose=base + dose * (0.5 + 0.3 * x1))
+
+
+def relapse_rate(x1, u, a):
+    return 0.3 * np.exp(0.8 * u - a * (0.3 + 1.2 * x1))
+
+
+def relapses(rng, n):
+    """Exponential times, which treatment lengthens if x1 > -0.25. Censoring follows x2."""
+    x1, x2 = rng.uniform(-1, 1, (2, n))
+    u, z = rng.integers(0, 2, (2, n))
+    a = (rng.random(n) < 0.1 + 0.2 * u + 0.6 * z).astype(int)
+    time, followed = rng.exponential([1 / relapse_rate(x1, u, a), 8 * np.exp(0.5 * x2)])
+    followed = np.minimum(followed, 6)
+    frame = pd.DataFrame({"x1": x1, "x2": x2, "a": a, "z": z})
+    return frame.assign(time=np.minimum(time, followed), event=(time <= followed).astype(int))
