@@ -23,7 +23,7 @@ include_patterns = ["README.md", "data/README.md", "docs/**", "vignettes/*.md"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 4
 myst_dmath_allow_space = myst_dmath_allow_digits = False  # As on GitHub, "$5 or $6" is no formula.
-smartquotes = False
+smartquotes_action = "D"  # Only dashes, since quotes are often part of code.
 
 default_role = "py:obj"
 autodoc_typehints = "none"
@@ -41,7 +41,9 @@ html_copy_source = html_show_copyright = False
 katex_options = "output: 'mathml'"
 katex_css_path = "site.css"
 
-# The sidebar. A pattern takes the pages that are not named before it.
+MADE_BY_USERS = {"Everyone", "Gaussian", "Linear", "Randomized", "Tree"}
+
+# The sidebar. A pattern stands for the pages of its folder that are not named.
 SECTIONS = {
     "Start here": "docs/choosing docs/other-packages",
     "Worked examples": """vignettes/getting-started vignettes/non-compliance
@@ -49,7 +51,8 @@ SECTIONS = {
         vignettes/*""",
     "Methods": """docs/methods/README docs/methods/compliers docs/methods/population
         docs/methods/rules docs/methods/subgroups docs/methods/nuisance-models
-        docs/methods/standard-errors docs/methods/*""",
+        docs/methods/standard-errors docs/methods/* docs/methods/departures
+        docs/methods/tall-data docs/methods/thresholds docs/methods/equations""",
     "Reference": """docs/api docs/reference/index docs/inputs docs/troubleshooting docs/saved-rules
         docs/specifications docs/glossary docs/bibliography data/README""",
     "Evidence": "docs/validation docs/paper-tables docs/performance",
@@ -61,24 +64,43 @@ def toctree(entries, *options):
     return "\n".join([*(f":{option}" for option in options), "", *entries])
 
 
+def expanded(entries):
+    for entry in entries:
+        if entry.endswith("*"):
+            found = (entry[:-1] + page.stem for page in sorted(ROOT.glob(f"{entry}.md")))
+            yield from (page for page in found if page not in entries)
+        else:
+            yield entry
+
+
 def add_navigation(app, name, source):
     if name == root_doc:
         for caption, pages in SECTIONS.items():
-            tree = toctree(pages.split(), "hidden:", "glob:", f"caption: {caption}")
+            tree = toctree(expanded(pages.split()), "hidden:", f"caption: {caption}")
             source[0] += f"\n```{{toctree}}\n{tree}\n```\n"
 
 
 def directive(name, member):
-    """Give the autodoc directive for a public name. Members of pandas' classes are left out."""
+    """Give the autodoc directive for a public name. What a public base has is left to it."""
     if inspect.ismodule(member):
         return f".. automodule:: ivotr.{name}\n   :members:\n"
     if not inspect.isclass(member):
         return f".. autofunction:: ivotr.{name}\n"
-    public = [base for base in member.__mro__[1:] if getattr(ivotr, base.__name__, None) is base]
-    foreign = [base for base in member.__mro__ if not base.__module__.startswith("ivotr")]
-    stop = ", ".join(base.__name__ for base in [*public, *foreign])
-    shown = "   :show-inheritance:\n" if public or len(foreign) > 1 else ""
-    return f".. autoclass:: ivotr.{name}\n   :members:\n   :inherited-members: {stop}\n{shown}"
+    shown = [base for base in member.__bases__ if is_public(base)]
+    elsewhere = {each.__name__ for base in [*shown, object] for each in base.__mro__}
+    options = ["members:", f"inherited-members: {', '.join(sorted(elsewhere))}"]
+    options += ["show-inheritance:"] if shown else []
+    return f".. autoclass:: ivotr.{name}\n" + "".join(f"   :{option}\n" for option in options)
+
+
+def is_public(base):
+    if base.__module__.startswith("ivotr"):
+        return base.__name__ in ivotr.__all__
+    return base is not object and base.__module__ not in ("abc", "typing")
+
+
+def hide_private_bases(app, name, member, options, bases):
+    bases[:] = filter(is_public, bases)
 
 
 def write_reference(app):
@@ -101,6 +123,12 @@ def page_of(name):
     return f"class-{name}" if name[0].isupper() else name
 
 
+def hide_constructor(app, kind, name, member, options, signature, annotation):
+    """Results come from the functions, so their constructors are not public."""
+    if kind == "class" and signature and member.__name__ not in MADE_BY_USERS:
+        return "", None
+
+
 def add_index(app, error):
     if error is None:
         shutil.copy(app.outdir / "README.html", app.outdir / "index.html")
@@ -109,4 +137,6 @@ def add_index(app, error):
 def setup(app):
     app.connect("builder-inited", write_reference)
     app.connect("source-read", add_navigation)
+    app.connect("autodoc-process-signature", hide_constructor)
+    app.connect("autodoc-process-bases", hide_private_bases)
     app.connect("build-finished", add_index)
