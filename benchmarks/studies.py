@@ -8,6 +8,7 @@ from pathlib import Path
 
 import arm_studies
 import check_studies
+import cutoff_studies
 import dask_studies
 import field_studies
 import mean_studies
@@ -228,6 +229,7 @@ STUDIES = {
     **question_studies.STUDIES,
     **field_studies.STUDIES,
     **arm_studies.STUDIES,
+    **cutoff_studies.STUDIES,
 }
 
 

@@ -21,6 +21,11 @@ _UNEVEN = (
 UNEVEN_LOSS = NoteKind(
     "differential-attrition", _UNEVEN + " missing='keep' adjusts for what the covariates explain."
 )
+LOSS_JUMPS = NoteKind(
+    "cutoff-attrition",
+    "At the cutoff, values are missing in {share:percent} of rows where {arm}, and in "
+    "{others:percent} on the other side, so the people who are left may not be alike.",
+)
 UNEVEN_LOSS_KEPT = NoteKind(
     "differential-attrition-adjusted",
     _UNEVEN + " The figures rely on the values being missing at random.",
@@ -36,6 +41,7 @@ def notes(backend: Backend[Any]) -> Iterator[Note]:
     test, keeps = backend.attrition_test, backend.analysis.study.selection.keeps
     if test is not None and test.p_value < CLEAR_P:
         kind = UNEVEN_LOSS_KEPT if keeps else UNEVEN_LOSS
+        kind = kind if backend.analysis.study.window is None else LOSS_JUMPS
         yield kind(arm=test.arm, share=test.share, others=test.others)
 
 

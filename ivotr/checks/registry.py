@@ -9,6 +9,8 @@ from ivotr.checks import (
     attrition,
     balance,
     bounds,
+    cut_instrument,
+    cutoff,
     delta,
     departures,
     doses,
@@ -37,6 +39,7 @@ def all_notes(results: Results) -> list[Note]:
     backend = results.backend
     return [
         *validity.notes(results),
+        *on_the_analysis(cutoff.notes, backend),
         *first_stage.notes(results),
         *design_notes(backend),
         *on_the_analysis(overlap.treatment_weight_notes, backend),
@@ -54,6 +57,7 @@ def all_notes(results: Results) -> list[Note]:
 
 def design_notes(backend: Backend[Any]) -> Iterator[Note]:
     """Give the notes that need no estimate, and so apply to bounds too."""
+    yield from on_the_analysis(cut_instrument.notes, backend)
     yield from attrition.notes(backend)
     yield from inputs.reading_notes(backend)
     yield from departures.notes(backend.analysis)
@@ -73,7 +77,8 @@ def bounds_notes(bounding: Bounding) -> list[Note]:
 def all_rows(results: Results, placebo_names: Sequence[str]) -> CheckRows:
     """Give the rows of ``checks()``, for which every row of the data is in memory."""
     yield from first_stage.rows(results)
-    yield from balance.rows(results)
+    window = results.analysis.study.window
+    yield from balance.rows(results) if window is None else cutoff.rows(results.analysis, window)
     yield from placebos.rows(results.analysis, placebo_names)
     yield from validity.rows(results)
     yield from doses.rows(results)

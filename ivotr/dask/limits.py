@@ -53,6 +53,8 @@ def check_options(options: Options, goal: Goal) -> None:
 
 def check_plan(plan: Plan) -> None:
     plan.treatment.check_on_dask(refusal)
+    if plan.cutoff is not None:
+        raise refusal("Cutoff()")
     if "instrument" not in plan.roles:
         raise refusal("A formula with no instrument")
     if len(plan.roles["instrument"]) > 1:

@@ -75,6 +75,7 @@ def _within(study: Study, left_out: set[str]) -> Within:
         :, [not each & left_out for each in matrix.matrix_spec.sources]
     ]
     basis = np.column_stack([np.ones(len(x)), x / x.std(axis=0)])
+    basis = basis if study.window is None else np.hstack([basis, study.window.trends])
     return Within.of(basis, study.weights, study.assignment.of_kept(study.assignment.strata))
 
 

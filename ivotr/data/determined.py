@@ -20,8 +20,8 @@ def determined_by_covariates(study: Study, role: str, rows: int) -> NotIdentifie
         )
     elif (running := _running_variable(study, assigned)) is not None:
         remedy = (
-            f"It is a cut in {running!r}: a regression discontinuity, which ivotr does not "
-            f"analyse. Use a method made for that. Leaving {running!r} out gives a wrong answer."
+            f"It is a cut in {running!r}: a regression discontinuity. Write Cutoff({running}, "
+            f"at=...) as the instrument. Only leaving {running!r} out gives a wrong answer."
         )
     elif stratified:
         remedy = (

@@ -11,8 +11,9 @@ from ivotr.data.options import Options
 from ivotr.errors import DataError, FormulaError
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.suggestions import EFFECT_VARIES
-from ivotr.formulas.syntax import Term, expand_terms, one_sided, split_formula
+from ivotr.formulas.syntax import Cutoff, Term, expand_terms, one_sided, split_formula
 from ivotr.formulas.variables import Scope, resolve
+from ivotr.formulas.writing import written_number
 from ivotr.frames.table import Table
 from ivotr.rules.tree import Tree
 from ivotr.treatments.base import Treatment
@@ -41,7 +42,7 @@ class Plan:
     `uses` lists the columns behind each of those and each option. The terms `added` joined the
     covariates because the rule uses them. `columns` and `scope` are what the variables read.
     `treatment` is the kind of treatment. `dot` has the columns that a dot stands for. `choices` are
-    those that were made beforehand.
+    those that were made beforehand. With a `cutoff`, the instrument's variable is the running one.
     """
 
     roles: dict[str, list[Expression]]
@@ -55,6 +56,18 @@ class Plan:
     treatment: Treatment
     dot: list[str]
     choices: Choices
+    cutoff: Cutoff | None = None
+
+    @property
+    def running(self) -> str:
+        """The name of a cutoff's running variable."""
+        return self.roles["instrument"][0].text
+
+    @property
+    def at_the_cutoff(self) -> str:
+        """Say where a cutoff is, as in "score = 50"."""
+        assert self.cutoff is not None
+        return f"{self.running} = {written_number(self.cutoff.at)}"
 
     @property
     def covariates(self) -> list[Expression]:
@@ -119,8 +132,8 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
     for key, group in terms.items():
         uses[called(key)] = resolve([v for term in group for v in term], table, namespace)[0]
         _refuse_unnamed(uses[called(key)], texts[key])
-    instrument = _excluded(parts.instrument, uses[COVARIATES])
-    _check_roles(uses, _sole_columns(roles, instrument, table.names))
+    instrument = parts.instrument if parts.cutoff else _excluded(parts.instrument, uses[COVARIATES])
+    _check_roles(uses, _sole_columns(roles, instrument, table.names), parts.cutoff is not None)
     groups = [*roles.values(), priced, *(term for group in terms.values() for term in group)]
     choices.check_variables(v for group in groups for v in group)
     columns, scope = resolve([v for group in groups for v in group], table, namespace)
@@ -136,6 +149,7 @@ def make_plan(formula: str, table: Table, options: Options, needs: RuleNeeds) ->
         treatment,
         [name for name in free if name in columns],
         choices,
+        parts.cutoff,
     )
 
 
@@ -201,16 +215,24 @@ def _sole_columns(
     return {role: [min(names) for names in each if len(names) == 1] for role, each in used.items()}
 
 
-def _check_roles(uses: dict[str, list[str]], sole: dict[str, list[str]]) -> None:
+def _check_roles(uses: dict[str, list[str]], sole: dict[str, list[str]], cutoff: bool) -> None:
     """Refuse a column that by itself makes the outcome, treatment or instrument, used again.
 
     A column may be shared as one ingredient of several, as in ``I(after - before) ~ before``.
+    At a sharp `cutoff`, the running variable also makes the treatment.
     """
     for first, second in combinations(uses, 2):
         if (first, second) == ("instrument", "cluster"):  # As when each judge is a cluster.
             continue
+        if cutoff and (first, second) == ("treatment", "instrument"):
+            continue
         own = {*sole.get(first, ()), *sole.get(second, ())}
         if shared := [name for name in uses[first] if name in uses[second] and name in own]:
+            if cutoff and first == "instrument":
+                raise FormulaError(
+                    f"Column {shared[0]!r} is the running variable, and is also in {second}. "
+                    "Remove it from there. Cutoff() adjusts for it, and no rule may use it."
+                )
             raise FormulaError(
                 f"Column {shared[0]!r} is used in two roles: {first} and {second}. "
                 + _remedy_for_two_roles(first, second)

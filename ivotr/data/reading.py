@@ -8,6 +8,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.notes import Note
+from ivotr.data import cutoff
 from ivotr.data.arms import offer_of_arms, with_levels
 from ivotr.data.attrition import differential_attrition
 from ivotr.data.choices import ANALYSED
@@ -22,6 +23,7 @@ from ivotr.data.selection import Selection, select_rows
 from ivotr.data.study import Study
 from ivotr.data.survival import check_events, read_times
 from ivotr.data.suspect_columns import cell_means, missing_codes, numbers_as_factors
+from ivotr.design.cutoff import Window
 from ivotr.errors import DataError, FormulaError, IvotrError, count, listing
 from ivotr.formulas.matrix_spec import Draft, MatrixSpec
 from ivotr.formulas.model_matrix import ModelMatrix, make_matrix
@@ -39,6 +41,8 @@ from ivotr.treatments.base import Coded
 def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -> Study:
     table = Table(data)
     plan = make_plan(formula, table, options, needs)
+    if plan.cutoff is not None:
+        cutoff.check_options(plan, options)
     counts = None
     if options.counts is not None:
         counts = read_counts(table.beside(options.counts, "counts"), options)
@@ -49,11 +53,16 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
             whole[needs.cost] = tidy(whole[needs.cost].numbers(), needs.cost)
         extras["cost"] = whole[needs.cost]
     selection = select_rows(plan, whole, extras, options.missing == "keep", counts)
-    kept, attrition_test = selection.kept, differential_attrition(plan, whole, extras, selection)
-    found = list[Note]()
+    found, running = list[Note](), None
     used = whole | {each.name: each for key, each in extras.items() if key == "strata"}
     found += lost_kinds(plan, used, selection)
-    randomised = RandomisedUnits.of(whole, selection)
+    if plan.cutoff is None:
+        attrition_test = differential_attrition(plan, whole, extras, selection)
+    else:
+        running = cutoff.read_running_variable(plan, whole, extras, selection, options)
+        attrition_test = running.attrition(plan, extras, selection)
+        selection, extras = running.narrowed(selection), running.weighted(extras)
+    kept, randomised = selection.kept, RandomisedUnits.of(whole, selection)
     assignment = read_assignment(extras, randomised, counts)
     columns = randomised.columns
     if selection.dropouts.any():
@@ -83,8 +92,13 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
     if counts is not None:
         found += cell_means(plan, columns, y, counts[kept])
     t, treatment = two_levels("treatment", options.treated)
-    richer = instrument_columns(plan, randomised.columns, options)
-    s, instrument = two_levels("instrument", options.encouraged) if richer is None else (None, None)
+    instrument: Coding | None = None
+    s = richer = window = None
+    if running is not None:
+        window = Window(running.distance[kept], assignment.weights, running.bandwidths)
+        s, instrument = 1.0 * window.sides[1], cutoff.side_coding(plan)
+    elif (richer := instrument_columns(plan, randomised.columns, options)) is None:
+        s, instrument = two_levels("instrument", options.encouraged)
     if instrument is not None and plan.uses["cluster"] == [instrument.name]:
         raise FormulaError(
             f"Column {instrument.name!r} is used in two roles: instrument and cluster. Remove it "
@@ -111,6 +125,8 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         )
     weights = assignment.weights[: assignment.kept]
     matrices, rule_inputs = _matrices(plan, columns, weights, needs.tree, selection.keeps)
+    if window is not None:
+        cutoff.check_covariates(plan, window, matrices)
     study = Study(
         formula=" ".join(formula.split()),
         table=table,
@@ -128,13 +144,14 @@ def build_study(formula: str, data: Frame, options: Options, needs: RuleNeeds) -
         assignment=assignment,
         assigned=assigned,
         retention=retention,
-        weighted="weights" in extras,
+        weighted=options.weights is not None,
         matrices=matrices,
         rule_inputs=rule_inputs,
         known=known,
         costs=None if needs.cost is None else _costs(extras["cost"]),
         found=found,
         attrition_test=attrition_test,
+        window=window,
     )
     if times is not None:
         check_events(study)

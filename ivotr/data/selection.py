@@ -24,7 +24,7 @@ class Selection:
     A study that `keeps` missing values has kept rows whose outcome is `unseen`, and `dropouts`,
     who lack the treatment and are stood for by weights. `incomplete` marks the rows that miss any
     of those values, whatever their weight. Masks, and the `counts` of people, are of the whole
-    table.
+    table. Some more may lie `outside` a cutoff's bandwidth.
     """
 
     kept: Array
@@ -38,6 +38,7 @@ class Selection:
     dropouts: Array
     incomplete: Array
     counts: Array
+    outside: int = 0
 
     @property
     def people(self) -> int:

@@ -16,6 +16,7 @@ from ivotr.data.dropouts import RetentionTerms
 from ivotr.data.plan import COVARIATES, RULE, Plan
 from ivotr.data.selection import Selection
 from ivotr.design.assignment import Assignment
+from ivotr.design.cutoff import CutoffDesign, Window
 from ivotr.design.design import Design, make_design
 from ivotr.design.groups import Within
 from ivotr.design.index import Index
@@ -47,7 +48,7 @@ class Study:
     censored, `followed` is each row's chance of being followed as long as it was, and
     `own_cox_slopes` says whether each treatment had its own in the event's model and the
     censoring's. `added` has the terms from each stage of the search, and `searched` the responses
-    that they were sought for.
+    that they were sought for. At a cutoff, the rows are the `window`'s, and `s` is their side.
     """
 
     formula: str
@@ -79,6 +80,7 @@ class Study:
     followed: Array | None = None
     own_cox_slopes: tuple[bool, ...] = ()
     modelled: tuple[str, ...] = (COVARIATES,)
+    window: Window | None = None
 
     @property
     def kept(self) -> Array:
@@ -149,11 +151,17 @@ class Study:
     @cached_property
     def cut_dose(self) -> tuple[str, Array] | None:
         """The name and values of a number with over two, if the treatment is made by cutting it."""
-        if len(names := self.plan.uses.get("treatment", [])) != 1:
+        names = self.plan.uses.get("treatment", [])
+        if len(names) != 1 or (self.window and names == self.plan.uses["instrument"]):
             return None
         column = self.table.column(names[0]).take(self.kept)
         values = self.kind.cut_from(self.role("treatment")[1], column)
         return None if values is None else (names[0], values)
+
+    @property
+    def population(self) -> str:
+        """Name the people whom every figure is for, if they are not all that the rows stand for."""
+        return "" if self.window is None else f"people at the cutoff, {self.plan.at_the_cutoff}"
 
     @property
     def censored(self) -> int:
@@ -210,6 +218,8 @@ class Study:
     def design(self, rows: Rows, role: str, given: ModelMatrix) -> Design:
         """The `role` is as good as random `given` some terms, and any strata."""
         assigned, basis = self.assigned or (self.role(role)[1], given.basis)
+        if self.window is not None:
+            return CutoffDesign.of(self.assignment, rows, self.window, assigned, basis)
         return make_design(
             self.assignment,
             rows,

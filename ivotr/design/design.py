@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
 from ivotr.design.assignment import Assignment
 from ivotr.design.groups import Within, means, quotient, sums
 from ivotr.design.index import Index
@@ -54,6 +56,17 @@ class Design:
     def crowded(self) -> bool:
         """Say whether the units are too few for each arm to have slopes of its own."""
         return self.leverage.crowding > CROWDED
+
+    def contributions(self, score: Tracked) -> Array:
+        """Give the values (n,) whose weighted mean estimates that of a `score`: here, its own."""
+        return score.value
+
+    def mean(self, score: Tracked) -> float:
+        return self.rows.mean(self.contributions(score))
+
+    def with_trend(self, fitted: Tracked, observed: Callable[[], Array], arm: int) -> Tracked:
+        """Add to one `arm`'s regression of some `observed` values any trend that the design has."""
+        return fitted
 
     def influence(self, weighted: Array, b: Array | None) -> Array:
         """Allow for the design in some `weighted` influences (k, n), each of the form ``w (a + r

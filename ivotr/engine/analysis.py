@@ -132,7 +132,7 @@ class Analysis:
 
         A ratio v has the influence of ``(score - v base) / mean[base]``, by the delta method.
         """
-        estimate = self.rows.mean(score.value)
+        estimate = self.design.mean(score)
         if base is None:
             centred = score - estimate
         else:
@@ -174,7 +174,7 @@ class Analysis:
 
     def _scale(self, base: Tracked) -> float:
         """Give ``mean[base]``, the share of compliers, or refuse if that is 0."""
-        scale = self.rows.mean(base.value)
+        scale = self.design.mean(base)
         if abs(scale) < ROUNDING * min(self.nuisance.sample.dose_range, 1.0):
             raise NotIdentifiedError(
                 "The share of compliers is 0, so nothing is identified for them."

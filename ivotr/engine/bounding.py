@@ -86,7 +86,7 @@ class Bounding:
 
 
 def require_boundable(study: Study, estimand: Estimand) -> None:
-    estimand.require("A bound", Quantity.ASSIGNMENT)
+    estimand.require("A bound", Quantity.ASSIGNMENT, Quantity.RANDOMISED)
     if study.times is not None:
         raise DataError("Bounds do not take Surv(time, event). Use method='mr'.")
     if not estimand.has(Quantity.TREATMENT):

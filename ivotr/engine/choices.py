@@ -5,7 +5,7 @@ from __future__ import annotations
 from contextlib import suppress
 from dataclasses import replace
 
-from ivotr.data import dropouts
+from ivotr.data import cutoff, dropouts
 from ivotr.data.choices import ANALYSED, ASSIGNED, Choices
 from ivotr.data.study import Study
 from ivotr.engine.analysis import Analysis
@@ -15,6 +15,7 @@ from ivotr.estimands.keys import Key
 from ivotr.estimands.targets import COMPLIERS, POPULATION
 from ivotr.formulas.matrix_spec import FittedTransforms
 from ivotr.formulas.named_shapes import NamedShape, named
+from ivotr.frames.binary import Coding
 from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.frozen import FrozenModels
 from ivotr.nuisance.regressions import regularised_name
@@ -39,6 +40,10 @@ def choices_made(analysis: Analysis) -> Choices:
     if (terms := study.retention) is not None:
         matrices = terms.default, terms.stays, terms.random_given
         transforms[ASSIGNED] = FittedTransforms.of([each.matrix_spec for each in matrices])
+    if study.window is not None:
+        transforms[cutoff.STAGE] = cutoff.as_transforms(study.plan, study.window.bandwidths)
+        side = study.role("instrument")[0]
+        codings["instrument"] = Coding(side.name, side.labels)
     return Choices(
         scope=study.plan.scope,
         dot=study.plan.dot,

@@ -165,7 +165,10 @@ def check_columns(
 ) -> None:
     for name in names:
         if name in study.role_columns:
-            raise role_refusal(name, study.role_columns[name], what)
+            running = study.window is not None and name in study.plan.uses["instrument"]
+            raise role_refusal(
+                name, "running variable" if running else study.role_columns[name], what
+            )
     if outside := [name for name in names if name not in study.readable_columns]:
         found.append(UNADJUSTED(columns=outside, what=what))
 

@@ -42,7 +42,8 @@ def leakage_notes(
     study = analysis.study
     if len(treat) < FEWEST_ROWS or np.ptp(treat) == 0:
         return
-    for role, values in (("treatment", study.t), ("instrument", study.s), ("outcome", study.y)):
+    instrument = study.s if study.window is None else study.window.distance
+    for role, values in (("treatment", study.t), ("instrument", instrument), ("outcome", study.y)):
         if (
             values is not None
             and _follows(treat, values)

@@ -12,7 +12,7 @@ from ivotr.engine.analysis import Analysis, Goal
 from ivotr.engine.crossfitting import CrossFit, cross_fit
 from ivotr.engine.decisions import rule_decisions, same_sense
 from ivotr.engine.fallbacks import ModelFallback, fallback_notes
-from ivotr.engine.record import RuleRecord, faithful_digits
+from ivotr.engine.record import POPULATION, RuleRecord, faithful_digits
 from ivotr.engine.task import Task, solve_task
 from ivotr.engine.training_rows import PERHAPS_OWN_ROWS, remember, shared_rows
 from ivotr.errors import IvotrError, NotIdentifiedError
@@ -122,10 +122,11 @@ def learn(
     analysis.estimand.fit_models(analysis.scores)
     matrix_spec, x = study.rule_inputs
     task, score, rule, fallbacks = solve_task(analysis, learner, omega, adaptive)
+    settings = rule.settings | ({POPULATION: study.population} if study.population else {})
     record = RuleRecord(
         kind=type(learner).__name__.lower(),
         treatment=study.treated_labels,
-        settings=rule.settings,
+        settings=settings,
         share=rule.share,
         digits=faithful_digits(rule.policy, x[analysis.rows.sample(5_000)]),
         matrix_spec=matrix_spec,
@@ -150,6 +151,8 @@ def check_learnable(study: Study, estimand: Estimand, goal: Goal) -> None:
         )
     if goal.method not in INSTRUMENTAL:
         estimand.require(f"method={goal.method!r}", Quantity.TWO_TREATMENTS)
+    if goal.method != "mr":
+        estimand.require(f"method={goal.method!r}", Quantity.RANDOMISED)
     if goal.method not in UNCONFOUNDED:
         subject = (
             "The population's rule"

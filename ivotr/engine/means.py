@@ -81,7 +81,8 @@ def impossible(analysis: Analysis, name: str, treat: Array | None, value: float)
     if not analysis.has(Quantity.LEVELS):
         return None
     study, (low, high) = analysis.study, outcome_range(analysis)
-    boundable = all(map(analysis.has, (Quantity.TWO_TREATMENTS, Quantity.ASSIGNMENT)))
+    needs = Quantity.TWO_TREATMENTS, Quantity.ASSIGNMENT, Quantity.RANDOMISED
+    boundable = all(map(analysis.has, needs))
     if is_outside(value, low, high):
         offered = boundable and study.binary and study.times is None
         kind = IMPOSSIBLE_BUT_BOUNDABLE if offered else IMPOSSIBLE

@@ -26,6 +26,7 @@ from ivotr.nuisance.model import ROLES, Fallback, Spec
 
 def adapting_roles(study: Study, options: Options) -> list[str]:
     given = {*study.matrices, *options.models[1], *study.known}
+    given |= {"instrument"} if study.window else set()  # A cutoff fixes its chance.
     return [role for role in ROLES if options.adaptive and role not in given]
 
 

@@ -18,7 +18,7 @@ from ivotr.engine.analysis import Analysis, Goal
 from ivotr.engine.model_specs import adapting_roles, specify
 from ivotr.engine.search import choose_terms
 from ivotr.errors import DataError, IvotrError, NotIdentifiedError, count, listing
-from ivotr.estimands.estimand import Estimand
+from ivotr.estimands.estimand import AT_THE_CUTOFF, Estimand
 from ivotr.estimands.identification import Quantity
 from ivotr.estimands.keys import Key
 from ivotr.estimands.sample import Sample
@@ -50,6 +50,8 @@ def read_study(
     options.choices.check_kinds(study.kinds)
     instrumented, indexed = "instrument" in study.plan.roles, study.instruments is not None
     estimand = Estimand(study.kind.identification(instrumented, indexed, known), POPULATION)
+    if study.window is not None:
+        estimand = replace(estimand, locality=AT_THE_CUTOFF)
     if options.target != POPULATION.name:
         estimand.require(f"target={options.target!r}", Quantity.INSTRUMENT, Quantity.COMPLIERS)
         estimand = estimand.for_target(TARGETS[options.target])
@@ -217,6 +219,8 @@ def _with_models(study: Study, estimand: Estimand, options: Options) -> tuple[St
 def _patterns(study: Study, rows: Rows) -> Patterns | None:
     """Find the identical rows, in a study where nothing else sets them apart."""
     if study.assignment.ties_rows or study.instruments or study.times or not rows.are_plain:
+        return None
+    if study.window is not None:
         return None
     parts = [study.y, study.t, study.s, study.seen, study.weights, *study.known.values()]
     parts += [

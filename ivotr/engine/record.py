@@ -13,6 +13,8 @@ from ivotr.frames.table import Table
 from ivotr.rules.arm_policies import ArmPolicy
 from ivotr.rules.problem import LinearPolicy, Policy
 
+POPULATION = "population"  # The setting that names a rule's people, if they are only some.
+
 
 @dataclass(frozen=True, eq=False)
 class RuleRecord:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ivotr.core.arrays import Array, moments, standardise, take_rows
 from ivotr.data.study import Study
-from ivotr.design.groups import Centring, renumbered, same_rows
+from ivotr.design.cutoff import Window
+from ivotr.design.groups import Centring, Within, renumbered, same_rows
 from ivotr.design.rows import Rows
 from ivotr.formulas.model_matrix import Shape
 from ivotr.nuisance.score_test import ScoreTest
@@ -62,6 +63,7 @@ class Regressions:
         study, chosen, basis = self.study, self.positions, self.basis(shapes)
         history = [values[chosen] for values in study.history.values()]
         history += [history[0] * history[1]] if len(history) == 2 else []
+        history += [] if study.window is None else list(study.window.trends[chosen].T)
         tests = {}
         for role in roles:
             name, cells = study.name_of(role), history
@@ -101,6 +103,8 @@ class Regressions:
         ``d = sum w s t / sum w s**2``, and ``b = sum w s y / sum w s t`` among the outcomes seen.
         """
         study, chosen, rows, basis = self.study, self.positions, self.rows, self.basis(shapes)
+        if study.window is not None:
+            return self._tests_at_a_cutoff(study.window, basis)
         (instrument,) = self.regressions(["instrument"], shapes).values()
         s, v, seen = instrument.raw_residual, np.maximum(instrument.slope, 1e-6), self.seen
         centred = study.assignment.centring(chosen)
@@ -126,6 +130,26 @@ class Regressions:
                 basis, s * each / v, [], rows, v * used, Centring(strata, rows.weights * v * used)
             )
             for name, (each, used) in residuals.items()
+        }
+
+    def _tests_at_a_cutoff(self, window: Window, basis: Array) -> Tests:
+        """The pseudo-outcomes are ``r t`` and ``r (y - b t)``, with r the jump's weight.
+
+        t and y are the residuals on the terms and each side's polynomial, and b is the ratio of
+        the jumps.
+        """
+        study, chosen, rows, r = self.study, self.positions, self.rows, window.jump
+        t, y = study.role("treatment")[1], study.y
+        if abs(moved := study.weights @ (r * t)) <= 1e-9 * len(r) * np.ptp(t):
+            return {}
+        terms = np.column_stack([basis, window.sides[1][chosen], window.trends[chosen]])
+        within, effect = Within.of(terms, rows.weights, None), study.weights @ (r * y) / moved
+        residuals = {"compliance": within(t[chosen]), EFFECT: within((y - effect * t)[chosen])}
+        if any(np.ptp(each) <= 1e-9 * np.ptp(k) for each, k in zip(residuals.values(), (t, y))):
+            return {}
+        return {
+            name: ScoreTest(basis, r[chosen] * each, [], rows, True, Centring(None, rows.weights))
+            for name, each in residuals.items()
         }
 
     @property

@@ -30,7 +30,9 @@ class DoseScores(Scores):
         """A dose of 0 or 1 has the models of a binary treatment, and so the same `late`."""
         if self.sample.binary_treatment:
             return super().assigned_mean(s)
-        return self.fitted("outcome", s=s if self.sample.design.index is None else None)
+        design = self.sample.design
+        fitted = self.fitted("outcome", s=s if design.index is None else None)
+        return design.with_trend(fitted, lambda: self.y.value, s)
 
     def effect(self) -> Tracked:
         return self.fitted("gamma")

@@ -1,5 +1,6 @@
 """An estimand: the values of regimes for some target, as some kind of study identifies them."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from ivotr.core.arrays import Array
@@ -12,11 +13,38 @@ from ivotr.estimands.targets import Target
 
 
 @dataclass(frozen=True)
+class Locality:
+    """Where the target's people are. By default that is anywhere in the study.
+
+    Attributes
+    ----------
+    qualifier : the words that follow the name of each estimate, with a space before them.
+    validity : the assumption that makes the instrument valid there.
+    lacking : the quantities that it cannot give, for the `reason` that ends a sentence.
+    """
+
+    qualifier: str = ""
+    validity: Assumption = Assumption.VALID_INSTRUMENT
+    lacking: tuple[Quantity, ...] = ()
+    reason: str = ""
+
+
+AT_THE_CUTOFF = Locality(
+    " at the cutoff",
+    Assumption.CONTINUITY,
+    (Quantity.RANDOMISED, Quantity.TWO_ARMS),
+    "cannot be used with Cutoff(), whose sides are alike only at the cutoff. See "
+    "average_effects(), subgroups(), checks() and plot('cutoff').",
+)
+
+
+@dataclass(frozen=True)
 class Estimand:
     """What the rest of the package asks for scores, assumptions, and what cannot be given."""
 
     identification: Identification
     target: Target
+    locality: Locality = Locality()
 
     def for_target(self, target: Target) -> "Estimand":
         """Give the same study's estimand for `target`. Its own keeps its kind of mean."""
@@ -27,19 +55,25 @@ class Estimand:
 
     @property
     def assumptions(self) -> tuple[Assumption, ...]:
-        return self.target.assumptions(self.identification)
+        own, valid = self.target.assumptions(self.identification), Assumption.VALID_INSTRUMENT
+        return tuple(self.locality.validity if each is valid else each for each in own)
 
     @property
     def no_anchor(self) -> str | None:
         """Why the means cannot be anchored, or None if they can."""
         return self.target.no_anchor(self.identification)
 
+    @property
+    def _lacks(self) -> Mapping[Quantity, str]:
+        local = dict.fromkeys(self.locality.lacking, self.locality.reason)
+        return local | dict(self.target.lacks(self.identification))
+
     def has(self, quantity: Quantity) -> bool:
-        return quantity not in self.target.lacks(self.identification)
+        return quantity not in self._lacks
 
     def require(self, subject: str, *quantities: Quantity) -> None:
         """Refuse `subject`, with the reason, if it needs a quantity that is not identified."""
-        lacks = self.target.lacks(self.identification)
+        lacks = self._lacks
         for quantity in (each for each in quantities if each in lacks):
             raise NotIdentifiedError(f"{subject} {lacks[quantity]}")
 

@@ -30,6 +30,7 @@ class Quantity(Enum):
     INSTRUMENT = auto()  # Whatever needs one, of any kind.
     ASSIGNMENT = auto()  # The value of setting the instrument, and whatever needs a binary one.
     TWO_ARMS = auto()  # Overlap, and whatever needs the weights to come from two groups.
+    RANDOMISED = auto()  # Whatever needs the instrument to be as good as random in all the rows.
     FIRST_STAGE = auto()
     EVERYONE = auto()  # Whatever is about all people, such as the outcome that was observed.
     RULE = auto()  # The target's best rule, by the instrument.
@@ -37,6 +38,7 @@ class Quantity(Enum):
 
 class Assumption(Enum):
     VALID_INSTRUMENT = auto()
+    CONTINUITY = auto()  # What stands for a valid instrument at a cutoff.
     MONOTONICITY = auto()
     NO_COMMON_MODIFIER = auto()  # Of compliance and the effect: Assumption 7.
     INDEPENDENT_COMPLIANCE = auto()  # Independent compliance type: Assumption 8.

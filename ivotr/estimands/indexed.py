@@ -28,6 +28,8 @@ class IndexScores(Scores):
     def treatment_mean(self, s: int) -> Tracked:
         return self.fitted("treatment")
 
+    treatment_chance = treatment_mean
+
     def cell_mean(self, t: int, s: int) -> Tracked:
         return self.fitted("outcome", t)
 

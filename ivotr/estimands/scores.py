@@ -171,6 +171,10 @@ class Scores:
 
     def treatment_mean(self, s: int) -> Tracked:
         """``p_s = E[T | S = s, L]``."""
+        return self.sample.design.with_trend(self.fitted("treatment", s=s), lambda: self.t, s)
+
+    def treatment_chance(self, s: int) -> Tracked:
+        """p_s as its model gives it, with no trend in a running variable."""
         return self.fitted("treatment", s=s)
 
     def cell_mean(self, t: int, s: int) -> Tracked:
@@ -187,7 +191,8 @@ class Scores:
 
     def expected_response(self, t: int, s: int) -> Tracked:
         """``g_ts = E[R_t | S = s, L]``: ``p_s m_1s`` if t is 1, or else ``-(1 - p_s) m_0s``."""
-        return signed_probability(self.treatment_mean(s), t) * self.cell_mean(t, s)
+        fitted = signed_probability(self.treatment_chance(s), t) * self.cell_mean(t, s)
+        return self.sample.design.with_trend(fitted, lambda: self.response(t).value, s)
 
     @property
     def treatment_residual(self) -> Tracked:
@@ -391,15 +396,13 @@ class Scores:
         own Wald ratio.
         """
         rows, total = self.sample.rows, Tracked(np.zeros(len(group)))
+        size = self.sample.design.mean(Tracked(group))
         for s, sign in ((0, -1.0), (1, 1.0)):
             weight = self.arm_weight(s) * group
             if (mass := rows.mean(weight.value)) <= 0:
                 raise NotIdentifiedError("The group lacks an arm of the instrument.")
             mean = rows.mean(weight.value * residual.value) / mass
-            total = (
-                total
-                + (weight * (residual - mean) * (rows.mean(group) / mass) + group * mean) * sign
-            )
+            total = total + (weight * (residual - mean) * (size / mass) + group * mean) * sign
         return total
 
     def effect_within(
@@ -447,7 +450,7 @@ class Scores:
         in the errors of Y's mean and of a regime's, and cancels in their difference.
         """
         design = self.sample.design
-        if design.contrast is None or design.index is not None:
+        if design.blocks is None or design.index is not None:
             return self.y
         residual = self.y - self.in_own_arm(*map(self.assigned_mean, (0, 1)))
         over_r = residual * signed_probability(self.fitted("instrument"), self.s)

@@ -21,7 +21,17 @@ FORM = "outcome ~ covariates | treatment | instrument"
 Term = tuple[Expression, ...]
 _ATOM = re.compile(QUOTED.pattern + r"|\{|%in%|[\w.\u0300-\u036f]+(\s*\()?")
 _INNER_FORMULA = re.compile(r"\[[^\]]*~|\|\s*\([^~]*[\w)]\s*~")  # linearmodels', and lfe's.
+_CUTOFF = re.compile(r"(?<![\w.])Cutoff\s*\(")
 _DOTTED_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(\.\w+)+")
+
+
+@dataclass(frozen=True)
+class Cutoff:
+    """The settings of ``Cutoff(x, at, bandwidth, correct_bias)``."""
+
+    at: float = 0.0
+    bandwidth: float | None = None
+    correct_bias: bool = True
 
 
 @dataclass(frozen=True)
@@ -30,7 +40,7 @@ class Parts:
 
     In ``Surv(time, event)``, the outcome is the time. In ``Dose(x, step)``, the treatment is x.
     So it is in ``Arms(x, reference)``, for which `arms` holds the reference, or nothing if it was
-    left out.
+    left out. With a `cutoff`, the instrument is its running variable.
     """
 
     outcome: Expression
@@ -41,6 +51,7 @@ class Parts:
     event: Expression | None
     step: float | None
     arms: tuple[Any, ...] | None = None
+    cutoff: Cutoff | None = None
 
 
 def split_formula(formula: str, table: Table) -> Parts:
@@ -75,7 +86,11 @@ def split_formula(formula: str, table: Table) -> Parts:
         treatment, step = _dose(inside[1], columns)
     elif inside := re.fullmatch(r"Arms\s*\((.*)\)", called, re.S):
         treatment, arms = _arms(inside[1], columns)
-    return Parts(outcome, parts[0], treatment, instrument, parts[2], event, step, arms)
+    cutoff = None
+    if calls := len(_CUTOFF.findall(masked(formula))):
+        running, cutoff = _cutoff(parts[2] if calls == len(instrument) == 1 else "", columns)
+        instrument = ((running,),)
+    return Parts(outcome, parts[0], treatment, instrument, parts[2], event, step, arms, cutoff)
 
 
 def _instruments(text: str, table: Table) -> tuple[Term, ...]:
@@ -128,6 +143,41 @@ def _arms(arguments: str, columns: Collection[str]) -> tuple[Expression, tuple[A
             "label in quotes."
         )
     return _argument(treatment, columns), tuple(labels)
+
+
+def _cutoff(text: str, columns: Collection[str]) -> tuple[Expression, Cutoff]:
+    inside = re.fullmatch(r"Cutoff\s*\((.*)\)", text, re.S)
+    if not inside or 0 in _depths(text)[text.index("(") : -1]:
+        raise FormulaError(
+            "Cutoff() must be the whole of the formula's third part, as in 'y ~ age | treated | "
+            "Cutoff(score, at=50)'. It cannot be joined with another instrument."
+        )
+    running, *rest = split_at(inside[1], ",")
+    with suppress(ValueError, SyntaxError, TypeError, OverflowError):
+        call = ast.parse(f"Cutoff({', '.join(rest)})", mode="eval").body
+        assert isinstance(call, ast.Call)
+        named = {str(each.arg): _literal(each.value) for each in call.keywords}
+        given = Cutoff(*map(_literal, call.args), **named)
+        numbers = [given.at, 1 if given.bandwidth is None else given.bandwidth]
+        plain = all(type(k) in (int, float) and math.isfinite(k) for k in numbers)
+        once = len(named) == len(call.keywords)
+        if running and plain and once and numbers[1] > 0 and type(given.correct_bias) is bool:
+            bandwidth = given.bandwidth and float(given.bandwidth)
+            return _argument(running, columns), Cutoff(
+                float(given.at), bandwidth, given.correct_bias
+            )
+    raise FormulaError(
+        f"{text} must be Cutoff(x), or Cutoff(x, at=50, bandwidth=5, correct_bias=False) with any "
+        "of those settings. at= is a plain number, and bandwidth= one above 0."
+    )
+
+
+def _literal(node: ast.expr) -> Any:
+    """Read a constant, as Python or R writes it."""
+    in_r = {"TRUE": True, "FALSE": False, "NULL": None}
+    return (
+        in_r[node.id] if isinstance(node, ast.Name) and node.id in in_r else ast.literal_eval(node)
+    )
 
 
 def _argument(text: str, columns: Collection[str]) -> Expression:

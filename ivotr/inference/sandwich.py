@@ -107,10 +107,9 @@ def projection(
     Gives beta and its covariance ``A^-1 V A^-1``, with ``A = mean[b x x']`` and V the
     `moment_covariance`.
     """
-    inverse = np.linalg.pinv(
-        gram(x, design.rows.weights * (1.0 if b is None else b.value)), 1e-9, True
-    )
-    coef = inverse @ (x.T @ (design.rows.weights * a.value))
+    weights, base = design.rows.weights, Tracked(np.broadcast_to(1.0, len(x))) if b is None else b
+    inverse = np.linalg.pinv(gram(x, weights * design.contributions(base)), 1e-9, True)
+    coef = inverse @ (x.T @ (weights * design.contributions(a)))
     residual = a - (x @ coef if b is None else b * (x @ coef))
     return coef, inverse @ moment_covariance(x, residual, models, design) @ inverse * len(
         design.rows

@@ -7,6 +7,7 @@ from ivotr.engine.predictions import matrix_of
 from ivotr.errors import joined
 from ivotr.estimands.identification import Assumption, Quantity
 from ivotr.estimands.keys import Key
+from ivotr.methods.cutoff import continuity
 from ivotr.report.references import Sources
 
 _FURTHER = {
@@ -76,7 +77,7 @@ def sentences(analysis: Analysis, sources: Sources, only_bounds: bool) -> Iterat
             f"The estimands were {compliers}, and among the same people {value} {regimes}, "
             f"following {sources.name('cui2021')}."
         )
-    yield validity(analysis)
+    yield validity(analysis) if analysis.study.window is None else continuity(analysis, sources)
     monotonicity = _MONOTONICITY[estimand.identification.complier_assumption]
     yield f"The compliers' effect assumes monotonicity: {monotonicity}."
     further = [each for each in estimand.assumptions if each in _FURTHER]

@@ -9,7 +9,7 @@ from ivotr.engine.predictions import matrix_of
 from ivotr.errors import joined
 from ivotr.estimands.identification import Quantity
 from ivotr.estimands.keys import Key
-from ivotr.methods import shrinkage, strata, terms
+from ivotr.methods import cutoff, shrinkage, strata, terms
 from ivotr.methods.naming import called
 from ivotr.nuisance.model import ROLES, Model
 from ivotr.report.references import Sources
@@ -29,7 +29,10 @@ def sentences(analysis: Analysis, sources: Sources, only_bounds: bool) -> Iterat
     models = {key: model for key, model in analysis.nuisance.models.items() if key.role in roles}
     yield _estimator(analysis, sources, only_bounds)
     yield from _index(analysis, sources)
-    yield from _propensity(analysis, models)
+    if (window := analysis.study.window) is None:
+        yield from _propensity(analysis, models)
+    else:
+        yield from cutoff.sentences(analysis, window, sources)
     yield from _regressions(analysis, models)
     yield from _g_estimation(analysis, models, sources)
     yield from _learners(analysis, models, sources)

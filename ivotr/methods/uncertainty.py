@@ -41,6 +41,8 @@ def sentences(analysis: Analysis, sources: Sources, only_bounds: bool) -> Iterat
         how = "augmented inverse probability weighting"
         if several is not None:
             how = "the covariance of the index's and the treatment's residuals"
+        if analysis.study.window is not None:
+            how = "the jump at the cutoff"
         yield (
             f"The first stage, estimated by {how}, was {stage.estimate:.3g}{per} "
             f"(standard error {stage.se:.2g}; {kind} "

@@ -18,6 +18,7 @@ from ivotr.estimands.targets import COMPLIERS, POPULATION
 from ivotr.inference.estimate import ROUNDING, Estimate, inflated
 from ivotr.inference.interval import shared_format
 from ivotr.questions import adjustment
+from ivotr.questions.jumps import local_linear
 from ivotr.report import cells, context
 from ivotr.report.answers import Answer, document, effect_name, estimate_header
 from ivotr.report.document import Table
@@ -25,6 +26,7 @@ from ivotr.report.sentences import sentences
 from ivotr.report.tables import tidy_estimates
 
 FIRST_STAGE, TWO_STAGE, LATE = "First stage", "Two-stage least squares", "Compliers' effect (late)"
+LOCAL_LINEAR = "Conventional local linear"
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +55,7 @@ def average_effects(results: Results, level: float) -> Answer:
     lines = sentences(first_stage.notes(results), analysis)
     if TWO_STAGE in found:
         lines += _why_apart(analysis, found[TWO_STAGE].estimate, found[LATE].estimate, spec)
-    if analysis.has(Quantity.TREATMENT):
+    if analysis.has(Quantity.TREATMENT) and analysis.has(Quantity.RANDOMISED):
         subject = "Least squares, in one stage or two," if TWO_STAGE in found else "Least squares"
         lines += adjustment.sentences(analysis, subject)
     lines += [f"{name}: {each.about}. It assumes {each.assumes}." for name, each in found.items()]
@@ -69,23 +71,31 @@ def _averages(analysis: Analysis) -> Iterator[tuple[str, Average]]:
     assigned = study.role("instrument")[0].says() if has(Quantity.ASSIGNMENT) else assigned
     random = f"that {instrument} is as good as random {context.given(analysis)}"
     valid = f"a valid instrument that {words.no_defiers}"
-    unconfounded = "no confounding beyond the covariates"
+    unconfounded, where = (
+        "no confounding beyond the covariates",
+        analysis.estimand.locality.qualifier,
+    )
+    everyone = f"for everyone{where}"
     if has(Quantity.FIRST_STAGE):
         about = f"the effect of {assigned} on {study.treated_labels.first_stage_response}"
-        yield FIRST_STAGE, Average(analysis.first_stage, f"{about}, for everyone", random)
+        yield FIRST_STAGE, Average(analysis.first_stage, f"{about}, {everyone}", random)
     if has(Quantity.ASSIGNMENT):
-        about = f"the effect of {assigned} on {study.outcome_name}, for everyone"
+        about = f"the effect of {assigned} on {study.outcome_name}, {everyone}"
         yield (
             "Intention to treat",
             Average(analysis.mean(scores.intention_to_treat()), about, random),
         )
-    if has(Quantity.TREATMENT):
+    if study.window is not None:
+        about = f"for compliers{where}, with no bias correction"
+        assumes = f"{valid}, and straight lines within the bandwidth"
+        yield LOCAL_LINEAR, Average(local_linear(analysis, study.window), about, assumes)
+    elif has(Quantity.TREATMENT):
         about = f"{words.naive_contrast}, by least squares"
         yield (
             "Ignoring confounding",
             Average(least_squares(analysis, scores.t), about, unconfounded),
         )
-    if has(Quantity.FIRST_STAGE):
+    if has(Quantity.FIRST_STAGE) and has(Quantity.RANDOMISED):
         about = "for compliers, weighted by the instrument's variance"
         further = " and what nuisance= adds" if adjustment.further_terms(analysis) else ""
         assumes = f"{valid}, and straight lines in the covariates{further}"
@@ -93,11 +103,11 @@ def _averages(analysis: Analysis) -> Iterator[tuple[str, Average]]:
     if has(Quantity.DIFFERENCES):
         assumes = unconfounded
         if has(Quantity.INSTRUMENT):
-            yield LATE, Average(analysis.average_effect(COMPLIERS), words.late_is, valid)
+            yield LATE, Average(analysis.average_effect(COMPLIERS), words.late_is + where, valid)
             assumes = f"a valid instrument, and {words.ate_assumes}"
         yield (
             "Average effect (ate)",
-            Average(analysis.average_effect(POPULATION), "for everyone", assumes),
+            Average(analysis.average_effect(POPULATION), everyone, assumes),
         )
 
 

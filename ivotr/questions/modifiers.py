@@ -55,10 +55,12 @@ def modifiers_table(results: Results, table: pd.DataFrame, level: float) -> Answ
     )
 
 
-def modifiers_in_summary(modifiers: pd.DataFrame, apart_by: Iterable[int], size: int) -> Table:
+def modifiers_in_summary(
+    modifiers: pd.DataFrame, apart_by: Iterable[int], size: int, where: str
+) -> Table:
     """Tabulate the modifiers, or the clearest of many. Each sets some of `size` rows apart."""
     modifiers = modifiers.assign(rows=[size, *apart_by])
-    heading, count = "Effect modifiers", len(modifiers) - 1
+    heading, count = f"Effect modifiers{where}", len(modifiers) - 1
     if count > MOST_MODIFIERS:
         # A term that rests on a few rows can have a large z by luck, so it does not lead.
         chi_square = modifiers["statistic"].abs().round(6).where(modifiers["rows"] >= FEW_ROWS, -1)

@@ -16,7 +16,8 @@ from ivotr.estimands.targets import COMPLIERS, POPULATION
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.interval import shared_format
 from ivotr.questions import adjustment
-from ivotr.questions.average_effects import LATE, TWO_STAGE, two_stage_least_squares
+from ivotr.questions.average_effects import LATE, LOCAL_LINEAR, TWO_STAGE, two_stage_least_squares
+from ivotr.questions.jumps import local_linear
 from ivotr.report import cells
 from ivotr.report.answers import Answer, document, effect_name
 from ivotr.report.document import Table
@@ -24,6 +25,7 @@ from ivotr.report.sentences import sentence
 from ivotr.report.tables import tidy_estimates
 
 ATE, OTHER_MEANS = "Average effect (ate)", "Other kind of mean"
+BANDWIDTHS = {"Half the bandwidth": 0.5, "Twice the bandwidth": 2.0}
 Estimates = dict[str, Estimate]
 
 
@@ -54,7 +56,13 @@ def robustness(variants: Mapping[str, Variant], level: float) -> Answer:
             f"The other kind of mean is means='{other.kind}'. It changes no difference between "
             "rules."
         )
-    if results.analysis.has(Quantity.FIRST_STAGE):
+    if (window := results.analysis.study.window) is not None:
+        columns[LOCAL_LINEAR] = {LATE: local_linear(results.analysis, window)}
+        lines.append(
+            "Any bias correction's bandwidth is halved and doubled too. A wider bandwidth gives "
+            "smaller errors, but can give a bias."
+        )
+    elif results.analysis.has(Quantity.FIRST_STAGE):
         columns[TWO_STAGE] = {LATE: two_stage_least_squares(results.analysis)}
         lines += adjustment.sentences(results.analysis, TWO_STAGE)
     return compared(variants, columns, lines, level)
@@ -183,5 +191,13 @@ def _printed(columns: Mapping[str, Estimates]) -> Table:
         )
 
     short = {OTHER_MEANS: "Other mean", TWO_STAGE: "2SLS"}
+    if BANDWIDTHS.keys() & columns.keys():  # So many columns would not fit on a page.
+        rows = [
+            [f"  {name}", cell(each[term])] if name else [term, ""]
+            for term in terms
+            for name, each in [("", {}), *columns.items()]
+            if not name or term in each
+        ]
+        return Table(["Under", "Estimate (SE)"], rows)
     rows = [[term, *(cell(each.get(term)) for each in columns.values())] for term in terms]
     return Table(["Estimate (SE)", *(short.get(name, name) for name in columns)], rows)

@@ -11,15 +11,16 @@ Answer = tuple[pd.DataFrame, Document]
 
 
 def document(results: Results, title: str, table: Table, lines: list[str]) -> Document:
-    return Document(
-        title, context.facts(results.backend), [], [table], lines, context.names(results.analysis)
-    )
+    facts, analysis = context.facts(results.backend), results.analysis
+    names, population = context.names(analysis), analysis.study.population
+    return Document(title, facts, [], [table], lines, names, population=population)
 
 
 def effect_name(analysis: Analysis) -> str:
     study = analysis.study
     cause = study.treatment.says() if study.treatment else "treatment"
-    return f"of {cause} on {study.outcome.says() if study.outcome else study.outcome_name}"
+    outcome = study.outcome.says() if study.outcome else study.outcome_name
+    return f"of {cause} on {outcome}{analysis.estimand.locality.qualifier}"
 
 
 def estimate_header(name: str, level: float) -> list[str]:

@@ -61,7 +61,7 @@ def value_tables(analysis: Analysis, headline: Headline, level: float) -> Iterat
         rows.append(["  among compliers", *_difference_cells(effect, spec, level)])
     compared = headline.comparisons_with_practice
     rows += [[name, *_difference_cells(each, spec, level)] for name, each in compared.items()]
-    yield Table(["Difference", *columns, "Pr(>|z|)"], rows)
+    yield Table([f"Difference{analysis.estimand.locality.qualifier}", *columns, "Pr(>|z|)"], rows)
 
 
 def in_place_of(difference: Estimate | None) -> str:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import pandas as pd
+
 from ivotr.core.numbers import number_format, write
 from ivotr.data.plan import COVARIATES
 from ivotr.design.assignment import strata_words
@@ -27,6 +29,9 @@ ASSUMPTIONS = {
     "covariates, which the data cannot check",
     Assumption.VALID_INSTRUMENT: "All figures assume that {instrument} is as good as random "
     "{given} and affects {outcome} only through {treatment}",
+    Assumption.CONTINUITY: "All figures are only for people at the cutoff. They assume that people "
+    "cannot choose their side of it, and that crossing it changes {outcome} only through "
+    "{treatment}",
     Assumption.MONOTONICITY: ", and that it puts nobody off treatment. Compliers are those who "
     "take treatment only if encouraged",
     Assumption.NO_COMMON_MODIFIER: ". {differences} also assume no unmeasured common effect "
@@ -93,7 +98,7 @@ def measure_name(analysis: Analysis) -> str:
     if analysis.goal.cost:
         name = f"net {name}"
     whose = analysis.estimand.target if analysis.has(Quantity.DIFFERENCES) else POPULATION
-    return whose.called(name)
+    return whose.called(name) + analysis.estimand.locality.qualifier
 
 
 def facts(backend: Backend[Any]) -> list[str]:
@@ -102,12 +107,29 @@ def facts(backend: Backend[Any]) -> list[str]:
     return [
         f"Formula: {analysis.study.formula}",
         f"Rows: {backend.size:,}" + (f" ({details})" if details else ""),
+        *_window_lines(analysis),
         backend.about_first_stage() or first_stage_line(analysis, stage),
     ]
 
 
+def _window_lines(analysis: Analysis) -> list[str]:
+    if (window := analysis.study.window) is None:
+        return []
+    main, pilot = window.bandwidths.main, window.bandwidths.pilot
+    bias = "no bias correction" if pilot is None else f"bias corrected within {pilot:.4g}"
+    return [f"For: {analysis.study.population} (bandwidth {main:.4g}; {bias})"]
+
+
+def with_population(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:
+    """Add a column that says whom a table is for, if that is only some people."""
+    population = analysis.study.population
+    return table.assign(population=population) if population else table
+
+
 def given(analysis: Analysis) -> str:
     """Say what the instrument must be as good as random given."""
+    if analysis.study.window is not None:
+        return "for the people at it"
     if not analysis.study.assignment.labels:
         return "given the covariates"
     return "within strata" + (" (given the covariates)" if analysis.study.covariates.names else "")
@@ -222,6 +244,17 @@ def _index_sentences(analysis: Analysis) -> Iterator[str]:
         yield f"Dropped: {strata_words(lost)} in which {instrument} does not vary."
 
 
+def _cutoff_sentences(analysis: Analysis) -> Iterator[str]:
+    if (window := analysis.study.window) is None:
+        return
+    yield (
+        "What was observed is the average of the two sides at the cutoff. Shares, and any budget, "
+        "are of the rows in the bandwidth, with the nearest weighted most."
+    )
+    if window.bandwidths.pilot is None:
+        yield "With no bias correction, the intervals hold only if the trends are nearly straight."
+
+
 def _strata_sentences(analysis: Analysis, bounds: bool) -> Iterator[str]:
     study = analysis.study
     if len(study.assignment.labels) < 2:
@@ -289,6 +322,7 @@ def role_sentences(analysis: Analysis) -> Iterator[str]:
 def data_sentences(backend: Backend[Any], bounds: bool = False) -> Iterator[str]:
     """Word what the figures assume of a cut dose, missing values and strata."""
     analysis = backend.analysis
+    yield from _cutoff_sentences(analysis)
     yield from boosting_sentences(analysis)
     yield from role_sentences(analysis)
     yield from dropped_sentences(backend.dropped_for)
@@ -304,7 +338,8 @@ def model_sentences(analysis: Analysis) -> Iterator[str]:
     )
     if study.outcome is not None:
         yield f"The outcome is the probability of {study.outcome.says()}."
-    if not lost.keeps and set(lost.lacking) - set(study.plan.uses.get("instrument", ())):
+    keepable = set(lost.lacking) - set(study.plan.uses.get("instrument", ()))
+    if keepable and not lost.keeps and analysis.has(Quantity.RANDOMISED):
         yield "missing='keep' can keep the rows that miss a covariate or the outcome."
     yield from _index_sentences(analysis)
     added = [":".join(variable.text for variable in term) for term in study.plan.added]

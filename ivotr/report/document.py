@@ -14,7 +14,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Document:
-    """`rule` holds lines whose leading spaces show a tree's levels. `names` are kept whole."""
+    """`rule` holds lines whose leading spaces show a tree's levels. `names` are kept whole.
+
+    `population` names the people whom it is about, if they are only some.
+    """
 
     title: str
     facts: list[str]
@@ -24,3 +27,4 @@ class Document:
     names: tuple[str, ...] = ()
     paragraphs: tuple[str, ...] = ()
     notes_are: str = "Notes"
+    population: str = ""

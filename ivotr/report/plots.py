@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import cycle
 from typing import Any
@@ -281,6 +281,20 @@ def regions(
     names = [*(f"Region of {k}" for k in labels[1:]), *(f"Row given {k}" for k in labels)]
     _legend(ax, [*(Patch(color=shade) for shade in shades[1:]), *marks], names)
     return _label(ax, title, x.title, y.title)
+
+
+def jumps(ax: Any, panels: Mapping[str, Sequence[Any]], at: float, running: str, title: str) -> Any:
+    """Draw a panel for each response, with each side's binned means and its curve."""
+    ax.set_axis_off()
+    for place, (name, sides) in enumerate(panels.items()):
+        panel = ax.inset_axes([0.56 * place, 0.0, 0.44, 1.0])
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.axvline(at, color=MID, linestyle="--", linewidth=1)
+        for side in sides:
+            panel.plot(at + side.centres, side.means, "o", color=MID, markersize=4)
+            panel.plot(at + side.grid, side.curve, color=INK)
+        _label(panel, "", running, name)
+    return _label(ax, title)
 
 
 def tree(ax: Any, root: Box, title: str) -> Any:

@@ -84,6 +84,10 @@ REFERENCES = {
         "Survey Methodology", 28, 2, "169-181"),
     "breiman2001": _article(
         "Breiman, Leo", 2001, "Random forests", "Machine Learning", 45, 1, "5-32"),
+    "calonico2014": _article(
+        "Calonico, Sebastian; Cattaneo, Matias D.; Titiunik, Rocio", 2014,
+        "Robust nonparametric confidence intervals for regression-discontinuity designs",
+        "Econometrica", 82, 6, "2295-2326"),
     "chernozhukov2018": _article(
         "Chernozhukov, Victor; Chetverikov, Denis; Demirer, Mert; Duflo, Esther; "
         "Hansen, Christian; Newey, Whitney; Robins, James", 2018,
@@ -102,10 +106,18 @@ REFERENCES = {
     "george1993": _article(
         "George, Edward I.; McCulloch, Robert E.", 1993, "Variable selection via Gibbs sampling",
         _JASA, 88, 423, "881-889"),
+    "hahn2001": _article(
+        "Hahn, Jinyong; Todd, Petra; van der Klaauw, Wilbert", 2001,
+        "Identification and estimation of treatment effects with a regression-discontinuity design",
+        "Econometrica", 69, 1, "201-209"),
     "imbens1994": _article(
         "Imbens, Guido W.; Angrist, Joshua D.", 1994,
         "Identification and estimation of local average treatment effects",
         "Econometrica", 62, 2, "467-475"),
+    "imbens2012": _article(
+        "Imbens, Guido; Kalyanaraman, Karthik", 2012,
+        "Optimal bandwidth choice for the regression discontinuity estimator",
+        "Review of Economic Studies", 79, 3, "933-959"),
     "kennedy2023": _article(
         "Kennedy, Edward H.", 2023,
         "Towards optimal doubly robust estimation of heterogeneous causal effects",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ivotr.core.arrays import Array
 from ivotr.core.numbers import percent, significant
-from ivotr.engine.record import RuleRecord
+from ivotr.engine.record import POPULATION, RuleRecord
 from ivotr.formulas.matrix_spec import MatrixSpec
 from ivotr.frames.binary import Coding
 from ivotr.frames.labels import plain_label
@@ -34,6 +34,8 @@ def rule_lines(record: RuleRecord) -> list[str]:
             f", and so on for {len(fills) - MOST_TERMS:,} more" if len(fills) > MOST_TERMS else ""
         )
         lines.append(f"  Where missing, take {', '.join(fills[:MOST_TERMS])}{more}")
+    if POPULATION in record.settings:
+        lines.append(f"  Only for {record.settings[POPULATION]}")
     return lines
 
 

@@ -75,6 +75,7 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         "subgroups",
         "sensitivity",
         "dose",
+        "cutoff",
         "survival",
     )
 
@@ -137,7 +138,8 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         found = self._values([*named.items(), *rival], estimator, as_means=versus is None)
         base = found.pop().value if rival else None
         values = {k: v.value if base is None else v.value - base for k, v in zip(named, found)}
-        return tables.tidy_estimates(values, level).assign(share_treated=[v.share for v in found])
+        table = tables.tidy_estimates(values, level).assign(share_treated=[v.share for v in found])
+        return context.with_population(table, self._backend.analysis)
 
     def assignment_value(self, regime: Regime) -> Estimate:
         """Estimate everyone's mean outcome, before cost, if `regime` set the instrument."""
@@ -214,7 +216,7 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         columns = tables.interval_columns(estimates, errors, analysis.design.leverage.df, level)
         self._warn([*found, *(() if table is None else extrapolation.notes(analysis.study, table))])
         frame = pd.DataFrame(columns, (analysis.study if table is None else table).index)
-        return marked(frame, effects.training)
+        return marked(context.with_population(frame, analysis), effects.training)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -223,6 +225,7 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         For compliers, divide those means by that of the ``compliance`` column.
         """
         analysis = self._backend.in_memory("scores")
+        self._require("scores", Quantity.RANDOMISED)
         untreated, treated = (arm.value for arm in analysis.action_scores(analysis.estimand))
         columns = (
             {"untreated": untreated, "treated": treated} if analysis.has(Quantity.LEVELS) else {}
@@ -242,7 +245,8 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         """Give the tables ``overlap``, ``balance``, ``influence``, ``delta`` and ``range``.
 
         The last two are there when delta is used and when the outcome is binary. An instrument
-        that is not binary has ``instruments``, with the test that they agree, for ``overlap``.
+        that is not binary has ``instruments``, with the test that they agree, for ``overlap``. A
+        cutoff has ``window`` and the covariates' ``jumps``, for the first two.
         """
         self._backend.in_memory("diagnostics()")
         return diagnostic_tables(self._results)
@@ -252,7 +256,8 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
 
         A comparison that rests on an impossible mean is NaN.
         """
-        return tables.tidy_estimates(self._estimates, level)
+        table = tables.tidy_estimates(self._estimates, level)
+        return context.with_population(table, self._backend.analysis)
 
     def glance(self) -> pd.DataFrame:
         """Describe the analysis, and any rule, in one row."""
@@ -287,8 +292,8 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         ----------
         kind : str
             ``"values"``, ``"effect"``, ``"diagnostics"``, ``"subgroups"``, ``"sensitivity"``,
-            ``"dose"`` or ``"survival"``. A `Fit` also has ``"rule"``, ``"gain"``, ``"calibration"``
-            and, under bounds, ``"bounds"``.
+            ``"dose"``, ``"cutoff"`` or ``"survival"``. A `Fit` also has ``"rule"``, ``"gain"``,
+            ``"calibration"`` and, under bounds, ``"bounds"``.
         ax : Axes, optional
         x, y : str, optional
             The columns on the axes: `x` for ``"effect"``, and both for ``"rule"``.
@@ -374,6 +379,8 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
             return plotting.plot_values(self._backend.analysis, self._results.headline, ax)
         if kind == "effect":
             return plotting.plot_effect(self._backend.once(ConditionalEffects), x, ax)
+        if kind == "cutoff":
+            return plotting.plot_cutoff(self._backend.analysis, ax)
         if kind == "dose":
             return plotting.plot_dose(self._backend.analysis, self.dose_weights(), ax)
         return plotting.plot_diagnostics(self._backend.analysis, ax)

@@ -158,6 +158,7 @@ class Fit(Evaluation, CrossFitted):
             outcome's units, so with ``maximize=False`` lower is better.
         """
         self._backend.in_memory("gain_curve()")
+        self._require("gain_curve()", Quantity.RANDOMISED)
         grid = SHARES if shares is None else list(np.atleast_1d(shares))
         for share in grid:
             check_number("Each share", share, 0, 1)
@@ -183,6 +184,7 @@ class Fit(Evaluation, CrossFitted):
         (True, 1)
         """
         self._backend.in_memory("calibration()")
+        self._require("calibration()", Quantity.RANDOMISED)
         self._require("The size of the effect", Quantity.DIFFERENCES)
         self._check_ranking(groups, level)
         notes: list[Note] = []

@@ -17,7 +17,7 @@ class NuisanceModel:
 
     Attributes
     ----------
-    kind : {"glm", "g-estimation", "learner", "known", "strata", "constant"}
+    kind : {"glm", "g-estimation", "learner", "known", "strata", "cutoff", "constant"}
     link : str
         The link of a parametric model.
     notes : tuple of str
@@ -33,7 +33,8 @@ class NuisanceModel:
     def __init__(self, analysis: Analysis, key: Key) -> None:
         self._analysis, self._key, self._name = analysis, key, key.name
         self._model = analysis.nuisance.models[key]
-        self.kind = "strata" if self._model.kind == "design" else self._model.kind
+        design = "strata" if analysis.study.window is None else "cutoff"
+        self.kind = design if self._model.kind == "design" else self._model.kind
         self.link = self._model.link
         self.notes = tuple(FALLBACKS[each] for each in self._model.fallbacks)
 

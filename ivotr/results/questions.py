@@ -152,6 +152,7 @@ class Questions:
         """
         analysis, found = self._backend.in_memory("risk_groups()"), list[Note]()
         self._require("An outcome without treatment", Quantity.LEVELS)
+        self._require("risk_groups()", Quantity.RANDOMISED)
         self._check_ranking(groups, level)
         ranked = risk_groups(self._backend.once(ConditionalEffects), groups, found)
         p = p_equal(analysis.design, ranked.groups)

@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 
 PLOTS = {
     "values": "Each regime's value, with its interval",
+    "cutoff": "The jumps in treatment and outcome at the cutoff",
     "survival": "Each regime's chance of passing each time, with pointwise bands",
     "rule": "The learned rule",
     "effect": "The effect against one covariate",
@@ -88,9 +89,8 @@ def _sensitivity(result: Evaluation, level: float) -> list[Part]:
 
 def participants(backend: Backend[Any]) -> list[Part]:
     """Give the table by arm; or if there are no arms, the rows that were analysed and lost."""
-    tables = (
-        if_it_applies(lambda: by_arm(backend)) if backend.analysis.has(Quantity.INSTRUMENT) else []
-    )
+    has_arms = all(map(backend.analysis.has, (Quantity.INSTRUMENT, Quantity.RANDOMISED)))
+    tables = if_it_applies(lambda: by_arm(backend)) if has_arms else []
     return [context.facts(backend)[1], *context.dropped_sentences(backend.dropped_for), *tables]
 
 

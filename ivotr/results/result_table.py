@@ -51,6 +51,8 @@ class ResultTable(pd.DataFrame):
 
 
 def result_table(answer: Answer, pvalue: float | None = None) -> ResultTable:
-    table = ResultTable(answer[0])
-    table._summary, table._made, table.pvalue = Summary(answer[1]), answer[0].copy(), pvalue
+    frame, document = answer
+    frame = frame.assign(population=document.population) if document.population else frame
+    table = ResultTable(frame)
+    table._summary, table._made, table.pvalue = Summary(document), frame.copy(), pvalue
     return table

@@ -1,16 +1,18 @@
 """The members of a result that a referee asks for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from ivotr.core.arguments import check_level
+from ivotr.data import cutoff
 from ivotr.data.study import Study
 from ivotr.errors import IvotrError, silenced
 from ivotr.estimands.identification import Quantity
 from ivotr.frames.table import Frame
 from ivotr.questions.by_arm import by_arm
 from ivotr.questions.checks import checks
-from ivotr.questions.robustness import Variant, robustness
+from ivotr.questions.robustness import BANDWIDTHS, Variant, robustness
 from ivotr.results.questions import Questions
 from ivotr.results.result_table import ResultTable, result_table
 
@@ -58,7 +60,9 @@ class Scrutiny(Questions):
         """Tabulate the average effects, and any rule's gain, under other reasonable choices.
 
         They are the default models, the plain ones, the other kind of mean, and two-stage least
-        squares. The first note says whether the conclusion depends on the choice.
+        squares. A cutoff has half and twice its bandwidth too, and the conventional local linear
+        estimate in place of the last. The first note says whether the conclusion depends on the
+        choice.
 
         Returns
         -------
@@ -85,17 +89,27 @@ class Scrutiny(Questions):
         variants |= {
             name: self._variant(adaptive) for adaptive, name in names.items() if name != own
         }
+        if analysis.study.window is not None:
+            adaptive = analysis.nuisance.adaptive
+            variants |= {name: self._variant(adaptive, k) for name, k in BANDWIDTHS.items()}
         return variants
 
-    def _variant(self, adaptive: bool) -> Variant:
-        """Repeat the call with nothing chosen beforehand, but the same kind of mean."""
+    def _variant(self, adaptive: bool, widening: float = 1.0) -> Variant:
+        """Repeat the call with nothing chosen beforehand, but the same kind of mean.
+
+        A cutoff keeps its bandwidths, times the `widening`.
+        """
         (study, data), estimand = self._data(), self._backend.analysis.estimand
         changes: dict[str, Any] = {"adaptive": adaptive}
         if not estimand.no_anchor:
             changes["means"] = "anchored" if estimand.target.anchored else "paper"
+        call = self._call.afresh(study)
+        if study.window is not None:
+            fixed = cutoff.as_transforms(study.plan, study.window.bandwidths.times(widening))
+            call = replace(call, choices=replace(call.choices, transforms={cutoff.STAGE: fixed}))
         try:
             with silenced():
-                other = self._call.afresh(study).again(data, **changes)
+                other = call.again(data, **changes)
         except IvotrError as refusal:
             return Variant(None, reason=str(refusal))
         return Variant(other._results, other._notes)
@@ -120,5 +134,5 @@ class Scrutiny(Questions):
         [12094.0, 0.0, 12094.0, 0.8, 1.0]
         """
         self._backend.in_memory("by_arm()")
-        self._require("by_arm()", Quantity.INSTRUMENT)
+        self._require("by_arm()", Quantity.INSTRUMENT, Quantity.RANDOMISED)
         return result_table(by_arm(self._backend))

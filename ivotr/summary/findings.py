@@ -47,8 +47,9 @@ def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[s
     ]
     if headline.among_compliers is not None:
         said.append(
-            f"Among compliers, whose treatment {analysis.study.name_of('instrument')} changes, it "
-            f"is {size_in_words(headline.among_compliers, level)}."
+            f"Among compliers{analysis.estimand.locality.qualifier}, whose treatment "
+            f"{analysis.study.name_of('instrument')} changes, it is "
+            f"{size_in_words(headline.among_compliers, level)}."
         )
     yield " ".join([*said, *context.cost_sentences(analysis)])
     verdict = list(rule_sentences(results, notes, level))[:1]

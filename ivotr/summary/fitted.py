@@ -8,7 +8,7 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.core.thresholds import EXTREME_PROBABILITY, USUAL_P
-from ivotr.data.choices import ANALYSED, Choices
+from ivotr.data.choices import ASSIGNED, Choices
 from ivotr.data.study import Study
 from ivotr.design.assignment import strata_words
 from ivotr.engine.analysis import Analysis
@@ -63,7 +63,9 @@ def chosen_rows(analysis: Analysis, choices: Choices, learned: Learned | None) -
         ("instrument", "encouraged"),
     ):
         if role in choices.codings:
-            rows[name] = choices.codings[role].says()
+            rows[name] = (
+                study.role(role)[0] if role == "instrument" else choices.codings[role]
+            ).says()
     if (index := study.instruments) is not None:
         left_out = "row" if index.left_out is None else "cluster"
         jackknife = f", with each {left_out} left out of its own" if index.count > 1 else ""
@@ -73,7 +75,7 @@ def chosen_rows(analysis: Analysis, choices: Choices, learned: Learned | None) -
     if (floors := choices.models.floors) is not None:
         rows["floor of delta"] = floor_words(analysis, max(floors.relative, floors.truncation))
     for stage, transforms in choices.transforms.items():
-        among = "" if stage == ANALYSED else ", with the drop-outs"
+        among = ", with the drop-outs" if stage == ASSIGNED else ""
         rows |= {f"{text}{among}": _states(states) for text, states in transforms.states.items()}
         rows |= {
             f"gaps in {k}{among}": f"flagged, and filled with {v!r}"
@@ -288,6 +290,8 @@ def formulas(analysis: Analysis) -> dict[str, str]:
         for role in (*ROLES, "observed")
         if role in fitted and role not in study.known and (matrix := nuisance.specs[role].matrix)
     }
+    if study.window is not None:
+        found.pop("instrument", None)
     if study.assignment.labels and "instrument" not in found:  # Its contrast is free of these.
         found["instrument"] = written_formula(matrix_of(analysis, Key("instrument")))
     return found
@@ -314,7 +318,7 @@ def _fitting(analysis: Analysis, key: Key, model: Model) -> str:
     if model.kind == "constant":
         return f"constant at {model.values.value[0]:.4g}"
     if model.kind == "design":
-        return _within_strata(analysis)
+        return "a half, at the cutoff" if analysis.study.window else _within_strata(analysis)
     assert spec.matrix is not None
     if model.learned:
         learners = {
@@ -339,6 +343,8 @@ def _fitting(analysis: Analysis, key: Key, model: Model) -> str:
     if len(crossed) > len(history) + 1 or set(crossed) - set(added):
         added.append(f"the interactions of {history[0]} with the terms")
     added += [] if model.offset is None else ["the strata's fixed effects"]
+    if analysis.study.window is not None and key.role in ("treatment", "outcome"):
+        added.append(f"then each side's polynomial in {analysis.study.plan.running}")
     return f"{_KINDS[model.kind]}, {family}{model.link} link, on {joined([terms, *added])}"
 
 

@@ -18,6 +18,8 @@ def sample_columns(analysis: Analysis) -> dict[str, object]:
         row["n_clusters"] = analysis.study.assignment.count
     if strata := analysis.study.assignment.labels:
         row["n_strata"] = len(strata)
+    if (window := analysis.study.window) is not None:
+        row |= {"population": analysis.study.population, "bandwidth": window.bandwidths.main}
     return row
 
 

@@ -58,7 +58,8 @@ def summary(results: Results, notes: Sequence[Note], level: float, everything: b
     if analysis.has(Quantity.DIFFERENCES) and matrix.matrix_spec.names:
         found = backend.modifiers
         frame = modifier_frame(matrix, (found.coef, found.covariance), backend.design.leverage.df)
-        parts.append(modifiers_in_summary(frame, found.rows_apart, backend.size))
+        where = analysis.estimand.locality.qualifier
+        parts.append(modifiers_in_summary(frame, found.rows_apart, backend.size, where))
     record = backend.learned.record if backend.learned else None
     rule = rule_lines(record) if record else []
     lines = list(_paragraphs(results, notes, level, everything))
@@ -68,19 +69,19 @@ def summary(results: Results, notes: Sequence[Note], level: float, everything: b
 
 
 def title(analysis: Analysis, record: RuleRecord | None) -> str:
-    goal, estimand = analysis.goal, analysis.estimand
+    goal, estimand, where = analysis.goal, analysis.estimand, analysis.estimand.locality.qualifier
     if record is None:
         unconfounded = Assumption.NO_CONFOUNDING in estimand.assumptions
         basis = "assuming no confounding" if unconfounded else "instrumental variable"
         robust = estimand.identification.robustness if estimand.has(Quantity.EVERYONE) else "doubly"
-        return f"Treatment values, {basis} ({robust} robust)"
+        return f"Treatment values{where}, {basis} ({robust} robust)"
     basis = "ignoring confounding" if goal.method in UNCONFOUNDED else "instrumental variable"
     kind = record.settings.get("classifier", {"gaussian": "Gaussian"}.get(record.kind, record.kind))
     for_everyone = estimand.has(Quantity.EVERYONE) or goal.method in UNCONFOUNDED
     subject = (
         "Optimal treatment regime" if for_everyone else estimand.target.called("optimal regime")
     )
-    return f"{subject}, {basis} ({METHOD_NAMES[goal.method]}, {kind} rule)"
+    return f"{subject}{where}, {basis} ({METHOD_NAMES[goal.method]}, {kind} rule)"
 
 
 def _paragraphs(
@@ -183,7 +184,7 @@ def pooled_summary(
     lines = [*refuted, *lines, *said.values()]
     table = Table([*header, f"{cells.percent_level(level)} interval"], rows)
     lines.append(context.assumptions(analysis))
-    facts = context.facts(backend)[:2]
+    facts = context.facts(backend)[:-1]
     return Document("Pooled treatment values", facts, [], [table], lines, context.names(analysis))
 
 

@@ -24,6 +24,7 @@ from ivotr.estimands.identification import Quantity
 from ivotr.formulas.filling import filled
 from ivotr.frames.labels import plain_label
 from ivotr.frames.table import Table
+from ivotr.questions.jumps import side_fits
 from ivotr.questions.sensitivity import Sensitivity, violation_names
 from ivotr.questions.survival_curves import Curves, curves_frame, measure_of_curves
 from ivotr.report import plots
@@ -157,7 +158,7 @@ def _effect_label(analysis: Analysis, everyone: bool = False) -> str:
     study = analysis.study
     cause = study.treatment.says() if study.treatment else "treatment"
     whom = ", compliers" if not analysis.has(Quantity.EVERYONE) and not everyone else ""
-    return f"Effect of {cause} on {study.outcome_name}{whom}"
+    return f"Effect of {cause} on {study.outcome_name}{whom}{analysis.estimand.locality.qualifier}"
 
 
 def plot_calibration(analysis: Analysis, table: pd.DataFrame, ax: Axes | None) -> Axes:
@@ -194,7 +195,19 @@ def plot_effect(effects: ConditionalEffects, name: str | None, ax: Axes | None) 
     )
 
 
+def plot_cutoff(analysis: Analysis, ax: Axes | None) -> Axes:
+    study, plan = analysis.study, analysis.study.plan
+    if study.window is None or plan.cutoff is None:
+        raise IvotrError("This study has no cutoff to plot. Write the instrument as Cutoff(x).")
+    outcome = f"P({study.outcome.says()})" if study.outcome else study.outcome_name
+    responses = {study.treated_labels.first_stage_response: analysis.scores.t, outcome: study.y}
+    panels = {name: side_fits(study.window, values) for name, values in responses.items()}
+    title = f"Binned means and local fits, for the jumps at {plan.at_the_cutoff}"
+    return plots.jumps(plots.axes(ax), panels, plan.cutoff.at, plan.running, title)
+
+
 def plot_diagnostics(analysis: Analysis, ax: Axes | None) -> Axes:
+    analysis.estimand.require("The plot of balance", Quantity.RANDOMISED)
     coding, values, chance = assigned(analysis)
     table = balance_table(analysis)
     if table.empty:

@@ -34,6 +34,8 @@ def rule_sentences(results: Results, notes: Sequence[Note], level: float) -> Ite
     verdict = ["The learned rule's value was not estimated."]
     if LEARNED in headline.shares:
         verdict = list(_verdict(results, level))
+    if where := results.analysis.estimand.locality.qualifier:
+        verdict[0] = f"For people{where}, {verdict[0][0].lower()}{verdict[0][1:]}"
     yield " ".join([*verdict, *backend.about_rule(), *_cautions(results, backend.learned)])
     if headline.over_practice and not backend.weak:
         yield against_practice(results.analysis, headline, notes, level)
@@ -126,7 +128,7 @@ def against_practice(
     analysis: Analysis, headline: Headline, notes: Sequence[Note], level: float
 ) -> str:
     """People who choose for themselves know more than the covariates, and may do better."""
-    over = headline.over_practice
+    over, where = headline.over_practice, analysis.estimand.locality.qualifier
     if headline.impossible:
         return "The means are out of bounds, so cannot compare the rule with people's own choices."
     words = {
@@ -148,4 +150,4 @@ def against_practice(
         basis = "the anchored means, under which the best rule cannot lose to people's own choices"
     elif not analysis.has(Quantity.INSTRUMENT):
         basis = "there being no confounding"
-    return f"The rule's outcome is {', and '.join(parts)}. That rests on {basis}."
+    return f"The rule's outcome{where} is {', and '.join(parts)}. That rests on {basis}."
