@@ -3,7 +3,16 @@
 import numpy as np
 from generators import designs
 from generators.designs import FIVE, grid, judged, trial
-from generators.question_designs import PLEIOTROPY, genotypes, relapse_rate, relapses
+from generators.question_designs import (
+    EFFECTS,
+    PLEIOTROPY,
+    elsewhere,
+    genotypes,
+    in_villages,
+    relapse_rate,
+    relapses,
+    village_trial,
+)
 
 import ivotr
 
@@ -71,7 +80,61 @@ def survival_curves(rng):
     return rows
 
 
+def transport(rng, wrong, models):
+    """The study's compliance varies. Default models may add the curve that the effect has."""
+    density = "peaked" if wrong in ("weights", "both") else "tilted"
+    effect = EFFECTS["curved" if wrong in ("effect", "both") else "linear"]
+    data = trial(rng, 4000, effect, lambda f: 0.55 + 0.1 * f["x2"], 2)
+    res = ivotr.evaluate("y ~ x1 + x2 | a | z", data, adaptive=models == "default")
+    there, everyone = res.transport(elsewhere(rng, 1000, density)), elsewhere(rng, 400_000, density)
+    gain, value = there.difference("x1 > 0", "none"), there.value("all")
+    treated = effect(everyone) + 1 + 0.5 * everyone["x1"]
+    return judged(there.ate, effect(everyone).mean()) | {
+        "gain covered": judged(gain, (effect(everyone) * (everyone["x1"] > 0)).mean())["covered"],
+        "value covered": judged(value, treated.mean())["covered"],
+    }
+
+
+def transport_clusters(rng, villages):
+    """Both samples are of whole villages, and differ in a village's own covariate."""
+    effect = EFFECTS["linear"]
+    data = village_trial(rng, villages, 20, effect)
+    res = ivotr.evaluate("y ~ x1 + x2 | a | z", data, cluster="village")
+    # Few villages span little of the range, so the population keeps within it.
+    sample, everyone = (0.8 * elsewhere(rng, n, "tilted") for n in (100, 400_000))
+    there = res.transport(in_villages(rng, sample, 10), cluster="village")
+    return judged(there.ate, effect(everyone).mean())
+
+
+def transported_rule(rng, effect, density):
+    data = trial(rng, 2000, EFFECTS[effect], covariates=5).drop(columns="effect")
+    res = ivotr.fit("y ~ . | a | z", data)
+    sample, everyone = (
+        elsewhere(rng, n, density).assign(**{f"x{k}": rng.uniform(-1, 1, n) for k in (3, 4, 5)})
+        for n in (1000, 100_000)
+    )
+    there, treat, row = res.transport(sample), res.predict(everyone), {}
+    for versus, uniform in (("none", 0), ("all", 1)):
+        gain = there.difference(res, versus)
+        truth = np.mean((treat - uniform) * EFFECTS[effect](everyone))
+        row[f"bias, over {versus}"] = gain.estimate - truth
+        row[f"covered, over {versus}"] = gain.ci_low - 1e-9 <= truth <= gain.ci_high + 1e-9
+    return row
+
+
 STUDIES = {
+    transport: (
+        grid(wrong=("neither", "weights", "effect", "both"), models=("plain", "default")),
+        300,
+    ),
+    transport_clusters: (grid(villages=(40, 150)), 300),
+    transported_rule: (
+        [
+            {"effect": effect, "density": density}
+            for effect, density in (("linear", "peaked"), ("curved", "tilted"), ("none", "tilted"))
+        ],
+        300,
+    ),
     survival_curves: ([{}], 300),
     pleiotropy: (grid(treatment=("binary", "dose"), target=("population", "compliers")), 300),
     subgroups: ([{}], 1000),

@@ -1,4 +1,4 @@
-"""Coverage and regret studies. Resumable; writes its tables into docs/validation.md."""
+"""Coverage and regret studies. Resumable; writes each table into the page that marks it."""
 
 import argparse
 import warnings
@@ -24,7 +24,8 @@ from ivotr.core import sizes
 from ivotr.simulation import run_study
 from ivotr.simulation.pages import markdown_table, replace_block
 
-PAGE = Path(__file__).parents[1] / "docs" / "validation.md"
+DOCS = Path(__file__).parents[1] / "docs"
+PAGES = [DOCS / "validation.md", *sorted(DOCS.glob("methods/*.md"))]
 FORMULA = f"y ~ {FIVE} | a | z"
 
 
@@ -274,7 +275,9 @@ def main():
         )
         table = tabulate(results, settings)
         print(f"{name}\n{table}\n", flush=True)
-        PAGE.write_text(replace_block(PAGE.read_text("utf-8"), name, table), "utf-8")
+        marked = (each for each in PAGES if f"<!-- {name} -->" in each.read_text("utf-8"))
+        page = next(marked, PAGES[0])
+        page.write_text(replace_block(page.read_text("utf-8"), name, table), "utf-8")
 
 
 if __name__ == "__main__":

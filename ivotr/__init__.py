@@ -35,6 +35,7 @@ from ivotr.results.result_table import ResultTable
 from ivotr.results.rule import Rule, load_rule
 from ivotr.results.specification import Specification, load_specification
 from ivotr.results.summary import Summary
+from ivotr.results.transported import Transported
 from ivotr.rules.gaussian import Gaussian
 from ivotr.rules.linear import Linear
 from ivotr.rules.tree import Tree
@@ -64,6 +65,7 @@ __all__ = [
     "Specification",
     "Stability",
     "Summary",
+    "Transported",
     "Tree",
     "WeakInstrumentWarning",
     "bounds",

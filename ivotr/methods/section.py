@@ -24,7 +24,15 @@ def methods_section(
 ) -> tuple[Document, Sources]:
     """Give the text, with its references as notes, and what it cites."""
     sources = Sources()
-    topics = [
+    topics = topics_of(analysis, learned, sources, only_bounds)
+    return put_together(analysis, topics, sources, versions)
+
+
+def topics_of(
+    analysis: Analysis, learned: Learned | None, sources: Sources, only_bounds: bool
+) -> list[list[str]]:
+    """Give the sentences of each paragraph but the last."""
+    return [
         [
             *population.sentences(analysis, sources),
             *estimands.sentences(analysis, sources, only_bounds),
@@ -33,7 +41,6 @@ def methods_section(
         [*uncertainty.sentences(analysis, sources, only_bounds)],
         [] if learned is None else [*learning.sentences(learned, sources)],
     ]
-    return put_together(analysis, topics, sources, versions)
 
 
 def put_together(

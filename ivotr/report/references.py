@@ -97,6 +97,11 @@ REFERENCES = {
         "Cui, Yifan; Tchetgen Tchetgen, Eric", 2021,
         "A semiparametric instrumental variable approach to optimal treatment regimes under "
         "endogeneity", _JASA, 116, 533, "162-173"),
+    "dahabreh2020": _article(
+        "Dahabreh, Issa J.; Robertson, Sarah E.; Steingrimsson, Jon A.; Stuart, Elizabeth A.; "
+        "Hernán, Miguel A.", 2020,
+        "Extending inferences from a randomized trial to a new target population",
+        "Statistics in Medicine", 39, 14, "1999-2014"),
     "friedman1991": _article(
         "Friedman, Jerome H.", 1991, "Multivariate adaptive regression splines",
         _ANNALS, 19, 1, "1-67"),
@@ -110,6 +115,10 @@ REFERENCES = {
         "Hahn, Jinyong; Todd, Petra; van der Klaauw, Wilbert", 2001,
         "Identification and estimation of treatment effects with a regression-discontinuity design",
         "Econometrica", 69, 1, "201-209"),
+    "hainmueller2012": _article(
+        "Hainmueller, Jens", 2012,
+        "Entropy balancing for causal effects: a multivariate reweighting method to produce "
+        "balanced samples in observational studies", "Political Analysis", 20, 1, "25-46"),
     "imbens1994": _article(
         "Imbens, Guido W.; Angrist, Joshua D.", 1994,
         "Identification and estimation of local average treatment effects",

@@ -23,7 +23,7 @@ from ivotr.engine.training_rows import marked
 from ivotr.errors import IvotrError
 from ivotr.estimands.identification import Quantity
 from ivotr.estimands.targets import COMPLIERS, POPULATION
-from ivotr.frames.table import Frame, Table
+from ivotr.frames.table import Frame, PerRow, Table
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
 from ivotr.questions.survival_curves import TimePoints
@@ -37,6 +37,7 @@ from ivotr.results.report_sections import sections_of
 from ivotr.results.reporting import Reporting
 from ivotr.results.scrutiny import Scrutiny
 from ivotr.results.summary import Summary
+from ivotr.results.transported import Transported
 from ivotr.summary import layout, plotting
 from ivotr.summary.glance import glance
 
@@ -217,6 +218,39 @@ class Evaluation(Scrutiny, Reporting, Coefficients):
         self._warn([*found, *(() if table is None else extrapolation.notes(analysis.study, table))])
         frame = pd.DataFrame(columns, (analysis.study if table is None else table).index)
         return marked(context.with_population(frame, analysis), effects.training)
+
+    def transport(
+        self, population: Frame, weights: PerRow | None = None, *, cluster: PerRow | None = None
+    ) -> Transported:
+        """Estimate the average effect, and any regime's worth, in another population.
+
+        This assumes that people with the same covariates have the same average effect in both. The
+        study is weighted to the population's means, and a regression of its scores corrects what
+        is left, so the figures hold if either is right. The errors count both samples. A
+        population that the study does not cover is refused.
+
+        Parameters
+        ----------
+        population : DataFrame
+            A sample of the people to decide for. It needs only the formula's covariates, and any
+            column of costs.
+        weights, cluster : column name or values, optional
+            The population's own sampling weights, and groups of its rows that were sampled
+            together. Neither is taken from the study.
+
+        Returns
+        -------
+        Transported
+
+        Examples
+        --------
+        >>> households = ivotr.datasets.pension_401k()
+        >>> res = ivotr.evaluate("nettfa ~ inc + age + marr | p401k | e401k", households)
+        >>> single = res.transport(households.loc[households["marr"] == 0, ["inc", "age", "marr"]])
+        >>> round(single.effective_size)
+        3445
+        """
+        return Transported(self, population, weights, cluster)
 
     @property
     def scores(self) -> pd.DataFrame:

@@ -157,7 +157,10 @@ class Reporting(ABC):
             Section("References", [Document("", [], [], [], methods.notes)]),
             Section("Specification", [*plan.facts[-1:], replace(plan, title="")]),
         ]
-        write_whole(path, as_page(findings.title(analysis), facts, sections))
+        write_whole(path, as_page(self._title(analysis), facts, sections))
+
+    def _title(self, analysis: Analysis) -> str:
+        return findings.title(analysis)
 
     def _methods(self, what: str) -> tuple[Document, Sources]:
         return methods_section(*self._applied(what), versions(), self._only_bounds)

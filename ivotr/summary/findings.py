@@ -29,8 +29,7 @@ def warnings_of(analysis: Analysis, notes: Sequence[Note]) -> list[str]:
     return list(dict.fromkeys(sentences(warned, analysis)))
 
 
-def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[str]:
-    analysis, headline, words = results.analysis, results.headline, results.headline.words
+def doubts(results: Results, notes: Sequence[Note]) -> Iterator[str]:
     if any(note.kind.rank is Rank.REFUTATION for note in notes):
         yield (
             "The data cast doubt on the instrument, and so on every figure here. Read the "
@@ -38,9 +37,17 @@ def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[s
         )
     elif results.backend.weak:
         yield "The instrument is weak, so the figures here may be far off. Read the warnings first."
+
+
+def measure_in_words(analysis: Analysis) -> str:
     measure = context.measure_name(analysis)
-    measure = measure if measure.startswith("P(") else f"the {measure[0].lower()}{measure[1:]}"
-    effect = headline.differences[AVERAGE_EFFECT]
+    return measure if measure.startswith("P(") else f"the {measure[0].lower()}{measure[1:]}"
+
+
+def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[str]:
+    analysis, headline, words = results.analysis, results.headline, results.headline.words
+    yield from doubts(results, notes)
+    measure, effect = measure_in_words(analysis), headline.differences[AVERAGE_EFFECT]
     said = [
         f"{capitalised(words.doing_everyone)}, as against {words.doing_nobody}, changes {measure} "
         f"by {size_in_words(effect, level)}."

@@ -326,7 +326,7 @@ def test_every_other_member_is_refused_by_name(data):
     offered = {"summary", "tidy", "value", "difference", "compare", "ate", "late", "subgroups"}
     offered |= {"subgroup", "predict", "decision_function", "nobs", "first_stage", "robust_set"}
     offered |= {"update", "params", "bse", "pvalues", "conf_int", "cov_params"}
-    needed = {"assignment_value": ["all"], "report": ["report.html"]}
+    needed = {"assignment_value": ["all"], "report": ["report.html"], "transport": [data]}
     for name in {name for name in dir(ivotr.Fit) if name[0] != "_"} - offered:
         with pytest.raises(ivotr.IvotrError, match=rf"^{name}(\(\))? cannot be used with a Dask"):
             getattr(res, name)(*needed.get(name, []))

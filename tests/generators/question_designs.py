@@ -35,3 +35,39 @@ def relapses(rng, n):
     followed = np.minimum(followed, 6)
     frame = pd.DataFrame({"x1": x1, "x2": x2, "a": a, "z": z})
     return frame.assign(time=np.minimum(time, followed), event=(time <= followed).astype(int))
+
+
+# Densities on (-1, 1), up to a factor. Against a uniform study, only the first is log-linear.
+DENSITIES = {"tilted": lambda x: np.exp(1.2 * x), "peaked": lambda x: (1 + x) ** 3 * (1 - x)}
+EFFECTS = {
+    "linear": lambda f: 0.2 + 1.5 * f["x1"] + 0.5 * f["x2"],
+    "curved": lambda f: -0.5 + 1.5 * f["x1"] + 0.5 * f["x2"] + 2 * f["x1"] ** 2,
+    "none": lambda f: 0 * f["x1"],
+}
+
+
+def elsewhere(rng, n, density):
+    """Draw x1 from one of the densities, and leave x2 uniform."""
+    grid = np.linspace(-1, 1, 4001)
+    mass = np.cumsum(DENSITIES[density](grid))
+    x1 = np.interp(rng.random(n), mass / mass[-1], grid)
+    return pd.DataFrame({"x1": x1, "x2": rng.uniform(-1, 1, n)})
+
+
+def in_villages(rng, frame, size):
+    """Make each row a village of `size` people, who share its x1."""
+    people = frame.loc[frame.index.repeat(size)].rename_axis("village").reset_index()
+    return people.assign(x2=rng.uniform(-1, 1, len(people)))
+
+
+def village_trial(rng, villages, size, effect):
+    """Villages are offered treatment whole, and have their own level and their own effect."""
+    frame = in_villages(rng, pd.DataFrame({"x1": rng.uniform(-1, 1, villages)}), size)
+    level, extra = 0.4 * rng.normal(size=(2, villages))[:, frame["village"]]
+    z, u = (
+        rng.permutation(np.arange(villages) % 2)[frame["village"]],
+        rng.integers(0, 2, len(frame)),
+    )
+    a = (rng.random(len(frame)) < 0.1 + 0.2 * u + 0.55 * z).astype(int)
+    y = frame["x1"] + level + 2 * u + a * (effect(frame) + extra) + rng.normal(size=len(frame))
+    return frame.assign(y=y, a=a, z=z)

@@ -76,6 +76,7 @@ def test_each_point_is_the_value_at_that_horizon(data, roles, options):
         assert agree(row, res.update(horizon=row["time"], measure="survival").value(regime))
 
 
+@pytest.mark.slow
 def test_a_specification_keeps_its_terms(data):
     data = data.assign(time=data["time"] * np.exp(3 * data["x1"] ** 2), event=1)
     plain = ivotr.evaluate(FORMULA, data.assign(x1=data["x1"].to_numpy()[::-1]), horizon=6)
