@@ -49,6 +49,7 @@ class Curves:
     names : of the q regimes.
     figures : (q, 3, m), each regime's estimates, their errors, and their degrees of freedom.
     at_risk : (m,), the people who were event-free and followed until each time.
+    censored : whether anyone was censored before the last time.
     notes : the warnings that came only with some of the times.
     """
 
@@ -56,6 +57,7 @@ class Curves:
     times: Array
     figures: Array
     at_risk: Array
+    censored: bool
     notes: list[Note]
 
 
@@ -168,7 +170,8 @@ def survival_curves(
             worded = {"what": sentence(note, other), "outcome_then": other.study.outcome_name}
             raised.setdefault(note.kind, {})[time] = AT_A_TIME(**worded)
     at_risk = np.array([analysis.rows.tally(followed >= time) for time in times])
-    return Curves(list(regimes), times, figures, at_risk, list(map(_earliest, raised.values())))
+    censored, notes = bool((~ended & (followed < times[-1])).any()), map(_earliest, raised.values())
+    return Curves(list(regimes), times, figures, at_risk, censored, list(notes))
 
 
 def _earliest(by_time: Mapping[float, Note]) -> Note:
@@ -241,3 +244,8 @@ def _sentences(results: Results, curves: Curves, learned: bool, level: float) ->
     yield "At risk counts everyone who was still event-free and followed, whatever their treatment."
     yield context.assumptions(analysis)
     yield from context.missing_sentences(analysis)
+    if curves.censored and not analysis.study.censored:
+        yield (
+            "Those censored after the horizon are assumed to be like those still followed, given "
+            "the covariates, the treatment and any instrument."
+        )
