@@ -15,6 +15,8 @@ INDEXED, STRATA = "design/test_index.py", "design/test_strata.py"
 MISSING, ADAPTIVE = "data/test_missing.py", "nuisance/test_adaptive_models.py"
 NET, REWEIGHTING = "nuisance/test_safety_net.py", "design/reweighting.py"
 VARIANCE, ARMS = "inference/test_corrections.py", "arms/test_arm_estimates.py"
+CARRIED, TRANSPORT = "engine/transport.py", "questions/test_transport.py"
+CURVES = "questions/test_survival_curves.py"
 # Each correction's file, its code, the code without it, and the tests that should miss it.
 CORRECTIONS = {
     "leave-out index": (
@@ -394,6 +396,41 @@ CORRECTIONS = {
         "arms/test_arm_rules.py::"
         "test_a_group_that_cannot_all_have_the_best_arm_gets_one_that_fits_the_budget",
     ),
+    "an index's direct effect keeps the penalties": (
+        "questions/sensitivity.py",
+        "if analysis.design.index is not None:",
+        "if False:",
+        "questions/test_direct_effects.py",
+    ),
+    "curves adjust for the rule's covariates": (
+        "results/call.py",
+        'self.arguments.get("rule_covariates")',
+        "None",
+        CURVES,
+    ),
+    "curves keep a specification's terms": (
+        "questions/survival_curves.py",
+        "scope=study.plan.scope,",
+        "scope=study.plan.scope, shapes=None,",
+        CURVES,
+    ),
+    "transport's regression": (CARRIED, " + gap @ fit.coef", "", TRANSPORT),
+    "error of that regression": (CARRIED, "x @ (balanced.inverse @ gap)", "0.0", TRANSPORT),
+    "error of the balancing weights": (
+        CARRIED,
+        "gamma = balanced",
+        "gamma = 0 * balanced",
+        TRANSPORT,
+    ),
+    "the population's own error": (CARRIED, "* shares * len(shares)", "* 0", TRANSPORT),
+    "residuals that leave out": (CARRIED, "* fit.left_out", "* (x @ fit.coef)", TRANSPORT),
+    "the weights' degrees of freedom": (
+        CARRIED,
+        "min(noise.df, balanced.df)",
+        "noise.df",
+        TRANSPORT,
+    ),
+    "a transported rule's folds": (CARRIED, "if regime.valued.by_fold:", "if False:", TRANSPORT),
 }
 
 
