@@ -131,6 +131,7 @@ class Transport:
 def require_transportable(analysis: Analysis) -> None:
     """Refuse an analysis whose scores are not for everyone who has the study's covariates."""
     analysis.estimand.require("Another population's effect", Quantity.DIFFERENCES)
+    analysis.estimand.require("transport()", Quantity.RANDOMISED)
     if not analysis.has(Quantity.EVERYONE):
         raise NotIdentifiedError(
             "transport() cannot be used with target='compliers': who would comply in another "

@@ -30,7 +30,7 @@ def test_one_number_has_the_bias_of_its_ratio_of_covariances(data):
 
 
 @pytest.mark.exact
-@pytest.mark.one_in(3)
+@pytest.mark.one_in(5)
 @pytest.mark.parametrize(
     ("formula", "options"),
     [

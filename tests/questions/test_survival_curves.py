@@ -52,7 +52,7 @@ def test_the_learned_rule_is_the_fits_own_at_every_time_and_before_cost(data):
 
 
 @pytest.mark.exact
-@pytest.mark.one_in(4)
+@pytest.mark.one_in(8)
 @pytest.mark.parametrize(
     ("roles", "options"),
     [

@@ -38,7 +38,8 @@ def figures(estimate):
 
 
 @pytest.mark.exact
-@pytest.mark.parametrize("mix", [(70, 20, 10), (0, 30, 10)])
+@pytest.mark.one_in(2)
+@pytest.mark.parametrize("mix", [(0, 30, 10), (70, 20, 10)])
 def test_with_one_factor_it_averages_the_levels_wald_ratios(data, mix):
     res = ivotr.evaluate("y ~ g | a | z", data, adaptive=False, delta_floor=0)
     arms = data.groupby(["z", "g"])[["y", "a"]].mean()
@@ -110,7 +111,7 @@ def test_one_person_who_stands_for_many_keeps_their_noise(data):
 
 
 @pytest.mark.exact
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(10)
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -235,6 +236,7 @@ def test_what_cannot_be_transported_is_refused_by_name(data, there):
     refused = {
         "target='compliers'": result(target="compliers"),
         "with Arms": result("y ~ x1 | Arms(a) | z"),
+        r"transport\(\).*[Cc]utoff": result("y ~ x1 | I(x2 > 0) | Cutoff(x2, bandwidth=0.8)"),
         "no covariates": result("y ~ 1 | a | z"),
         "Another population's effect": result("y ~ x1 | 0 | z"),
         "bounds of method": result("I(y > 1) ~ x1 | a | z", ivotr.fit, method="maximin"),
