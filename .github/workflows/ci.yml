@@ -10,18 +10,22 @@ permissions:
 
 jobs:
   ci:
-    name: ${{ matrix.libraries }} libraries, Python ${{ matrix.python }}
+    name: ${{ matrix.name }}, Python ${{ matrix.python }}
     runs-on: ubuntu-latest
     timeout-minutes: 30
     strategy:
       fail-fast: false
       matrix:
         include:
-          - libraries: oldest
+          - name: oldest libraries
             python: "3.10"
             constraints: .ci/oldest.txt
-          - libraries: newest
-            python: "3.13"
+            tests_only: "1"
+          - name: newest libraries
+            python: "3.15"
+            tests_only: "1"
+          - name: lint, site and coverage
+            python: "3.11"
             coverage: "1"
     steps:
       - uses: actions/checkout@v5
@@ -32,8 +36,9 @@ jobs:
         env:
           CONSTRAINTS: ${{ matrix.constraints }}
           COVERAGE: ${{ matrix.coverage }}
+          TESTS_ONLY: ${{ matrix.tests_only }}
       - uses: actions/upload-artifact@v4
-        if: matrix.libraries == 'newest'
+        if: matrix.coverage
         with:
           name: site-and-coverage
           path: |
