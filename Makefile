@@ -44,7 +44,7 @@ census: $(VENV)/.has-plot
 
 studies: $(VENV)/.has-test
 	$(BIN)/python benchmarks/combinations.py --jobs 2
-	$(BIN)/python benchmarks/combinations.py --jobs 2 --arms --once
+	$(BIN)/python benchmarks/combinations.py --jobs 2 --arms
 	$(BIN)/python benchmarks/studies.py --jobs 2 $(if $(CENSUS),--census $(CENSUS))
 
 benchmarks: $(VENV)/.has-peers
