@@ -16,6 +16,7 @@ MISSING, ADAPTIVE = "data/test_missing.py", "nuisance/test_adaptive_models.py"
 NET, REWEIGHTING = "nuisance/test_safety_net.py", "design/reweighting.py"
 VARIANCE, ARMS = "inference/test_corrections.py", "arms/test_arm_estimates.py"
 CARRIED, TRANSPORT = "engine/transport.py", "questions/test_transport.py"
+CUTOFF, CUTOFFS = "design/cutoff.py", "design/test_cutoffs.py"
 CURVES = "questions/test_survival_curves.py"
 # Each correction's file, its code, the code without it, and the tests that should miss it.
 CORRECTIONS = {
@@ -389,6 +390,17 @@ CORRECTIONS = {
         "if False and (averages",
         f"{ARMS}::test_a_difference_between_strata_does_not_pass_into_the_slopes",
     ),
+    "arms: balance in small strata": (
+        "design/arms.py",
+        "(influence - fitted) * self.inflation",
+        "influence - fitted",
+        f"{ARMS}::test_in_triplets_an_effect_has_the_paired_error",
+    ),
+    "cutoff: bias correction": (CUTOFF, "own -= (own @ x**2) *", "own -= 0 *", CUTOFFS),
+    "cutoff: scores at the limit": (CUTOFF, "self.window.to_cutoff * (score", "(score", CUTOFFS),
+    "cutoff: each side's trend": (CUTOFF, "fitted + (trend -", "fitted + 0 * (trend -", CUTOFFS),
+    "cutoff: local residuals": (CUTOFF, "window.residual(score) *", "score *", CUTOFFS),
+    "cutoff: leverage": (CUTOFF, "window.inflation if", "1.0 if", CUTOFFS),
     "arms: the rest of the budget": (
         "rules/arm_solving.py",
         "if shift.any():",

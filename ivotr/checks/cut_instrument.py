@@ -1,6 +1,7 @@
 """Find a regression discontinuity that was written as if its instrument were random."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,6 @@ import pandas as pd
 from ivotr.core.arrays import Array, take_rows
 from ivotr.core.notes import Note, NoteKind, Rank
 from ivotr.data.study import Study
-from ivotr.design.groups import Within
 from ivotr.engine.analysis import Analysis
 from ivotr.estimands.identification import Quantity
 
@@ -85,12 +85,13 @@ def _trends(analysis: Analysis, running: Array, response: Array) -> bool:
     tested, study = analysis.rows.ample(), analysis.study
     rows, basis = analysis.rows.take(tested), take_rows(study.covariates.basis, tested)
     rank = pd.Series(running[tested]).rank(pct=True).to_numpy()
-    strata = study.assignment.centring(tested).strata
+    centring = study.assignment.centring(tested)
     for arm in (0, 1):
         weights = rows.weights * ((study.s == arm) & study.complete)[tested]
         if not weights.any():
             return False
-        *x, y = Within.of(basis, weights, strata)(np.array([rank, rank**2, response[tested]]))
+        within = replace(centring, weights=weights).within(basis)
+        *x, y = within(np.array([rank, rank**2, response[tested]]))
         if min(weights @ x[0] ** 2, weights @ y**2 / (np.ptp(response) or 1.0) ** 2) < 1e-12:
             return False
         parts = rows.by_unit((np.array(x) * weights * y).T)

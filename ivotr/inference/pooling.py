@@ -185,7 +185,7 @@ def _own_errors(estimates: Sequence[Estimate]) -> tuple[InfluenceFunction, ...]:
             f"{sizes[-1]:,}. If an imputed column chose the rows, analyse all rows of each copy, "
             "and give the condition to pool(results).subgroup(); with target='compliers', that is "
             "the compliers' effect. If rows were dropped as missing, impute every value that the "
-            "analysis needs."
+            "analysis needs. With Cutoff(), give every copy the same bandwidth=."
         )
     return copies
 

@@ -176,6 +176,7 @@ class Pooled:
 def _specification(result: Evaluation) -> tuple[object, ...]:
     """List what must be the same in the analyses of all copies."""
     analysis = result._backend.in_memory("pool()")
+    result._require("pool()", Quantity.RANDOMISED)  # Each copy would have its own bandwidths.
     study = analysis.study
     question = study.formula, analysis.estimand, analysis.goal, isinstance(result, Fit)
     labels = study.treatment, study.instrument, study.outcome_name

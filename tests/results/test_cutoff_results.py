@@ -135,7 +135,7 @@ def test_what_a_cutoff_cannot_take_is_refused_by_name(data, formula, options, me
 
 def test_questions_that_need_random_assignment_are_refused(res, data):
     asked = [res.by_arm, res.calibration, res.gain_curve, res.risk_groups, lambda: res.scores]
-    for ask in [*asked, lambda: res.plot("diagnostics")]:
+    for ask in [*asked, lambda: res.plot("diagnostics"), lambda: ivotr.pool([res, res])]:
         with pytest.raises(ivotr.IvotrError, match=r"cannot be used with Cutoff\(\)"):
             ask()
     for regime in ("score > 0.1", data["score"].to_numpy() > 0.1, lambda f: f["score"] > 0.1):
