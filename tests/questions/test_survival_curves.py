@@ -77,14 +77,14 @@ def test_each_point_is_the_value_at_that_horizon(data, roles, options):
 
 
 @pytest.mark.slow
-def test_a_specification_keeps_its_terms(data):
+def test_a_specification_keeps_its_terms_and_seeks_none(data, monkeypatch):
     data = data.assign(time=data["time"] * np.exp(3 * data["x1"] ** 2), event=1)
-    plain = ivotr.evaluate(FORMULA, data.assign(x1=data["x1"].to_numpy()[::-1]), horizon=6)
-    assert "bend" not in plain.specification.terms["outcome"]
-    row = ivotr.evaluate(plain.specification, data).survival_curves(["all"], 5).iloc[0]
-    searched = ivotr.evaluate(FORMULA, data, horizon=5, measure="survival")
-    assert "bend" in searched.specification.terms["outcome"]
-    assert not agree(row, searched.value("all"))
+    res = ivotr.evaluate(FORMULA, data, horizon=6)
+    assert "bend(x1" in res.specification.terms["outcome"]
+    searched = res.survival_curves(["all"], 5).iloc[0]
+    monkeypatch.delattr("ivotr.engine.search.select_terms")
+    kept = ivotr.evaluate(res.specification, data).survival_curves(["all"], 5).iloc[0]
+    assert kept["estimate"] == pytest.approx(searched["estimate"], abs=searched["std_error"] / 10)
 
 
 def test_durations_early_times_and_the_plot(data):
