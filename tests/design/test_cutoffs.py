@@ -1,5 +1,7 @@
 """Estimates at a cutoff, against local regressions by other packages, and a known truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -126,3 +128,18 @@ def test_a_rule_is_learned_for_the_people_at_the_cutoff(rng):
     gain, found = np.mean(effect * res.predict(people)), res.difference(res, "none")
     assert gain > 0.85 * effect.clip(0).mean()
     assert found.ci_low < gain < found.ci_high and found.se < 0.12
+
+
+@pytest.mark.exact
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_small_sharp_design_has_the_hc2_error_of_its_regression(rng, order):
+    data = cutoffs.simulate(rng, 150, "bending apart", "sharp")[0]
+    cutoff = f"Cutoff(score, bandwidth=1.5, correct_bias={order == 2})"
+    x, above = data["score"], 1.0 * (data["score"] >= 0)
+    terms = [side * x**k for side in (above, 1 - above) for k in range(1, order + 1)]
+    peer = sm.WLS(data["y"], np.column_stack([above, 1 - above, *terms]), 1 - x.abs() / 1.5)
+    jump = peer.fit(cov_type="HC2").t_test([1, -1, *[0] * len(terms)])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivotr.IvotrWarning)  # There are few rows.
+        found = ivotr.evaluate(f"y ~ 1 | a | {cutoff}", data).late
+    assert (found.estimate, found.se) == approx((jump.effect.item(), jump.sd.item()), rel=1e-6)
