@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,8 +15,8 @@ from ivotr.core.arrays import Array
 from ivotr.core.thresholds import WEAK_F
 from ivotr.data.arms import ArmsStudy
 from ivotr.engine.analysis import Analysis, Goal
+from ivotr.engine.request import Request
 from ivotr.errors import IvotrError
-from ivotr.estimands.estimand import Estimand
 from ivotr.inference.estimate import Estimate, with_spread
 from ivotr.inference.fold_variance import Decisions, spread_of_choices
 from ivotr.nuisance.frozen import FrozenModels
@@ -145,13 +145,10 @@ class ArmsAnalysis(Analysis):
     def share_treated(self, decisions: Decisions) -> float:
         return float(1 - self.shares(decisions)[self.arms.reference])
 
-    def value(
-        self,
-        decisions: Decisions,
-        estimator: str = "mr",
-        estimand: Estimand | None = None,
-        net: bool = True,
-    ) -> Estimate:
+    def values(self, requests: Sequence[Request[Decisions]]) -> list[Estimate]:
+        return [self._of_regime(each.regime, each.estimator, each.net) for each in requests]
+
+    def _of_regime(self, decisions: Decisions, estimator: str, net: bool) -> Estimate:
         """The value of d: ``mean[sum_t d_t (Gamma_t - charge_t)]``. As observed, Gamma_t is Y."""
         check_choice("estimator", estimator, ("mr", "iw"))
         if estimator == "iw":

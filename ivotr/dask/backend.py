@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -21,18 +22,19 @@ from ivotr.dask.summary_scores import SummaryScoring
 from ivotr.dask.values import Values
 from ivotr.data.attrition import AttritionTest
 from ivotr.design.design import Design
-from ivotr.engine.backend import Backend, Chances, Given, Modifiers, Request, Span, Valued
+from ivotr.engine.backend import Backend, Chances, Given, Modifiers, Span, Valued
 from ivotr.engine.decisions import check_columns
 from ivotr.engine.fallbacks import fallback_notes, model_fallbacks
 from ivotr.engine.groups import Placement, Subgroup, as_members
 from ivotr.engine.headline import headline_requests
 from ivotr.engine.learned import Learned
 from ivotr.engine.record import RuleRecord
+from ivotr.engine.request import Request
 from ivotr.engine.training_rows import PERHAPS_OWN_ROWS
 from ivotr.engine.unseen_events import levels_without_events, unseen_covariance
 from ivotr.errors import count
 from ivotr.estimands.identification import Quantity
-from ivotr.estimands.targets import COMPLIERS, POPULATION, Target
+from ivotr.estimands.targets import COMPLIERS, POPULATION, TARGETS, Target
 from ivotr.frames.grouping import groups_of
 from ivotr.frames.table import Table
 from ivotr.inference.estimate import Estimate, FirstStage, as_first_stage, two_sided_p
@@ -68,7 +70,11 @@ class OnDask(Backend[Regime]):
             encouraged=sample.rows.mean(sample.scores.s),
             levels=self._levels,
         )
-        self._sums = values.run(headline_requests(self), [scoring], "Estimating the figures")
+        requests = headline_requests(self) + [  # Those of the average effects save later passes.
+            Request(self.constant(share), sample.estimand.for_target(target), net)
+            for net, share, target in product((True, False), (0.0, 1.0), TARGETS.values())
+        ]
+        self._sums = values.run(requests, [scoring], "Estimating the figures")
         self._delta_is_used = sample.has(Quantity.EVERYONE)
 
     @property
@@ -191,6 +197,9 @@ class OnDask(Backend[Regime]):
     def average_effect(self, target: Target, net: bool = False) -> Estimate:
         self._delta_is_used |= target.name == POPULATION.name
         return super().average_effect(target, net)
+
+    def expect(self, requests: Sequence[Request[Regime]], unencouraged: bool) -> None:
+        self._values.of(requests)
 
     def unencouraged(self) -> Estimate:
         return self._means("unencouraged")[0]

@@ -88,7 +88,7 @@ class Buckets:
         total, ones = self.weights.sum(), Tracked(np.ones(len(self.weights)))
         values = sums["parts"].sum(axis=0) / total
         centred = sums["parts"] - np.outer(self.weights, values)
-        pieces = influence_pieces(centred, ones, sums["gradients"], {}, self._models, self.design)
+        pieces = influence_pieces(centred, [ones], sums["gradients"], {}, self._models, self.design)
         influence = np.hstack(list(pieces)) * len(self.weights) / total
         event_impact: Array = np.zeros((len(values), 1))
         if "reach" in sums:

@@ -20,7 +20,7 @@ from ivotr.estimands.scores import CERTAIN, DeltaSpread, Scores, signed_probabil
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance import g_estimation
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
-from ivotr.nuisance.model import Equations, Model, Spec, derivatives
+from ivotr.nuisance.model import Equations, Model, Spec, derivatives, derivatives_of_sums
 from ivotr.nuisance.regressions import response_of
 from ivotr.nuisance.shrinking import Moment
 from ivotr.smoothing.terms import Terms
@@ -184,7 +184,11 @@ class BlockModels:
     def derivatives(
         self, x: Array | None, values: Tracked
     ) -> tuple[dict[Key, Array], dict[str, Array]]:
-        return derivatives(x, values, self.row_block.weights, self._fitted)
+        """With `x` None, there is one sum."""
+        if x is not None:
+            return derivatives(x, values, self.row_block.weights, self._fitted)
+        totals, (by_row,) = derivatives_of_sums([values], self.row_block.weights, self._fitted)
+        return totals, by_row
 
     def close(self) -> None:
         """Free the arrays now. The scores refer back to this, so they would linger."""

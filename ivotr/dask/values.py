@@ -16,7 +16,8 @@ from ivotr.dask.passes import Sums
 from ivotr.dask.regimes import Constant, Observed, Regime, honest
 from ivotr.dask.source import Source
 from ivotr.engine.analysis import Goal
-from ivotr.engine.backend import Request, Valued
+from ivotr.engine.backend import Valued
+from ivotr.engine.request import Request
 from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.estimands.identification import Quantity
 from ivotr.inference.estimate import ROUNDING, Estimate, as_level, quotient

@@ -7,7 +7,7 @@ side is a fair coin. So every score for a binary instrument holds there. Arrays 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -191,6 +191,9 @@ class CutoffDesign(Design):
             b = np.concatenate([sweep.partials(score)[CONTRAST] for sweep in sweeps(score.size)])
             by_contrast = self.contrast * b
         return np.asarray(self.window.to_cutoff * (score.value - by_contrast) + by_contrast)
+
+    def means(self, scores: Sequence[Tracked]) -> list[float]:
+        return [self.rows.mean(self.contributions(score)) for score in scores]
 
     def influence(self, weighted: Array, b: Array | None) -> Array:
         """Give ``w a e``, where e is the `Window.residual` of ``u + r b / a``.

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import Tracked
+from ivotr.core.tracked import Tracked, sweeps
 from ivotr.design.assignment import Assignment
 from ivotr.design.groups import Within, means, quotient, sums
 from ivotr.design.index import Index
@@ -62,7 +62,14 @@ class Design:
         return score.value
 
     def mean(self, score: Tracked) -> float:
-        return self.rows.mean(self.contributions(score))
+        return self.means([score])[0]
+
+    def means(self, scores: Sequence[Tracked]) -> list[float]:
+        """Give each score's weighted mean, from one walk over the rows."""
+        totals, weights = np.zeros(len(scores)), self.rows.weights
+        for sweep in sweeps(len(weights)):
+            totals += [weights[sweep.part] @ sweep.value(score) for score in scores]
+        return [float(total) / len(weights) for total in totals]
 
     def with_trend(self, fitted: Tracked, observed: Callable[[], Array], arm: int) -> Tracked:
         """Add to one `arm`'s regression of some `observed` values any trend that the design has."""

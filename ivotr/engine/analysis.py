@@ -1,18 +1,21 @@
 """Turn scores into estimates for one study, target and cost."""
 
 import zlib
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
 
 import numpy as np
 
 from ivotr.core.arguments import check_choice
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import OUTCOME, Tracked, mixture, sweeps
+from ivotr.core.tracked import Tracked, mixture
 from ivotr.data.study import Study
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
-from ivotr.errors import IvotrError, NotIdentifiedError
+from ivotr.engine.averaging import Mean, estimate_means
+from ivotr.engine.request import Request
+from ivotr.errors import IvotrError
 from ivotr.estimands.estimand import Estimand
 from ivotr.estimands.identification import Identification, Quantity
 from ivotr.estimands.scores import ActionScores, Scores
@@ -25,12 +28,14 @@ from ivotr.inference.estimate import (
     as_level,
     with_spread,
 )
-from ivotr.inference.event_impact import EventImpact
 from ivotr.inference.fold_variance import Decisions, fold_spread, two_actions
-from ivotr.inference.influence import InfluenceFunction, Origin
+from ivotr.inference.influence import Origin
 from ivotr.inference.robust import ConfidenceSet, fieller_set
-from ivotr.inference.sandwich import mean_influence, projection
+from ivotr.inference.sandwich import projection
 from ivotr.nuisance.cache import Nuisance
+
+Wanted = dict[Hashable, Callable[[], Mean]]
+OBSERVED, FIRST_STAGE, UNENCOURAGED = "as observed", "first stage", "unencouraged"
 
 
 @dataclass(frozen=True)
@@ -62,7 +67,7 @@ class Analysis:
     derived: dict[str, "Analysis"] = field(default_factory=dict)
     _family: object = field(default_factory=object)
     _arms: dict[tuple[Estimand, str], ActionScores] = field(default_factory=dict)
-    _constants: dict[tuple[Estimand, str, float, bool], Estimate] = field(default_factory=dict)
+    _kept: dict[Hashable, Estimate] = field(default_factory=dict)
 
     @property
     def design(self) -> Design:
@@ -128,58 +133,42 @@ class Analysis:
         return self._arms[estimand, estimator]
 
     def mean(self, score: Tracked, base: Tracked | None = None) -> Estimate:
-        """Estimate ``mean[score]``, or ``mean[score] / mean[base]``, with its sandwich error.
+        """Estimate ``mean[score]``, or ``mean[score] / mean[base]``, with its sandwich error."""
+        return self.means([Mean(score, base)])[0]
 
-        A ratio v has the influence of ``(score - v base) / mean[base]``, by the delta method.
-        """
-        estimate = self.design.mean(score)
-        if base is None:
-            centred = score - estimate
-        else:
-            scale = self._scale(base)
-            estimate /= scale
-            centred = (score - base * estimate) / scale
-        influence, moves = mean_influence(centred, self.nuisance.models, self.design)
-        event_impact = EventImpact()
-        if moves is not None:
-            size = self.nuisance.sample.event_size / len(self.rows)
-            moves *= self.rows.each(self.rows.weights)
-            event_impact = (
-                EventImpact.of(moves, partial(outcome_derivatives, centred, self.rows)) * size
-            )
-        noise = InfluenceFunction(
-            influence, self.design, self.origin, self.design.leverage.df, {}, event_impact
-        )
-        return Estimate(estimate, (noise.allowing_for_events(),))
+    def means(self, wanted: Sequence[Mean]) -> list[Estimate]:
+        return estimate_means(wanted, self.nuisance, self.origin)
+
+    def _recalled(self, wanted: Wanted, keep: bool = True) -> dict[Hashable, Estimate]:
+        """Give the estimates that were kept, and any others that are `wanted`, by their keys."""
+        new = {key: make() for key, make in wanted.items() if key not in self._kept}
+        found = dict(zip(new, self.means(list(new.values()))))
+        self._kept |= {k: v for k, v in found.items() if keep or not isinstance(k, Request)}
+        return self._kept | found
 
     def regime_mean(
         self, decisions: Decisions, arms: ActionScores, base: Tracked | None = None
     ) -> Estimate:
-        """Estimate ``mean[sum_k D_k Gamma_k]``, over ``mean[base]`` if there is one.
+        return self.means([self._under(decisions, arms, base)])[0]
+
+    def _under(self, decisions: Decisions, arms: ActionScores, base: Tracked | None) -> Mean:
+        """Ask for ``mean[sum_k D_k Gamma_k]``, over ``mean[base]`` if there is one.
 
         D (n, K) has the regime's probabilities, and `arms` each action's score. A learned rule's
         error gains its `fold_spread`.
         """
-        estimate = self._level(
-            self.mean(mixture(decisions.probabilities, arms), base), base is None
-        )
-        if not decisions.by_fold:
-            return estimate
-        effect = (arms[1] - arms[0]) / (1.0 if base is None else self._scale(base))
-        spread = fold_spread(decisions, effect.value, self.rows)
-        return with_spread(estimate, spread)
+
+        def finish(mean: Estimate) -> Estimate:
+            estimate = self._level(mean, base is None)
+            if not decisions.by_fold:
+                return estimate
+            effect = (arms[1] - arms[0]) / (1.0 if base is None else self.design.mean(base))
+            return with_spread(estimate, fold_spread(decisions, effect.value, self.rows))
+
+        return Mean(mixture(decisions.probabilities, arms), base, finish)
 
     def _level(self, mean: Estimate, everyone: bool = True) -> Estimate:
         return as_level(mean, self.study.y.min() >= 0, (self._family, everyone))
-
-    def _scale(self, base: Tracked) -> float:
-        """Give ``mean[base]``, the share of compliers, or refuse if that is 0."""
-        scale = self.design.mean(base)
-        if abs(scale) < ROUNDING * min(self.nuisance.sample.dose_range, 1.0):
-            raise NotIdentifiedError(
-                "The share of compliers is 0, so nothing is identified for them."
-            )
-        return scale
 
     def value(
         self,
@@ -188,31 +177,54 @@ class Analysis:
         estimand: Estimand | None = None,
         net: bool = True,
     ) -> Estimate:
-        """The value of D: ``mean[D Gamma_1 + (1 - D) Gamma_0]``, or for compliers its ratio."""
-        estimand = estimand or self.estimand
+        return self.values([Request(decisions, estimand or self.estimand, net, estimator)])[0]
+
+    def values(self, requests: Sequence[Request[Decisions]]) -> list[Estimate]:
+        keys = [self._key(each) for each in requests]
+        found = self._recalled(self._wanted(keys, requests), keep=False)
+        return [found[key] for key in keys]
+
+    def expect(self, requests: Sequence[Request[Decisions]], unencouraged: bool) -> None:
+        """Estimate and keep these values, any first stage, and perhaps `unencouraged`."""
+        wanted = self._wanted([self._key(each) for each in requests], requests)
+        if self.has(Quantity.FIRST_STAGE):
+            wanted[FIRST_STAGE] = self._first_stage
+        self._recalled(wanted | ({UNENCOURAGED: self._unencouraged} if unencouraged else {}))
+
+    def _wanted(self, keys: Sequence[Hashable], requests: Sequence[Request[Decisions]]) -> Wanted:
+        return {key: partial(self._value, each) for key, each in zip(keys, requests)}
+
+    def _key(self, request: Request[Decisions]) -> Hashable:
+        """Name treating all, none or as observed by what fixes its value. Others stay as asked."""
+        check_choice("estimator", request.estimator, ("mr", "iw"))
+        decisions, charged = request.regime, request.net and bool(self.goal.cost)
         if decisions.observed:
-            check_choice("estimator", estimator, ("mr", "iw"))
-            return self._observed if net else self._observed_less(0.0)
+            return OBSERVED, charged
         first = float(decisions.treat[0])
-        charged = net and bool(self.goal.cost)
         parts = (decisions.treat, decisions.reported, *decisions.by_fold.values())
-        fixed = all(part is None or (part == first).all() for part in parts)
-        key = estimand, estimator, first, charged and first > 0
-        if fixed and key in self._constants:
-            return self._constants[key]
-        untreated, treated = self.action_scores(estimand, estimator)
-        base = estimand.share(self.scores, estimator)
+        if first in (0, 1) and all(part is None or (part == first).all() for part in parts):
+            return request.estimand, request.estimator, first, charged and first > 0
+        return replace(request, net=charged)
+
+    def _value(self, request: Request[Decisions]) -> Mean:
+        """The value of D: ``mean[D Gamma_1 + (1 - D) Gamma_0]``, or for compliers its ratio.
+
+        As observed, it is ``mean[Y - charge T]``.
+        """
+        charged = request.net and bool(self.goal.cost)
+        if request.regime.observed:
+            spent = self.charge * self.scores.t if charged else 0.0
+            return Mean(self.estimand.observed_score(self.scores) - spent, None, self._level)
+        untreated, treated = self.action_scores(request.estimand, request.estimator)
+        base = request.estimand.share(self.scores, request.estimator)
         if charged:
             treated = treated - (self.charge if base is None else base * self.charge)
-        estimate = self.regime_mean(decisions, (untreated, treated), base)
-        if fixed and first in (0, 1):
-            self._constants[key] = estimate
-        return estimate
+        return self._under(request.regime, (untreated, treated), base)
 
     def average_effect(self, target: Target, net: bool = False) -> Estimate:
         """Give the `target`'s value of treating all, less that of treating none."""
         estimand = self.estimand.for_target(target)
-        none, everyone = (self.value(self.constant(d), "mr", estimand, net) for d in (0.0, 1.0))
+        none, everyone = self.values([Request(self.constant(d), estimand, net) for d in (0.0, 1.0)])
         return everyone - none
 
     def share_treated(self, decisions: Decisions) -> float:
@@ -227,37 +239,36 @@ class Analysis:
         taken = self.study.kind.actions_taken(self.scores.t)
         return Decisions(two_actions(taken), observed=True) if taken.any() else self.constant(0.0)
 
-    @cached_property
-    def _observed(self) -> Estimate:
-        """``mean[Y - charge T]``."""
-        return self._observed_less(self.charge * self.scores.t)
-
-    def _observed_less(self, spent: Array | float) -> Estimate:
-        """``mean[Y - spent]``."""
-        return self._level(self.mean(self.estimand.observed_score(self.scores) - spent))
-
     def unencouraged(self) -> Estimate:
         """Everyone's mean, net of cost, if nobody were encouraged."""
-        return self.mean(self.scores.assignment()[0] - self.scores.taking(0) * self.charge)
+        return self._recalled({UNENCOURAGED: self._unencouraged})[UNENCOURAGED]
+
+    def _unencouraged(self) -> Mean:
+        return Mean(self.scores.assignment()[0] - self.scores.taking(0) * self.charge)
 
     def assignment_value(self, decisions: Decisions) -> Estimate:
         return self.regime_mean(decisions, self.scores.assignment())
 
     @cached_property
     def first_stage(self) -> FirstStage:
+        several = self.study.instruments
+        joint_f = None if several is None or several.count == 1 else several.f_statistic
+        return as_first_stage(
+            self._recalled({FIRST_STAGE: self._first_stage})[FIRST_STAGE], joint_f
+        )
+
+    def _first_stage(self) -> Mean:
         """``mean[K]``, the instrument's adjusted effect on treatment.
 
         For one numeric instrument it is divided by the mean of r times S's residual, scaled to 1,
-        so that it has a slope's error. For several, F is the index's.
+        so that it has a slope's error.
         """
         several, moved = self.study.instruments, self.scores.compliance()
         if several is None or several.count > 1:
-            return as_first_stage(
-                self.mean(moved), None if several is None else several.f_statistic
-            )
+            return Mean(moved)
         # One number's first stage is a slope, so chance in the number's spread is no error in it.
         spread = self.scores.r * self.design.unexplained(self.study.covariates.basis)(self.scores.s)
-        return as_first_stage(self.mean(moved, spread / self.rows.mean(spread.value)), None)
+        return Mean(moved, spread / self.rows.mean(spread.value))
 
     def robust_set(
         self, decisions: Decisions, versus: Decisions | None, level: float
@@ -289,9 +300,3 @@ class Analysis:
         if np.abs(effect.value).max() <= 1e3 * ROUNDING * np.abs(self.study.y).max():
             return np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
         return projection(basis, effect, base, self.nuisance.models, self.design)
-
-
-def outcome_derivatives(score: Tracked, rows: Rows) -> Array:
-    """Give the weighted derivative of a score in one person's outcome."""
-    moves = np.concatenate([sweep.partials(score)[OUTCOME] for sweep in sweeps(len(rows))])
-    return moves * rows.each(rows.weights)

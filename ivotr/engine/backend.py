@@ -15,13 +15,13 @@ from ivotr.design.design import Design
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.groups import Placement, Subgroup
 from ivotr.engine.learned import Learned
+from ivotr.engine.request import Held, Request
 from ivotr.estimands.estimand import Estimand
 from ivotr.estimands.identification import Quantity
 from ivotr.estimands.targets import Target
 from ivotr.inference.estimate import Estimate, FirstStage
 from ivotr.inference.robust import ConfidenceSet
 
-Held = TypeVar("Held")  # A backend's own form of a regime.
 Found = TypeVar("Found")
 # A regime or group as a user may give it: text, values, a function, `Chances`, a `RuleRecord`, or
 # the `Backend` of a fit, which stands for its rule.
@@ -33,16 +33,6 @@ class Chances:
     """A regime that treats with the probability `p`: a number, values or a function."""
 
     p: Any
-
-
-@dataclass(frozen=True)
-class Request(Generic[Held]):
-    """Asks for a regime's value under an `estimand`, `net` of cost or not."""
-
-    regime: Held
-    estimand: Estimand
-    net: bool = True
-    estimator: str = "mr"
 
 
 @dataclass(frozen=True, eq=False)
@@ -181,6 +171,10 @@ class Backend(ABC, Generic[Held]):
 
     @abstractmethod
     def values(self, requests: Iterable[Request[Held]]) -> list[Valued]: ...
+
+    @abstractmethod
+    def expect(self, requests: Sequence[Request[Held]], unencouraged: bool) -> None:
+        """Hear what a summary will ask for, so as to estimate it all in the same walks."""
 
     @abstractmethod
     def unencouraged(self) -> Estimate:

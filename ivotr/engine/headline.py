@@ -1,16 +1,17 @@
 """The values and differences that summaries, `tidy` and plots all show."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 from ivotr.core.notes import Note
-from ivotr.engine.backend import Backend, Held, Request, Valued
+from ivotr.engine.backend import Backend, Valued
 from ivotr.engine.means import OtherMeans, impossible, other_means
+from ivotr.engine.request import Held, Request
 from ivotr.errors import capitalised
+from ivotr.estimands.estimand import Estimand
 from ivotr.estimands.identification import Quantity
-from ivotr.estimands.targets import COMPLIERS, TARGETS
+from ivotr.estimands.targets import COMPLIERS
 from ivotr.inference.estimate import Estimate
 from ivotr.treatments.words import ENCOURAGING, Words
 
@@ -96,17 +97,27 @@ def main_regimes(results: Backend[Held]) -> dict[str, Held]:
     return regimes if learned is None else {LEARNED: learned, **regimes}
 
 
-def headline_requests(results: Backend[Held]) -> Iterator[Request[Held]]:
-    """List all that a headline and the average effects ask for, so that one pass can give it."""
+def headline_requests(results: Backend[Held]) -> list[Request[Held]]:
+    """List the values that a headline is made from."""
     estimand, regimes = results.analysis.estimand, main_regimes(results)
-    for net in (True, False):
-        yield from (Request(regime, estimand, net) for regime in regimes.values())
-        for name, target in product((NONE, ALL), TARGETS.values()):
-            yield Request(regimes[name], estimand.for_target(target), net)
-    if estimand.has(Quantity.EVERYONE):
-        yield Request(results.as_observed(), estimand)
+    if not estimand.has(Quantity.DIFFERENCES):
+        return []
+    found = [Request(each, estimand, net) for net in (True, False) for each in regimes.values()]
     if not estimand.no_anchor:
-        yield Request(regimes[NONE], estimand.with_means(not estimand.target.anchored))
+        found.append(Request(regimes[NONE], estimand.with_means(not estimand.target.anchored)))
+    if _shows_observed(estimand):
+        found.append(Request(results.as_observed(), estimand))
+    if _shows_compliers(estimand):
+        found += [Request(regimes[name], estimand.for_target(COMPLIERS)) for name in (NONE, ALL)]
+    return found
+
+
+def _shows_observed(estimand: Estimand) -> bool:
+    return estimand.has(Quantity.TWO_TREATMENTS) and estimand.has(Quantity.EVERYONE)
+
+
+def _shows_compliers(estimand: Estimand) -> bool:
+    return estimand.has(Quantity.FIRST_STAGE) and estimand.has(Quantity.EVERYONE)
 
 
 def make_headline(results: Backend[Held]) -> Headline:
@@ -117,6 +128,9 @@ def make_headline(results: Backend[Held]) -> Headline:
     analysis, regimes = results.analysis, main_regimes(results)
     has, assigned = analysis.has, not analysis.has(Quantity.DIFFERENCES)
     words = ENCOURAGING if assigned else analysis.study.kind.words
+    observed, compliers = _shows_observed(analysis.estimand), _shows_compliers(analysis.estimand)
+    unencouraged = observed and LEARNED in regimes and has(Quantity.ASSIGNMENT)
+    results.expect(headline_requests(results), unencouraged)
     valued = _valued(results, regimes)
     values = {name: each.value for name, each in valued.items()}
     shares, gross = {name: each.share for name, each in valued.items()}, dict(values)
@@ -135,14 +149,13 @@ def make_headline(results: Backend[Held]) -> Headline:
         name: values[a] - values[b] for name, (a, b) in CONTRASTS.items() if {a, b} <= set(values)
     }
     over_practice = {}
-    if has(Quantity.TWO_TREATMENTS) and has(Quantity.EVERYONE):
-        (observed,) = results.values([Request(results.as_observed(), analysis.estimand)])
-        values[OBSERVED], shares[OBSERVED] = observed.value, observed.share
+    if observed:
+        (practice,) = results.values([Request(results.as_observed(), analysis.estimand)])
+        values[OBSERVED], shares[OBSERVED] = practice.value, practice.share
         if LEARNED in values:
             over_practice[OVER_OBSERVED] = values[LEARNED] - values[OBSERVED]
-        if LEARNED in values and has(Quantity.ASSIGNMENT):
+        if unencouraged:
             over_practice[OVER_UNENCOURAGED] = values[LEARNED] - results.unencouraged()
-    also_compliers = has(Quantity.FIRST_STAGE) and has(Quantity.EVERYONE)
     return Headline(
         words=words,
         shares=shares,
@@ -151,7 +164,7 @@ def make_headline(results: Backend[Held]) -> Headline:
         gross=gross,
         assigned=assigned,
         over_practice=over_practice,
-        among_compliers=results.average_effect(COMPLIERS, net=True) if also_compliers else None,
+        among_compliers=results.average_effect(COMPLIERS, net=True) if compliers else None,
         impossible=ruled_out,
         other_means=other,
         both_kinds=other is not None and (other.differ or ruled_out is not None),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -13,7 +13,7 @@ from ivotr.data.attrition import AttritionTest
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
-from ivotr.engine.backend import Backend, Chances, Given, Modifiers, Request, Span, Valued
+from ivotr.engine.backend import Backend, Chances, Given, Modifiers, Span, Valued
 from ivotr.engine.conditional_effects import ConditionalEffects
 from ivotr.engine.decisions import columns_in, plain_decisions, probabilities, saved_decisions
 from ivotr.engine.fallbacks import fallback_notes, model_fallbacks
@@ -21,6 +21,7 @@ from ivotr.engine.groups import Placement, Subgroup, read_labels, read_members, 
 from ivotr.engine.leakage import leakage_notes
 from ivotr.engine.propensity import assigned, poorly_overlapped
 from ivotr.engine.record import RuleRecord
+from ivotr.engine.request import Request
 from ivotr.engine.unseen_events import effect_projection
 from ivotr.errors import count
 from ivotr.estimands.keys import Key
@@ -115,14 +116,12 @@ class InMemory(Backend[Decisions]):
         return None if regime.observed else regime.treat
 
     def values(self, requests: Iterable[Request[Decisions]]) -> list[Valued]:
-        analysis = self.analysis
-        return [
-            Valued(
-                analysis.value(each.regime, each.estimator, each.estimand, each.net),
-                analysis.share_treated(each.regime),
-            )
-            for each in requests
-        ]
+        listed = list(requests)
+        shares = (self.analysis.share_treated(each.regime) for each in listed)
+        return list(map(Valued, self.analysis.values(listed), shares))
+
+    def expect(self, requests: Sequence[Request[Decisions]], unencouraged: bool) -> None:
+        self.analysis.expect(requests, unencouraged)
 
     def unencouraged(self) -> Estimate:
         return self.analysis.unencouraged()

@@ -104,7 +104,7 @@ def prepare(study: Study, estimand: Estimand, options: Options, goal: Goal) -> A
     analysis = Analysis(study, nuisance, estimand.with_means(anchored), goal, options.means)
     if (
         analysis.has(Quantity.FIRST_STAGE)
-        and abs(analysis.first_stage.estimate) < analysis.scores.no_move
+        and abs(analysis.scores.mean_compliance) < analysis.scores.no_move
     ):
         instrument, treatment = (study.role(role)[0].name for role in ("instrument", "treatment"))
         raise NotIdentifiedError(
@@ -146,8 +146,7 @@ def _oriented(study: Study, estimand: Estimand, options: Options) -> tuple[Study
     if (weights * study.role("treatment")[1]) @ (s - basis @ (basis.T @ (weights * s))) < 0:
         study = study.with_instrument_flipped()
     fitted, nuisance = _with_models(study, estimand, options)
-    scores = nuisance.untracked().scores()
-    if nuisance.sample.rows.mean(scores.compliance().value) < -scores.no_move:
+    if (scores := nuisance.scores()).mean_compliance < -scores.no_move:
         return _with_models(study.with_instrument_flipped(), estimand, options)
     return fitted, nuisance
 

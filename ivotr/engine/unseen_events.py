@@ -11,7 +11,8 @@ import numpy as np
 
 from ivotr.core.arrays import Array, gram
 from ivotr.design.groups import same_rows
-from ivotr.engine.analysis import Analysis, outcome_derivatives
+from ivotr.engine.analysis import Analysis
+from ivotr.engine.averaging import outcome_derivatives
 from ivotr.estimands.targets import POPULATION
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.inference.influence import UNSEEN_EVENTS

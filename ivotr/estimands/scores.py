@@ -351,6 +351,12 @@ class Scores:
             return self.r * self.t
         return self._instrument_effect(self.t, self.treatment_mean(0), self.treatment_mean(1))
 
+    @property
+    @_remembered
+    def mean_compliance(self) -> float:
+        """``mean[K]``."""
+        return self.sample.design.mean(self.compliance())
+
     def complier(self, t: int, estimator: str = "mr") -> Tracked:
         """``N_t = g_t1 - g_t0 + r (R_t - g_tS)``; for "iw", ``r R_t``.
 

@@ -5,7 +5,7 @@ one backward pass through the models applies its inverse. No matrix of rows by a
 ever formed.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from ivotr.core.arrays import Array, blocks, gram
 from ivotr.core.tracked import CONTRAST, OUTCOME, Sweep, Tracked
 from ivotr.design.design import Design
 from ivotr.estimands.keys import Key
-from ivotr.nuisance.model import Equations, Model, derivatives
+from ivotr.nuisance.model import Model, derivatives, derivatives_of_sums, equations_of
 
 
 def influence_pieces(
     x: Array | None,
-    residual: Tracked | None,
+    residuals: Sequence[Tracked],
     gradients: Mapping[Key, Array],
     own: Mapping[Any, Array],
     models: Mapping[Key, Model],
@@ -30,18 +30,21 @@ def influence_pieces(
     It is ``w (x residual + sum_m D_m' J_m^-1 x_m e_m)``. Model m has the equations ``sum w x_m e_m
     = 0`` and the negative Jacobian J_m. D_m (its terms, q) is the total derivative of the
     statistics' sums in its coefficients: directly, from `gradients`, and through later models. `x`
-    is (n, q), or None for 1. `own` has the residual's derivatives in r and in the strata's factors,
-    for `Design.influence`.
+    is (n, q), with one of the `residuals`; or None, with q of them or none. `own` has their
+    derivatives in r and in the strata's factors, for `Design.influence`.
     """
     pending, terms = dict(gradients), []
     for key in reversed(list(models)):
         if key in pending:
-            equations = _equations(models, key)
+            equations = equations_of(models, key)
             gradient = pending.pop(key)
             terms.append((equations, equations.inverse.T @ gradient))
             for parent, derivative in equations.parents.items():
                 pending[parent] = pending.get(parent, 0.0) + derivative.T @ gradient
-    count = max((solved.shape[1] for _, solved in terms), default=1 if x is None else x.shape[1])
+    count = max(
+        (solved.shape[1] for _, solved in terms),
+        default=len(residuals) if x is None else x.shape[1],
+    )
 
     weights = design.rows.weights
 
@@ -56,7 +59,7 @@ def influence_pieces(
 
     def pieces() -> Iterator[Array]:
         for sweep in map(Sweep, blocks(len(weights), max((len(s) for _, s in terms), default=1))):
-            direct = None if residual is None else sweep.value(residual)
+            direct = np.array([sweep.value(each) for each in residuals]) if residuals else None
             block = total(sweep.part, direct, [sweep.value(each.residual) for each, _ in terms])
             block *= weights[sweep.part]
             yield block
@@ -69,23 +72,38 @@ def influence_pieces(
             [*own, *(key for each, _ in terms for key in each.row_derivatives)]
         )
     }
-    whole, b = np.hstack(list(pieces())), row_derivatives.pop(CONTRAST, None)
+    whole, b = _joined(pieces(), len(weights)), row_derivatives.pop(CONTRAST, None)
     for source, row_derivative in row_derivatives.items():
         whole += source.correction(row_derivative)
     return iter([design.influence(whole, b)])
 
 
-def mean_influence(
-    score: Tracked, models: Mapping[Key, Model], design: Design
-) -> tuple[Array, Array | None]:
-    """Give the influence (n,) on the weighted mean of a centred score, by `influence_pieces`.
+def _joined(pieces: Iterator[Array], rows: int) -> Array:
+    """Put blocks (q, some rows) side by side. One that has all the rows is not copied."""
+    first = next(pieces)
+    if (end := first.shape[1]) >= rows:
+        return first
+    whole = np.empty((len(first), rows))
+    whole[:, :end] = first
+    for block in pieces:
+        whole[:, end : (end := end + block.shape[1])] = block
+    return whole
 
-    Also gives the score's derivative (n,) in each row's outcome, if that is tracked.
+
+def mean_influences(
+    scores: Sequence[Tracked], models: Mapping[Key, Model], design: Design
+) -> tuple[Array, list[Array | None]]:
+    """Give the influence (q, n) on the weighted means of q centred scores, by `influence_pieces`.
+
+    Also gives each score's derivative (n,) in each row's outcome, if that is tracked.
     """
-    gradients, row_derivatives = derivatives(None, score, design.rows.weights, models)
-    in_outcome = row_derivatives.pop(OUTCOME, None)
-    pieces = influence_pieces(None, score, gradients, row_derivatives, models, design)
-    return np.concatenate([block[0] for block in pieces]), in_outcome
+    gradients, by_score = derivatives_of_sums(scores, design.rows.weights, models)
+    in_outcome = [each.pop(OUTCOME, None) for each in by_score]
+    none = np.broadcast_to(0.0, len(design.rows))
+    keys = dict.fromkeys(key for each in by_score for key in each)
+    own = {key: np.array([each.get(key, none) for each in by_score]) for key in keys}
+    pieces = influence_pieces(None, scores, gradients, own, models, design)
+    return _joined(pieces, len(design.rows)), in_outcome
 
 
 def moment_covariance(
@@ -95,7 +113,7 @@ def moment_covariance(
     gradients, row_derivatives = derivatives(x, residual, design.rows.weights, models)
     row_derivatives.pop(OUTCOME, None)
     return joint_covariance(
-        influence_pieces(x, residual, gradients, row_derivatives, models, design), design
+        influence_pieces(x, [residual], gradients, row_derivatives, models, design), design
     )
 
 
@@ -118,9 +136,9 @@ def projection(
 
 def coefficient_covariance(keys: list[Key], models: Mapping[Key, Model], design: Design) -> Array:
     """Give the joint covariance of some models' coefficients, in the order named."""
-    widths = [_equations(models, key).x.shape[1] for key in keys]
+    widths = [equations_of(models, key).x.shape[1] for key in keys]
     picks = np.split(np.eye(sum(widths)) * len(design.rows), np.cumsum(widths)[:-1])
-    pieces = influence_pieces(None, None, dict(zip(keys, picks)), {}, models, design)
+    pieces = influence_pieces(None, [], dict(zip(keys, picks)), {}, models, design)
     return joint_covariance(pieces, design)
 
 
@@ -129,14 +147,8 @@ def joint_covariance(pieces: Iterator[Array], design: Design) -> Array:
     covariance.
     """
     if design.ties_rows or not design.rows.are_plain:
-        return design.covariance(np.hstack(list(pieces)))
+        return design.covariance(_joined(pieces, len(design.rows)))
     return np.asarray(sum(block @ block.T for block in pieces)) / len(design.rows) ** 2
-
-
-def _equations(models: Mapping[Key, Model], key: Key) -> Equations:
-    equations = models[key].equations
-    assert equations is not None
-    return equations
 
 
 def linear_errors(x: Array, covariance: Array) -> Array:

@@ -1,6 +1,6 @@
 """What the user asked for in each nuisance model, and what a fitted one holds."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array, block_of, gram, take_rows
-from ivotr.core.tracked import OUTCOME, Tracked, sweeps
+from ivotr.core.tracked import OUTCOME, Sweep, Tracked, sweeps
 from ivotr.estimands.keys import Key
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
@@ -187,24 +187,51 @@ def stack_equations(
 
 
 def derivatives(
-    x: Array | None, values: Tracked, weights: Array, models: Mapping[Key, Model]
+    x: Array, values: Tracked, weights: Array, models: Mapping[Key, Model]
 ) -> tuple[dict[Key, Array], dict[Any, Array]]:
     """Differentiate ``sum w x values`` in each model's coefficients: (its terms, x's columns).
 
-    With `x` None, there is one sum. Also gives each row's derivative (n,) of `values` in what is no
-    model, such as the outcome and r.
+    Also gives each row's derivative (n,) of `values` in what is no model, such as Y and r.
     """
     totals: dict[Key, Any] = dict.fromkeys(values.models, 0.0)
-    row_derivatives = {key: np.empty(len(weights)) for key in values.keys if key not in totals}
+    by_row = _room_for_rows(values)
     for sweep in sweeps(len(weights)) if values.keys else ():
-        part, partials = sweep.part, sweep.partials(values)
-        for key, row_derivative in row_derivatives.items():
-            row_derivative[part] = partials[key]
-        for key in totals:
-            equations, weighted = models[key].equations, weights[part] * partials[key]
-            assert equations is not None
-            if x is None:
-                totals[key] += (weighted @ equations.x[part])[:, None]
-            else:
-                totals[key] += gram(block_of(equations.x, part), weighted, block_of(x, part))
-    return totals, row_derivatives
+        for key, weighted in _weighted_partials(sweep, values, weights, by_row):
+            terms = block_of(equations_of(models, key).x, sweep.part)
+            totals[key] += gram(terms, weighted, block_of(x, sweep.part))
+    return totals, by_row
+
+
+def derivatives_of_sums(
+    scores: Sequence[Tracked], weights: Array, models: Mapping[Key, Model]
+) -> tuple[dict[Key, Array], list[dict[Any, Array]]]:
+    """Give `derivatives` for ``sum w score``, with a column for each of the `scores`."""
+    terms = {key: equations_of(models, key).x for score in scores for key in score.models}
+    totals = {key: np.zeros((x.shape[1], len(scores))) for key, x in terms.items()}
+    by_row = [_room_for_rows(score) for score in scores]
+    for sweep in sweeps(len(weights)):
+        for place, score in enumerate(scores):
+            for key, weighted in _weighted_partials(sweep, score, weights, by_row[place]):
+                totals[key][:, place] += weighted @ terms[key][sweep.part]
+    return totals, by_row
+
+
+def _room_for_rows(values: Tracked) -> dict[Any, Array]:
+    return {key: np.empty(values.size) for key in values.keys if key not in values.models}
+
+
+def _weighted_partials(
+    sweep: Sweep, values: Tracked, weights: Array, by_row: Mapping[Any, Array]
+) -> Iterator[tuple[Key, Array]]:
+    """Give w times the derivative in each model's linear predictor. The others go in `by_row`."""
+    for key, partial in sweep.partials(values).items():
+        if key in by_row:
+            by_row[key][sweep.part] = partial
+        else:
+            yield key, weights[sweep.part] * partial
+
+
+def equations_of(models: Mapping[Key, Model], key: Key) -> Equations:
+    equations = models[key].equations
+    assert equations is not None
+    return equations

@@ -12,6 +12,7 @@ from ivotr.core.numbers import number_format, significant, write
 from ivotr.core.tracked import Tracked
 from ivotr.data.instrument_columns import Direct, InstrumentColumns, columns_of_instrument
 from ivotr.engine.analysis import Analysis, Goal
+from ivotr.engine.request import Request
 from ivotr.engine.results import Results
 from ivotr.estimands.identification import Assumption
 from ivotr.inference.equality import tipping_points
@@ -106,7 +107,8 @@ def direct_bias(
         other = _of_outcome(analysis, columns.times(pattern))
     if alike:
         analysis.derived[AS_OUTCOME] = other
-    return scale * (other.value(regime) - other.value(versus))
+    first, second = other.values([Request(each, other.estimand) for each in (regime, versus)])
+    return scale * (first - second)
 
 
 def _of_outcome(analysis: Analysis, y: Array) -> Analysis:

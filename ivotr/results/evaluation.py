@@ -15,10 +15,11 @@ from ivotr.checks.strata import covariance_notes
 from ivotr.core.arguments import check_choice, check_level
 from ivotr.core.notes import Note
 from ivotr.engine.analysis import Analysis
-from ivotr.engine.backend import Request, Valued
+from ivotr.engine.backend import Valued
 from ivotr.engine.conditional_effects import ConditionalEffects
 from ivotr.engine.learned import Learned
 from ivotr.engine.means import impossible
+from ivotr.engine.request import Request
 from ivotr.engine.training_rows import marked
 from ivotr.errors import IvotrError
 from ivotr.estimands.identification import Quantity

@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.notes import Note
-from ivotr.engine.backend import Backend, Chances, Given, Held
+from ivotr.engine.backend import Backend, Chances, Given
 from ivotr.engine.decisions import check_probabilities
+from ivotr.engine.request import Held
 from ivotr.errors import IvotrError
 from ivotr.frames.table import Values
 from ivotr.report.sentences import give_warnings

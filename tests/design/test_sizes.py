@@ -29,6 +29,7 @@ SIDES = [
     ({"SMALL_STRATUM": 0}, {"SMALL_STRATUM": NEVER}, FORMULA, {"strata": "of_40"}),
     ({"FEWEST_FOLD_GROUPS": 0}, {"FEWEST_FOLD_GROUPS": NEVER}, FORMULA, {"strata": "of_16"}),
     ({"MOST_HELD": 0, "BLOCK": 500, "TALL": 0}, {"TALL": 0}, FORMULA, {}),
+    ({"MEANS_AT_ONCE": 1}, {}, FORMULA, {"strata": "of_16", "cost": 0.1}),
     ({"WIDE": 0}, {}, FACTOR, {}),
     ({"STATSMODELS_ROWS": 0}, {}, FORMULA, {}),
     ({"STATSMODELS_WORK": 0}, {}, FORMULA, {}),
