@@ -30,6 +30,13 @@ PARTLY_COVERED = NoteKind(
     "{high}. The effect there is extrapolated, and the intervals do not allow for that.",
     OverlapWarning,
 )
+GAPS_FILLED = NoteKind(
+    "population-gaps",
+    "{column} is missing in {share:percent} of the population. Those people are given the effect "
+    "of the study's people who miss it, and the study's fill in the balance table. That biases the "
+    "figures if the two groups differ in {column}. Impute it from the population's own values, or "
+    "drop those rows if they are like the rest.",
+)
 DESIGN_UNUSED = NoteKind(
     "population-design-unused",
     "The population has the study's column of {role_of}, {column!r}, but transport() was not told "
@@ -222,6 +229,13 @@ def range_notes(study: Study, rows: Rows, population: Population, terms: SharedT
         if name in terms.inputs or not notes:
             notes.append(PARTLY_COVERED(share=share, column=name, low=least, high=most))
     return notes
+
+
+def gap_notes(population: Population, terms: SharedTerms) -> Iterator[Note]:
+    """Warn of the covariate that most of the population misses, if that is not a slight share."""
+    shares = {k: population.mean(population.table.column(k).missing) for k in terms.inputs}
+    if shares and shares[name := max(shares, key=shares.__getitem__)] > WARNED_BEYOND:
+        yield GAPS_FILLED(column=name, share=shares[name])
 
 
 def _draws(values: Array, rows: Rows) -> int:

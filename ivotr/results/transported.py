@@ -12,7 +12,7 @@ import pandas as pd
 from ivotr.core.arguments import check_level
 from ivotr.core.numbers import percent
 from ivotr.core.parallel import one_blas_thread
-from ivotr.data.population import range_notes, read_population, unused_design
+from ivotr.data.population import gap_notes, range_notes, read_population, unused_design
 from ivotr.data.study import Study
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.carrying import carried, check_carriable
@@ -78,6 +78,7 @@ class Transported(Reporting):
             self._transport = transport = balance_to(analysis, population, terms)
             learned = None if source._backend.learned_regime is None else self._read(self)
             self._headline = question.transported_headline(transport, learned)
+            self._notes += gap_notes(population, terms)
             self._notes += unused_design(study, population, weights, cluster)
             self._notes += question.notes(transport, source._results, self._headline)
         give_warnings(self._notes, analysis)

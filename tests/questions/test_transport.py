@@ -274,3 +274,10 @@ def test_it_has_its_own_methods_specification_and_report(data, there, tmp_path):
     moved.report(tmp_path / "report.html")
     page = (tmp_path / "report.html").read_text("utf-8")
     assert "Transport assumes" in page and "&lt;b&gt;" in page and "<b>`" not in page
+
+
+def test_gaps_in_a_population_are_warned_of(data):
+    gappy = data.assign(x1=data["x1"].where(data["price"] > 0.3))
+    res = ivotr.evaluate(FORMULA, gappy, missing="keep")
+    with pytest.warns(ivotr.IvotrWarning, match=r"x1 is missing in \d\d% of the population"):
+        res.transport(gappy)
