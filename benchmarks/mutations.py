@@ -397,10 +397,10 @@ CORRECTIONS = {
         f"{ARMS}::test_in_triplets_an_effect_has_the_paired_error",
     ),
     "cutoff: bias correction": (CUTOFF, "own -= (own @ x**2) *", "own -= 0 *", CUTOFFS),
-    "cutoff: scores at the limit": (CUTOFF, "self.window.to_cutoff * (score", "(score", CUTOFFS),
+    "cutoff: scores at the limit": (CUTOFF, "coin - self.contrast)", "0 * coin)", CUTOFFS),
     "cutoff: each side's trend": (CUTOFF, "fitted + (trend -", "fitted + 0 * (trend -", CUTOFFS),
-    "cutoff: local residuals": (CUTOFF, "window.residual(score) *", "score *", CUTOFFS),
-    "cutoff: leverage": (CUTOFF, "window.inflation if", "1.0 if", CUTOFFS),
+    "cutoff: local residuals": (CUTOFF, "self.window.residual(b) *", "b *", CUTOFFS),
+    "cutoff: leverage": (CUTOFF, "self.window.inflation if", "1.0 if", CUTOFFS),
     "arms: the rest of the budget": (
         "rules/arm_solving.py",
         "if shift.any():",

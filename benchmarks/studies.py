@@ -242,6 +242,7 @@ def quietly(study, rng, **setting):
 
 
 def tabulate(results, settings):
+    results = results.astype({k: "boolean" for k in results if k.startswith("covered, ")})
     keys = [*settings[0], *results.select_dtypes(exclude=["number", "bool"])]
     rows = []
     for labels, group in results.groupby(keys, sort=False) if keys else [((), results)]:
@@ -249,8 +250,8 @@ def tabulate(results, settings):
         for name, values in group.drop(columns=[*keys, "replication"]).items():
             if name == "error":
                 row |= {"bias": f"{values.mean():.3f}", "SD": f"{values.std():.3f}"}
-            elif values.dtype == bool:
-                row[name] = f"{values.mean():.1%}"
+            elif pd.api.types.is_bool_dtype(values):
+                row[name] = f"{values.mean():.1%}" if values.notna().any() else ""
             else:
                 row["mean SE" if name == "se" else name] = f"{values.mean():.3f}"
         rows.append(row)

@@ -41,6 +41,15 @@ EDGE_MISPLACED = NoteKind(
     "the rows below. If so, the figures are biased. Move at= to midway between that value and the "
     "next one up.",
 )
+# Our choice, of a term's variance. In simulations, a regime's gain kept its coverage at 0.4, and
+# lost it at 0.75.
+CLOSELY = 0.5
+FOLLOWS_CLOSELY = NoteKind(
+    "cutoff-covariate-follows",
+    "Near {assigner}, {term} closely follows the running variable, which explains {share:percent} "
+    "of its variance. So the people in the bandwidth are unlike those at the cutoff, and a rule, "
+    "regime or subgroup that uses it may be biased. Repeat those with a narrower bandwidth.",
+)
 
 
 def density_jump(analysis: Analysis, window: Window) -> tuple[float, float]:
@@ -107,6 +116,10 @@ def notes(analysis: Analysis) -> Iterator[Note]:
         yield DENSITY_JUMPS(ratio=ratio, p=p_is(p))
     if (jump := _clearest_jump(analysis)) is not None and jump[2] < CLEAR_P:
         yield COVARIATES_JUMP(term=jump[0], gap=jump[1], p=p_is(jump[2]))
+    matrix, units = analysis.study.covariates, analysis.rows.units
+    shares = {k: window.determines(x, units) for k, x in zip(matrix.names, matrix.values.T)}
+    if shares and shares[term := max(shares, key=shares.__getitem__)] > CLOSELY:
+        yield FOLLOWS_CLOSELY(term=term, share=shares[term])
     if _edge_is_misplaced(analysis, window):
         yield EDGE_MISPLACED(rows=int((window.distance == 0).sum()))
     if (fewest := min(window.effective_rows)) < FEWEST_UNITS:

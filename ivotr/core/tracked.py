@@ -10,7 +10,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -90,6 +90,20 @@ class Tracked:
     def replaced(self, where: Array, value: Array | float) -> Tracked:
         """Overwrite some rows with constants, which have no derivative."""
         return _derived(np.where, where, value, self) if where.any() else self
+
+    def moved(self, key: Any, by: Array) -> Tracked:
+        """Do the same arithmetic after adding `by` to the source that has its own slope in `key`.
+
+        The result has no derivative in that key.
+        """
+        again: dict[Any, Operand] = {}
+        for node in (*reversed(self._sources), self):
+            if key in node.slopes:
+                again[node] = Tracked(node.value + by)
+            elif key in node.keys:
+                inputs = (again.get(x, x) if isinstance(x, Tracked) else x for x in node._inputs)
+                again[node] = _derived(node._step, *inputs)
+        return cast(Tracked, again.get(self, self))
 
     @cached_property
     def _sources(self) -> list[Tracked]:

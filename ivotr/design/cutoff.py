@@ -7,19 +7,21 @@ side is a fair coin. So every score for a binary instrument holds there. Arrays 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ivotr.core.arrays import Array, gram, take_rows
-from ivotr.core.tracked import CONTRAST, Tracked, sweeps
+from ivotr.core.tracked import CONTRAST, Tracked
 from ivotr.design.assignment import Assignment
 from ivotr.design.design import Design
-from ivotr.design.groups import Within
+from ivotr.design.groups import Within, means, renumbered
 from ivotr.design.leverage import LEAST_KEPT, Leverage, crowding_of_rows, leverage_of
 from ivotr.design.rows import Rows
+
+UNITS_PER_BIN, MOST_BINS = 10, 40  # Our choices, for `Window.determines`.
 
 
 def triangular(distance: Array, bandwidth: float) -> Array:
@@ -140,6 +142,20 @@ class Window:
         leverage = (self._polynomials.x**2).sum(axis=1) * self.weights / self.weights.sum()
         return np.asarray(np.maximum(1 - leverage, LEAST_KEPT) ** -0.5)
 
+    def determines(self, values: Array, units: int) -> float:
+        """Give the share of the variance of `values` that lies between narrow bins of X.
+
+        It is an adjusted R squared, so it is near 0 by chance, given the number of independent
+        `units`. It is near 1 for any function of X that has few steps.
+        """
+        if not np.ptp(values):
+            return 0.0
+        shares = np.linspace(0, 1, int(np.clip(units // UNITS_PER_BIN, 2, MOST_BINS)) + 1)[1:-1]
+        edges = np.append(np.quantile(self.distance, shares), 0.0)
+        bins = renumbered(np.searchsorted(np.sort(edges), self.distance, "right"))
+        left = np.var(values - means(bins, values, np.ones(len(values)))) / np.var(values)
+        return float(1 - left * (units - 1) / max(units - bins.max() - 1, 1))
+
     def take(self, positions: Array) -> Window:
         weights = self.weights[positions]
         return Window(self.distance[positions], weights / weights.mean(), self.bandwidths)
@@ -184,27 +200,22 @@ class CutoffDesign(Design):
     def tracks_contrast(self) -> bool:
         return True
 
-    def contributions(self, score: Tracked) -> Array:
-        """``a u + r b``, for the `score` ``u + r b``."""
-        by_contrast = 0.0
-        if CONTRAST in score.keys:
-            b = np.concatenate([sweep.partials(score)[CONTRAST] for sweep in sweeps(score.size)])
-            by_contrast = self.contrast * b
-        return np.asarray(self.window.to_cutoff * (score.value - by_contrast) + by_contrast)
-
-    def means(self, scores: Sequence[Tracked]) -> list[float]:
-        return [self.rows.mean(self.contributions(score)) for score in scores]
+    def contribution(self, score: Tracked) -> Tracked:
+        """Turn the `score` ``u + r b`` into ``a u + r b``, or ``r (u / c + b)`` with c = ±2."""
+        coin = np.where(self.encouraged, 2.0, -2.0)
+        fair = score.moved(CONTRAST, coin - self.contrast)
+        return fair / coin * Tracked(np.asarray(self.contrast), {CONTRAST: 1.0})
 
     def influence(self, weighted: Array, b: Array | None) -> Array:
-        """Give ``w a e``, where e is the `Window.residual` of ``u + r b / a``.
+        """Replace ``w r b`` by ``w r e``, where e is the `Window.residual` of b.
 
-        That is the sandwich of a local polynomial regression of the score.
+        That is the sandwich of a local polynomial regression of b.
         """
-        window, score = self.window, weighted / self.rows.weights
-        if b is not None:
-            score = score + (np.where(self.encouraged, 2.0, -2.0) - self.contrast) * b
-        inflation = window.inflation if self.rows.separate else 1.0
-        return window.residual(score) * (self.rows.weights * window.to_cutoff * inflation)
+        if b is None:
+            return weighted
+        inflation = self.window.inflation if self.rows.separate else 1.0
+        residual = self.window.residual(b) * inflation
+        return np.asarray(weighted + (residual - b) * (self.rows.weights * self.contrast))
 
     def with_trend(self, fitted: Tracked, observed: Callable[[], Array], arm: int) -> Tracked:
         """Add each side's polynomial in X, from a regression that has the covariates too.

@@ -57,9 +57,9 @@ class Design:
         """Say whether the units are too few for each arm to have slopes of its own."""
         return self.leverage.crowding > CROWDED
 
-    def contributions(self, score: Tracked) -> Array:
-        """Give the values (n,) whose weighted mean estimates that of a `score`: here, its own."""
-        return score.value
+    def contribution(self, score: Tracked) -> Tracked:
+        """Give the values whose weighted mean estimates that of a `score`: here, its own."""
+        return score
 
     def mean(self, score: Tracked) -> float:
         return self.means([score])[0]
@@ -67,8 +67,9 @@ class Design:
     def means(self, scores: Sequence[Tracked]) -> list[float]:
         """Give each score's weighted mean, from one walk over the rows."""
         totals, weights = np.zeros(len(scores)), self.rows.weights
+        parts = [self.contribution(score) for score in scores]
         for sweep in sweeps(len(weights)):
-            totals += [weights[sweep.part] @ sweep.value(score) for score in scores]
+            totals += [weights[sweep.part] @ sweep.value(each) for each in parts]
         return [float(total) / len(weights) for total in totals]
 
     def with_trend(self, fitted: Tracked, observed: Callable[[], Array], arm: int) -> Tracked:

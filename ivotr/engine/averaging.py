@@ -49,6 +49,7 @@ def _together(wanted: Sequence[Mean], nuisance: Nuisance, origin: Origin) -> Ite
             scale = _compliers_share(mean_of[each.base], nuisance)
             estimates.append(mean_of[each.score] / scale)
             centred.append((each.score - each.base * estimates[-1]) / scale)
+    centred = [design.contribution(each) for each in centred]
     influences, in_outcome = mean_influences(centred, nuisance.models, design)
     for place, each in enumerate(wanted):
         impact = EventImpact()

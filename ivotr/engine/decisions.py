@@ -32,6 +32,8 @@ BOOLEANS_TREAT = NoteKind(
     "True in this regime is read as 'treat', which here is {treated}. If it "
     "holds the treatment's own labels, pass a Series with the treatment's name.",
 )
+DETERMINED = 0.8  # Our choice: the share of a variance at which `Window.determines` refuses.
+
 UNADJUSTED = NoteKind(
     "column-unadjusted",
     "The {what} uses {columns:listing}, which the models do not adjust for. Its "
@@ -147,7 +149,20 @@ def side_matrix(formula: str, study: Study, found: list[Note]) -> ModelMatrix:
     columns = {name: column.take(study.kept) for name, column in table.columns(names).items()}
     if not (keep := study.selection.keeps):
         _refuse_gaps(f"The formula {formula!r}", gaps(variables, columns, scope))
-    return make_matrix(*Draft(terms, columns, scope, len(study.y), keep).build(), study.weights)
+    matrix = make_matrix(*Draft(terms, columns, scope, len(study.y), keep).build(), study.weights)
+    for name, column in zip(matrix.names, matrix.values.T):
+        if name not in study.covariates.names:
+            refuse_running_variable(column, study, f"The term {name!r}")
+    return matrix
+
+
+def refuse_running_variable(values: Array, study: Study, subject: str) -> None:
+    """Refuse `values` (n,) that a cutoff's running variable all but fixes, under any name."""
+    if study.window and study.window.determines(values, study.assignment.count) > DETERMINED:
+        raise FormulaError(
+            f"{subject} restates the running variable {study.plan.running!r}, in which the people "
+            "at the cutoff do not differ. It may depend only on covariates."
+        )
 
 
 def _refuse_gaps(subject: str, lacking: dict[str, Array]) -> None:

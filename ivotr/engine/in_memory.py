@@ -15,7 +15,13 @@ from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.backend import Backend, Chances, Given, Modifiers, Span, Valued
 from ivotr.engine.conditional_effects import ConditionalEffects
-from ivotr.engine.decisions import columns_in, plain_decisions, probabilities, saved_decisions
+from ivotr.engine.decisions import (
+    columns_in,
+    plain_decisions,
+    probabilities,
+    refuse_running_variable,
+    saved_decisions,
+)
 from ivotr.engine.fallbacks import fallback_notes, model_fallbacks
 from ivotr.engine.groups import Placement, Subgroup, read_labels, read_members, subgroup
 from ivotr.engine.leakage import leakage_notes
@@ -99,6 +105,7 @@ class InMemory(Backend[Decisions]):
             treat = probabilities(given.p, study, "Randomized(p)", found)
         else:
             treat = plain_decisions(given, study, found)
+        refuse_running_variable(treat, study, "The regime")
         if not isinstance(given, str):
             found += self._leakage(treat, given)
         return Decisions(two_actions(treat))
@@ -161,6 +168,8 @@ class InMemory(Backend[Decisions]):
     def _leakage_into(self, by: Given, groups: list[Array]) -> list[Note]:
         """Check the groups that could have been made after assignment: any but a covariate's."""
         study = self.analysis.study
+        for group in groups:
+            refuse_running_variable(group, study, "The group")
         if isinstance(by, str) and set(columns_in(by, study)) <= study.adjusted_columns:
             return []
         return [each for group in groups[:4] for each in self._leakage(group, by)][:1]

@@ -42,8 +42,7 @@ def leakage_notes(
     study = analysis.study
     if len(treat) < FEWEST_ROWS or np.ptp(treat) == 0:
         return
-    instrument = study.s if study.window is None else study.window.distance
-    for role, values in (("treatment", study.t), ("instrument", instrument), ("outcome", study.y)):
+    for role, values in (("treatment", study.t), ("instrument", study.s), ("outcome", study.y)):
         if (
             values is not None
             and _follows(treat, values)

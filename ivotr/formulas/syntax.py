@@ -168,7 +168,8 @@ def _cutoff(text: str, columns: Collection[str]) -> tuple[Expression, Cutoff]:
             )
     raise FormulaError(
         f"{text} must be Cutoff(x), or Cutoff(x, at=50, bandwidth=5, correct_bias=False) with any "
-        "of those settings. at= is a plain number, and bandwidth= one above 0."
+        "of those settings. at= is a number written out, not a variable, and bandwidth= one "
+        "above 0."
     )
 
 

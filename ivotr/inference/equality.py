@@ -7,7 +7,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.design.design import Design
-from ivotr.inference.estimate import Estimate, critical_value, degrees_of_freedom
+from ivotr.inference.estimate import ROUNDING, Estimate, critical_value, degrees_of_freedom
 
 
 def equality_p(estimates: Sequence[Estimate], design: Design) -> float:
@@ -63,11 +63,14 @@ def tipping_points(gain: Estimate, slope: Estimate, level: float) -> tuple[float
     The second is the smaller root of ``(gain - b slope)**2 = t**2 var(gain - b slope)``, as in
     Fieller (1954).
     """
-    at_zero = gain.estimate / slope.estimate if abs(slope.estimate) > 1e-12 else math.inf
+    moves = abs(slope.estimate) > ROUNDING
+    at_zero = gain.estimate / slope.estimate if moves else math.inf
     critical = critical_value(level, degrees_of_freedom(gain)) ** 2
     c = gain.estimate**2 - critical * gain.se**2
     if c <= 0:
         return at_zero if gain.estimate else 0.0, 0.0
+    if not moves and slope.se <= ROUNDING:
+        return math.inf, math.inf
     unit = gain.se / slope.se if gain.se and slope.se else 1.0  # Keeps the subtraction precise.
     shared = (gain.se**2 + (unit * slope.se) ** 2 - (gain - unit * slope).se ** 2) / (2 * unit)
     a = slope.estimate**2 - critical * slope.se**2

@@ -95,7 +95,8 @@ def mean_influences(
 ) -> tuple[Array, list[Array | None]]:
     """Give the influence (q, n) on the weighted means of q centred scores, by `influence_pieces`.
 
-    Also gives each score's derivative (n,) in each row's outcome, if that is tracked.
+    Each is already the design's `contribution`. Also gives each one's derivative (n,) in each
+    row's outcome, if that is tracked.
     """
     gradients, by_score = derivatives_of_sums(scores, design.rows.weights, models)
     in_outcome = [each.pop(OUTCOME, None) for each in by_score]
@@ -110,6 +111,7 @@ def moment_covariance(
     x: Array, residual: Tracked, models: Mapping[Key, Model], design: Design
 ) -> Array:
     """Give the sandwich covariance (q, q) of the means of ``x residual``, taken to be 0."""
+    residual = design.contribution(residual)
     gradients, row_derivatives = derivatives(x, residual, design.rows.weights, models)
     row_derivatives.pop(OUTCOME, None)
     return joint_covariance(
@@ -126,8 +128,8 @@ def projection(
     `moment_covariance`.
     """
     weights, base = design.rows.weights, Tracked(np.broadcast_to(1.0, len(x))) if b is None else b
-    inverse = np.linalg.pinv(gram(x, weights * design.contributions(base)), 1e-9, True)
-    coef = inverse @ (x.T @ (weights * design.contributions(a)))
+    inverse = np.linalg.pinv(gram(x, weights * design.contribution(base).value), 1e-9, True)
+    coef = inverse @ (x.T @ (weights * design.contribution(a).value))
     residual = a - (x @ coef if b is None else b * (x @ coef))
     return coef, inverse @ moment_covariance(x, residual, models, design) @ inverse * len(
         design.rows

@@ -143,3 +143,13 @@ def test_a_small_sharp_design_has_the_hc2_error_of_its_regression(rng, order):
         warnings.simplefilter("ignore", ivotr.IvotrWarning)  # There are few rows.
         found = ivotr.evaluate(f"y ~ 1 | a | {cutoff}", data).late
     assert (found.estimate, found.se) == approx((jump.effect.item(), jump.sd.item()), rel=1e-6)
+
+
+def test_a_group_that_gathers_at_the_cutoff_has_about_the_error_of_its_own_rows(rng):
+    data = cutoffs.simulate(rng, 8000, feature="sharp")[0]
+    data["middling"] = (data["score"] + rng.normal(0, 0.1, 8000)).abs() < 0.15
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ivotr.IvotrWarning)  # The group follows the score.
+        group = ivotr.evaluate("y ~ middling | a | Cutoff(score, bandwidth=0.6)", data)
+        own = ivotr.evaluate("y ~ 1 | a | Cutoff(score, bandwidth=0.6)", data[data["middling"]])
+    assert 0.6 < group.subgroup("middling").se / own.ate.se < 1.2

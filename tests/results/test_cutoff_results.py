@@ -76,6 +76,7 @@ def test_a_specification_keeps_the_bandwidths(res, data, tmp_path):
         (lambda f: f.assign(y=f["y"].where((f["score"] < 0) | (f["x2"] < 0))), "cutoff-attrition"),
         (lambda f: f.assign(score=np.floor(40 * f["score"]) + 1), "cutoff-edge"),
         (lambda f: f[:400], "cutoff-few-rows"),
+        (lambda f: f.assign(x2=(f["score"] + f["x2"] / 20).abs()), "cutoff-covariate-follows"),
     ],
 )
 def test_each_fault_at_the_cutoff_gets_its_warning(rng, fault, code):
@@ -141,3 +142,22 @@ def test_questions_that_need_random_assignment_are_refused(res, data):
     for regime in ("score > 0.1", data["score"].to_numpy() > 0.1, lambda f: f["score"] > 0.1):
         with pytest.raises(ivotr.FormulaError, match="may depend only on covariates"):
             res.value(regime)
+
+
+def test_the_running_variable_is_refused_under_another_name(data):
+    res = ivotr.evaluate(FORMULA, data.assign(mark=60 + 10 * data["score"]))
+    asked = [
+        lambda: res.value("mark > 61"),
+        lambda: res.subgroup(data["score"].abs() < 0.1),
+        lambda: res.subgroups("mark"),
+        lambda: res.effect_modifiers(formula="~ mark"),
+    ]
+    for ask in asked:
+        with pytest.raises(ivotr.FormulaError, match="restates the running variable 'score'"):
+            ask()
+
+
+def test_no_gap_in_effects_can_erase_a_sharp_designs_gain(rng):
+    res = ivotr.evaluate(FORMULA, cutoffs.simulate(rng, 6000, feature="sharp")[0])
+    gap = res.sensitivity("x1 > 0").set_index("violation").loc["gap"]
+    assert gap["estimate_reaches_zero"] == gap["interval_reaches_zero"] == np.inf
