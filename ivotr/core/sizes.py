@@ -19,7 +19,7 @@ FEWEST_FOLD_GROUPS = 30  # With fewer, whole strata would make the folds too une
 
 # Speed and memory. These change no figure.
 MOST_HELD = 500_000  # With more rows, fitted values are computed whenever they are read.
-BLOCK = 24_000  # Rows whose arithmetic stays in the processor's cache.
+BLOCK = 8192  # Rows whose arithmetic stays in the processor's cache.
 MEANS_AT_ONCE = 12  # Estimates that share their walks over the rows. A summary has no more.
 WIDE = 60  # Columns, from which sparse products are the faster.
 STATSMODELS_ROWS = 100_000  # With more, statsmodels refits a regression only when asked.

@@ -40,12 +40,7 @@ class Tracked:
     @property
     def value(self) -> Array:
         """All the values. On tall data each reading computes them, unless they are `held`."""
-        if self._stored is not None:
-            return self._stored
-        whole = np.empty(self.size)
-        for sweep in sweeps(self.size):
-            whole[sweep.part] = sweep.value(self)
-        return whole
+        return values_of(self)[0] if self._stored is None else self._stored
 
     def held(self) -> Tracked:
         """Keep the values, as they will be read often."""
@@ -181,6 +176,15 @@ class Sweep:
 def sweeps(rows: int) -> Iterator[Sweep]:
     size = sizes.BLOCK if rows > sizes.TALL else max(rows, 1)
     return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
+
+
+def values_of(*wanted: Tracked) -> list[Array]:
+    """Give all the values of each, from one walk over the rows."""
+    made = {each: np.empty(each.size) for each in wanted if each._stored is None}
+    for sweep in sweeps(wanted[0].size) if made else ():
+        for each, whole in made.items():
+            whole[sweep.part] = sweep.value(each)
+    return [made[each] if each._stored is None else each._stored for each in wanted]
 
 
 def by_rows(function: Callable[[Array], Array], x: Array) -> Tracked:

@@ -241,7 +241,14 @@ class RowBlock:
         if x is None:
             return np.bincount(self.buckets, weighted, sizes.BUCKETS)
         starts, shape = np.arange(len(x) + 1), (sizes.BUCKETS, len(x))
-        return sparse.csc_array((weighted, self.buckets, starts), shape) @ x
+        return sparse.csc_array((weighted, self.buckets, starts), shape) @ self._row_major(x)
+
+    def _row_major(self, x: Array) -> Array:
+        """Give the copy that a sparse product would make each time. Most models share their x."""
+        place = x.ctypes.data, x.shape, x.strides
+        if place not in self._made:
+            self._made[place], self._made[place, "kept"] = np.ascontiguousarray(x), x
+        return self._made[place]
 
     def identity(self) -> Sums:
         """Count each arm's rows in each bucket, and hash each column that the formula reads."""

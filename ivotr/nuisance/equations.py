@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, expit, gram, take_rows
 from ivotr.core.factored import factors_of
 from ivotr.core.thresholds import MAX_STEPS
@@ -36,6 +37,8 @@ def fitted_values(x: Array, coef: Array, link: str, offset: Array | None = None)
     """Give ``h(offset + x coef)`` (n,), with h the inverse link."""
     if offset is not None:
         return apply_link(link, offset + x @ coef)
+    if len(x) <= sizes.BLOCK:
+        return apply_link(link, x @ coef)
     values = np.empty(len(x))
     for rows in blocks(*x.shape):
         values[rows] = apply_link(link, x[rows] @ coef)
@@ -109,7 +112,8 @@ def solve(
     if link == "identity" and offset is not None:
         a, offset = a - b * offset, None
     target = x.T @ a
-    if (used := b != 0).mean() < 0.8:
+    # A copy of the rows that count saves work, unless it is so large that making it costs more.
+    if len(b) <= sizes.MOST_HELD and (used := b != 0).mean() < 0.8:
         active = np.flatnonzero(used)
         x, b = take_rows(x, active), b[active]
         offset = None if offset is None else offset[active]

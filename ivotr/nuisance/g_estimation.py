@@ -11,7 +11,7 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import Tracked
+from ivotr.core.tracked import Tracked, values_of
 from ivotr.design.design import Design
 from ivotr.design.groups import ramp
 from ivotr.estimands.keys import Key
@@ -89,7 +89,7 @@ def g_estimate(
 
     def solved(link: str) -> Root:
         if not spec.adapts:
-            a, b = moment.a.value, moment.b.value
+            a, b = values_of(moment.a, moment.b)
             return setting.solve(key, spec.x, a, b, link, spec.offsets.get(link))
         anchor = anchor_for(link)
         return shrunk_root(

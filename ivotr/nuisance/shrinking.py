@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ivotr.core.arrays import Array, gram
-from ivotr.core.tracked import Tracked
+from ivotr.core.tracked import Tracked, values_of
 from ivotr.nuisance.equations import (
     Root,
     fitted_values,
@@ -47,7 +47,7 @@ def shrunk_root(
     """
     assert spec.terms is not None
     x, rows, (a, b, curvature) = setting.distinct(
-        spec.x, *(part.value for part in (moment.a, moment.b, moment.expected))
+        spec.x, *values_of(moment.a, moment.b, moment.expected)
     )
     a, b, link = rows.weights * a, rows.weights * b, moment.link
     centre = np.zeros(x.shape[1]) if centre is None else centre
