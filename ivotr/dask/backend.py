@@ -258,13 +258,18 @@ class OnDask(Backend[Regime]):
 
     @property
     def attrition_test(self) -> AttritionTest | None:
-        """Compare the arms' shares of lost rows, with the variance of a ratio of buckets' sums."""
+        """Compare the arms' shares of lost rows, with the variance of a ratio of buckets' sums.
+
+        As in memory, it is held above the pooled binomial one.
+        """
         if (lost := self._source.totals.get("lost")) is None:
             return None
         assigned = lost + self._sums["kept"]
         shares = lost.sum(axis=1) / assigned.sum(axis=1)
         parts = (lost - shares[:, None] * assigned) / assigned.sum(axis=1, keepdims=True)
-        z = (shares[1] - shares[0]) / (np.linalg.norm(parts[1] - parts[0]) or np.inf)
+        overall = lost.sum() / assigned.sum()
+        pooled = np.sqrt(overall * (1 - overall) * (1 / assigned.sum(axis=1)).sum())
+        z = (shares[1] - shares[0]) / (max(np.linalg.norm(parts[1] - parts[0]), pooled) or np.inf)
         arm = self.analysis.study.role("instrument")[0].says()
         return AttritionTest(arm, shares[1], shares[0], two_sided_p(z, self.design.leverage.df))
 

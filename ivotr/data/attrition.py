@@ -48,7 +48,9 @@ def differential_attrition(
 
     With a and l the indicators of the arm and of loss, centred in their strata, ``z = sum a l /
     sqrt(sum_g u_g**2)``. u_g sums ``a l sqrt(m / (m - 1))`` over unit g, for m people in the
-    stratum. The largest z gets Bonferroni's p-value.
+    stratum. That error is far too small if a small arm loses nobody, so it is held above the pooled
+    one (Cochran 1954), which has the stratum's mean of ``l**2`` for each row's own. The largest z
+    gets Bonferroni's p-value.
     """
     lost = selection.incomplete
     if "instrument" not in plan.roles or not lost.any():
@@ -74,12 +76,15 @@ def differential_attrition(
     members = np.bincount(strata, counts)[strata]
     inflation, tests = np.sqrt(members / np.maximum(members - 1, 1)), []
     residual, units = centred(lost), codes.get("cluster", np.arange(len(lost)))
+    pooled = means(strata, residual**2, counts) * inflation**2
     for column in instrument_labels(plan, columns, rows):
         arms, names = _arms(column)
         for arm in np.argsort(-np.bincount(arms, counts))[: 1 if len(names) == 2 else MOST_NUMBERS]:
-            parts = centred(1.0 * (arms == arm)) * residual * counts
+            side = centred(1.0 * (arms == arm))
+            parts = side * residual * counts
             each = parts * inflation / (1.0 if "cluster" in codes else np.sqrt(counts))
-            error = np.linalg.norm(np.bincount(units, each))
+            robust = float(np.linalg.norm(np.bincount(units, each)))
+            error = max(robust, math.sqrt(counts @ (side**2 * pooled)))
             if error > 1e-9:
                 shares = (
                     np.average(lost[k], weights=counts[k]) for k in (arms == arm, arms != arm)
@@ -88,5 +93,5 @@ def differential_attrition(
     if not tests:
         return None
     z, name, share, others = max(tests)
-    df = math.inf if "cluster" not in codes else max(units.max(), 1)
+    df = math.inf if "cluster" not in codes else max(int(units.max()), 1)
     return AttritionTest(name, share, others, min(len(tests) * two_sided_p(z, df), 1.0))

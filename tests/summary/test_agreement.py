@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 from generators.designs import trial
 from pytest import approx
+from scipy.stats import chi2_contingency
 
 import ivotr
 from ivotr.core import sizes
@@ -187,3 +188,11 @@ def test_the_same_call_gives_the_same_warnings(people):
     res.predict(people), res.predict(), res.effect(), other.effect()
     assert list(map(said, calls)) == before
     assert not before[0] and "in sample" in before[1][0]
+
+
+def test_a_small_arm_that_loses_nobody_is_no_sign_of_unequal_loss(rng):
+    z = 1 * (np.arange(4000) < 80)
+    data = pd.DataFrame({"z": z, "a": z * (rng.random(4000) < 0.8), "y": rng.normal(size=4000)})
+    data.loc[3950:, "y"] = np.nan
+    p = ivotr.evaluate("y ~ 1 | a | z", data).checks().set_index("term")["p_value"]["Unequal loss"]
+    assert p == pytest.approx(chi2_contingency([[0, 80], [50, 3870]], False).pvalue, rel=0.01)
