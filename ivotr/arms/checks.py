@@ -32,7 +32,7 @@ from ivotr.inference.estimate import Estimate
 
 RARE_ARM = NoteKind(
     "rare-arm",
-    "Only {rows:rows} took {arm}, so the intervals of regimes that give it are rough. Merge it "
+    "Only {rows:rows} had {arm}, so the intervals of regimes that give it are rough. Merge it "
     "with an arm that is like it.",
 )
 STRATA_INCOMPLETE = NoteKind(

@@ -169,7 +169,7 @@ def _errors(analysis: ArmsAnalysis, sources: Sources) -> Iterator[str]:
     pair = min(analysis.strengths, key=analysis.strengths.__getitem__)
     if (least := analysis.strengths[pair]) < float("inf"):
         yield (
-            f"The least robust conditional F statistic {sources.cite('sanderson2016')} was "
+            f"The smallest robust conditional F statistic {sources.cite('sanderson2016')} was "
             f"{written_f(least)}, for {pair_name(analysis, pair)}."
         )
 

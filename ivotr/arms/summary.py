@@ -109,14 +109,17 @@ def verdict(backend: ArmsBackend, headline: Headline, level: float) -> Iterator[
         return
     said = [_claim(analysis, rule, headline, level)]
     if not rule.uniform:
-        within = " within the budget" if OVER_LOTTERY in headline.differences else ""
         best = analysis.arms.labels[best_arm(analysis)]
         said += instability(rule.agreement()[0])
-        said += [f"The best single arm{within} in these data is {best}."]
+        said += [f"The best single arm{_within_budget(headline)} in these data is {best}."]
     if (budget := analysis.goal.budget) is not None:
         spent = analysis.rows.mean(np.array(analysis.goal.prices)[rule.given])
         said.append(f"The rule spends {spent:.3g} of the budget of {budget:g}.")
     yield " ".join(said)
+
+
+def _within_budget(headline: Headline) -> str:
+    return " within the budget" if OVER_LOTTERY in headline.differences else ""
 
 
 def _claim(analysis: ArmsAnalysis, rule: LearnedArms, headline: Headline, level: float) -> str:
@@ -219,8 +222,7 @@ def finding(
     )
     if backend.rule and not backend.rule.uniform and OVER_BEST in headline.differences:
         gain = size_in_words(headline.differences[OVER_BEST], level)
-        said = (
-            f"As against the best single arm, a rule learned from these data changes it by {gain}."
-        )
+        rival = f"the best single arm{_within_budget(headline)}"
+        said = f"As against {rival}, a rule learned from these data changes it by {gain}."
         yield " ".join([said, *cost_sentences(analysis)])
     yield from verdict(backend, headline, level)

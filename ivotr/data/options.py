@@ -140,6 +140,11 @@ def _sorted_choices(nuisance: Any) -> tuple[dict[str, str], dict[str, Any], dict
                     f"'~ {choice}'; a preset, {listing(PRESETS)}; or known values, as a Series."
                 )
             formulas[key] = choice
+        elif isinstance(choice, Mapping):
+            raise IvotrError(
+                f"nuisance[{key!r}] cannot be a dict. If the chances are the same for everyone, "
+                "write '~ 1'."
+            )
         elif key in ("instrument", "delta") and (
             isinstance(choice, Real) or hasattr(choice, "__len__")
         ):

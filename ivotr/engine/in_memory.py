@@ -59,7 +59,7 @@ class InMemory(Backend[Decisions]):
             "dropped as missing": lost.missing,
             "dropped with zero weight": lost.weightless,
             f"dropped in {study.kind.words.unusable_strata}": lost.one_armed,
-            "outside the bandwidth": lost.outside,
+            "too far from the cutoff": lost.outside,
             "lack the outcome": int(lost.unseen.sum()),
         }
         details = [f"{number:,} {why}" for why, number in counted.items() if number]

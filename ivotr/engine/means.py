@@ -84,7 +84,7 @@ def impossible(analysis: Analysis, name: str, treat: Array | None, value: float)
     needs = Quantity.TWO_TREATMENTS, Quantity.ASSIGNMENT, Quantity.RANDOMISED
     boundable = all(map(analysis.has, needs))
     if is_outside(value, low, high):
-        offered = boundable and study.binary and study.times is None
+        offered = boundable and analysis.has(Quantity.EVERYONE) and study.binary and not study.times
         kind = IMPOSSIBLE_BUT_BOUNDABLE if offered else IMPOSSIBLE
         return kind(regime=name, value=value, low=low, high=high)
     if not boundable or not analysis.has(Quantity.EVERYONE) or not (study.binary or study.times):

@@ -40,7 +40,7 @@ def _sample(analysis: Analysis) -> Iterator[str]:
         f"with missing values of {joined(lost.lacking or ['a variable'], 'or')}": lost.missing,
         "with no weight": lost.weightless,
         f"in strata where the instrument {study.kind.words.unusable_if}": lost.one_armed,
-        "outside the bandwidth": lost.outside,
+        "too far from the cutoff to count": lost.outside,
     }
     if reasons := [f"{number:,} {why}" for why, number in excluded.items() if number]:
         yield f"We excluded {'; and '.join(reasons)}."

@@ -81,12 +81,12 @@ def boosting(analysis: Analysis, sources: Sources) -> Iterator[str]:
     if not any(len(responses) > 1 for responses in analysis.study.searched.values()):
         return
     left = any(note.kind is CONFOUNDING_LEFT for note in analysis.study.found)
-    result = "no notable pattern that a pair of them shared"
+    result = "no further pattern that could bias the estimates notably"
     if boosted_terms(analysis):
-        result = "a pattern that a pair of them shared, and its predictions joined the terms"
+        result = "a pattern common to two of them, and its predictions joined the terms"
         result += ", though some pattern remained" if left else ""
     elif left:
-        result = "a pattern that a pair of them shared, but could not fit it"
+        result = "a pattern common to two of them, but could not fit it"
     cited = sources.cite("friedman2001")
     yield f"Gradient boosting {cited} of the regressions' residuals found {result}."
 

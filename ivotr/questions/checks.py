@@ -42,14 +42,22 @@ def tabulated(
     instrument, outcome, treatment = map(
         results.analysis.study.name_of, ("instrument", "outcome", "treatment")
     )
+    explained = table.groupby("meaning", sort=False)["term"].agg(list)
     lines = [
         "A pass proves nothing. These checks can miss a small violation, and none can show that "
         f"{instrument} reaches {outcome} only through {treatment}, or that it is random in what "
         "was not measured. With so many, one may also fail by chance.",
-        *(f"{name}. {meaning}" for name, *_, meaning in records),
+        *(f"{_subject(names)}. {meaning}" for meaning, names in explained.items()),
     ]
     printed = Table(["Check", "Figure", "p-value", "Verdict"], rows)
     return table, document(results, f"Checks of {instrument} as an instrument", printed, lines)
+
+
+def _subject(names: list[str]) -> str:
+    """Name the checks that share a meaning. "Strength: a" and "Strength: b" are just "Strength"."""
+    if len(names) == 1:
+        return names[0]
+    return "; ".join(dict.fromkeys(name.partition(":")[0] for name in names))
 
 
 def _record(row: Row | Inapplicable, level: float) -> tuple[str, float, float, str, str]:

@@ -47,6 +47,8 @@ def robustness(variants: Mapping[str, Variant], level: float) -> Answer:
         name: _main_estimates(each.results) for name, each in variants.items() if each.results
     }
     lines = []
+    if results.analysis.goal.cost:
+        lines.append("The average effects are before cost. Any other row is net of it.")
     if (other := headline.other_means) is not None:
         moved = {headline.label(NONE), OVER_OBSERVED}
         columns[OTHER_MEANS] = {
@@ -139,9 +141,8 @@ def _conclusion(columns: Mapping[str, Estimates], a_mean: str, level: float) -> 
         return depends.strip() + untried
     same = (
         f"{'Where there is a comparison, the' if alone else 'The'} conclusion does not depend on "
-        "the choice of models: each "
-        f"{cells.percent_level(level)} interval is above 0, below it or across it under all of "
-        "those tried."
+        f"the choice of models: at {cells.percent_level(level)}, no estimate moves between clearly "
+        "positive, clearly negative and unclear."
     )
     return (f"{same} But the size does. {sizes}" if spread else same) + untried
 

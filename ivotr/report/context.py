@@ -13,7 +13,7 @@ from ivotr.engine.analysis import Analysis
 from ivotr.engine.backend import Backend
 from ivotr.engine.headline import Headline
 from ivotr.engine.predictions import matrix_of
-from ivotr.errors import joined, listing
+from ivotr.errors import count, joined, listing
 from ivotr.estimands.identification import Assumption, Quantity
 from ivotr.estimands.keys import Key
 from ivotr.estimands.targets import POPULATION
@@ -117,7 +117,8 @@ def _window_lines(analysis: Analysis) -> list[str]:
         return []
     main, pilot = window.bandwidths.main, window.bandwidths.pilot
     bias = "no bias correction" if pilot is None else f"bias corrected within {pilot:.4g}"
-    return [f"For: {analysis.study.population} (bandwidth {main:.4g}; {bias})"]
+    near = count(int((abs(window.distance) < main).sum()))
+    return [f"For: {analysis.study.population} (bandwidth {main:.4g}, with {near}; {bias})"]
 
 
 def with_population(table: pd.DataFrame, analysis: Analysis) -> pd.DataFrame:

@@ -43,6 +43,7 @@ def _html_table(table: Table) -> str:
         if table.prose:
             sides = ["left;vertical-align:top;width:24%", "left;overflow-wrap:anywhere"]
         line = ";border-bottom:1px solid" if tag == "th" else ""
+        sides[0] += f";text-indent:{_depth(row[0])}em" if _depth(row[0]) else ""
         return "".join(
             f'<{tag} style="padding:.15em .7em;text-align:{side}{line}">{html_text(cell)}</{tag}>'
             for cell, side in zip(row, sides)
@@ -80,7 +81,7 @@ def as_latex(document: Document) -> str:
 
 def _latex_table(table: Table) -> str:
     def line(row: list[str]) -> str:
-        return " & ".join(map(_latex, row)) + r" \\"
+        return r"\quad " * _depth(row[0]) + " & ".join(map(_latex, row)) + r" \\"
 
     long = any(len(row[0]) > LONG_NAME for row in (table.header, *table.rows))
     columns = (r"p{0.33\linewidth}" if long else "l") + "r" * (len(table.header) - 1)
@@ -105,7 +106,7 @@ def _latex(text: str) -> str:
 
 def as_markdown(document: Document) -> str:
     def line(row: list[str]) -> str:
-        return "| " + " | ".join(map(_markdown, row)) + " |"
+        return "| " + "&emsp;" * _depth(row[0]) + " | ".join(map(_markdown, row)) + " |"
 
     parts = [f"**{_markdown(document.title)}**", "  \n".join(map(_markdown, document.facts))]
     parts.append("\n".join(f"{'  ' * _depth(text)}- {_markdown(text)}" for text in document.rule))

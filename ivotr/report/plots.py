@@ -278,8 +278,9 @@ def regions(
     ]
     _ticks(ax.xaxis, x)
     _ticks(ax.yaxis, y)
-    names = [*(f"Region of {k}" for k in labels[1:]), *(f"Row given {k}" for k in labels)]
-    _legend(ax, [*(Patch(color=shade) for shade in shades[1:]), *marks], names)
+    keys = {f"Region of {labels[k]}": Patch(color=shades[k]) for k in np.unique(treated) if k}
+    keys |= {f"Rule gives {labels[k]}": marks[k] for k in np.unique(decisions)}
+    _legend(ax, list(keys.values()), list(keys))
     return _label(ax, title, x.title, y.title)
 
 

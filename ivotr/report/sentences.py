@@ -17,7 +17,7 @@ from ivotr.nuisance.model import ROLES, Fallback
 FALLBACKS = {
     Fallback.UNCONVERGED: "did not converge",
     Fallback.SEPARATED: "predicts some rows with certainty",
-    Fallback.UNINFORMED: "knows nothing of some term, such as a rare level, and averages there",
+    Fallback.UNINFORMED: "has no rows for some term, such as a rare level, so gives it the average",
     Fallback.PLAIN_MEAN: "has too few rows for its terms, and is a plain mean",
     Fallback.COMMON_SLOPES: "has few rows or clusters for its terms, and has common slopes",
     Fallback.SHRUNK: "has few rows or clusters for its terms, and shrinks them",

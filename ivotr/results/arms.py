@@ -39,7 +39,7 @@ from ivotr.results.evaluation import Evaluation
 from ivotr.results.fit import Fit, Stability
 from ivotr.results.questions import Grouping
 from ivotr.results.regimes import as_given
-from ivotr.results.report_sections import PLOTS, participants
+from ivotr.results.report_sections import PLOTS, participants, weightiest_inputs, whole_rule
 from ivotr.results.reporting import pictures
 from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.rule import ArmRule
@@ -172,7 +172,10 @@ class ArmsEvaluation(Evaluation):
         finding = [*summary.finding(backend, results.headline, notes, level)]
         warned, robustness = findings.warnings_of(backend.analysis, notes), self.robustness(level)
         rest = [each for each in whole.notes if each not in (*finding, *warned)]
-        kinds = ["values", *(["rule"] if backend.rule and not backend.rule.uniform else [])]
+        drawings = {PLOTS["values"]: partial(self.plot, "values")}
+        if backend.rule and not backend.rule.uniform:
+            axes: dict[str, Any] = dict(zip("xy", weightiest_inputs(backend.rule.record)))
+            drawings[PLOTS["rule"]] = partial(self.plot, "rule", **axes)
         checked = []
         if backend.analysis.has(Quantity.INSTRUMENT):
             checked = [tabulated(results, checks.arms_rows(backend, results, []), level, True)[1]]
@@ -181,8 +184,8 @@ class ArmsEvaluation(Evaluation):
             Section("Warnings", warned, "warnings"),
             Section("Participants", participants(backend)),
             Section("Estimates", [replace(whole, title="", rule=[], notes=rest)]),
-            Section("Rule", [Document("", [], whole.rule, [], [])] if whole.rule else []),
-            Section("Plots", pictures({PLOTS[kind]: partial(self.plot, kind) for kind in kinds})),
+            Section("Rule", whole_rule(self, whole.rule)),
+            Section("Plots", pictures(drawings)),
             Section("Checks", checked),
             Section("Robustness", [robustness.summary()._document]),
         ]

@@ -8,6 +8,7 @@ from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from ivotr.engine.backend import Backend
 from ivotr.engine.record import RuleRecord
@@ -18,9 +19,11 @@ from ivotr.questions.by_arm import by_arm
 from ivotr.questions.checks import checks
 from ivotr.questions.heterogeneity import heterogeneity
 from ivotr.report import context
-from ivotr.report.document import Document
+from ivotr.report.document import Document, Table
 from ivotr.report.page import Part, Section
+from ivotr.report.rule_text import MOST_TERMS
 from ivotr.results.reporting import if_it_applies, pictures
+from ivotr.rules.arm_policies import ArmLines
 from ivotr.rules.problem import LinearPolicy
 from ivotr.summary import findings, layout
 
@@ -32,7 +35,7 @@ PLOTS = {
     "cutoff": "The jumps in treatment and outcome at the cutoff",
     "survival": "Each regime's chance of passing each time, with pointwise bands",
     "rule": "The learned rule",
-    "effect": "The effect against one covariate",
+    "effect": "The modelled effect against one covariate, which a default model shrinks",
     "dose": "The weight of each step of the dose in the compliers' effect",
     "bounds": "Bounds on each regime's value",
     "diagnostics": "The balance of the covariates across the instrument",
@@ -52,13 +55,12 @@ def sections_of(result: Evaluation, level: float) -> list[Section]:
     estimates = [replace(summary, title="", rule=[], notes=rest)]
     estimates += if_it_applies(lambda: average_effects(results, level))
     estimates += _survival(result, level)
-    rule = [Document("", [], summary.rule, [], [])] if summary.rule else []
     return [
         Section("Finding", [*finding, *(each.notes[0] for each in robustness)], "finding"),
         Section("Warnings", warned, "warnings"),
         Section("Participants", participants(results.backend)),
         Section("Estimates", estimates),
-        Section("Rule", rule),
+        Section("Rule", whole_rule(result, summary.rule)),
         Section("Plots", pictures(_drawings(result))),
         Section(
             "Checks", [checks(results, [], level, for_a_report=True)[1]] if instrumented else []
@@ -66,6 +68,20 @@ def sections_of(result: Evaluation, level: float) -> list[Section]:
         Section("Robustness", robustness),
         Section("Sensitivity", _sensitivity(result, level)),
     ]
+
+
+def whole_rule(result: Evaluation, lines: list[str]) -> list[Part]:
+    """Give a rule as the summary prints it; and all of a line's terms, if that leaves some out."""
+    if (rule := getattr(result, "rule", None)) is None:
+        return []
+    tables = []
+    if rule._record.kind == "linear":
+        coef = pd.DataFrame(rule.coef)
+        if len(coef := coef[coef.any(axis=1)]) > MOST_TERMS + 2:
+            rows = [[str(term), *(f"{k:.6g}" for k in row)] for term, row in coef.iterrows()]
+            heads = ["Coefficient"] if coef.shape[1] == 1 else list(map(str, coef.columns))
+            tables = [Table(["Term", *heads], rows)]
+    return [Document("", [], lines, tables, [])]
 
 
 def _survival(result: Evaluation, level: float) -> list[Document]:
@@ -105,17 +121,15 @@ def _drawings(result: Evaluation) -> dict[str, Callable[[Any], Any]]:
     ]
     options: dict[str, dict[str, Any]] = {"effect": {"x": next(iter(leading), None)}}
     if "rule" in kinds and backend.learned is not None:
-        options["rule"] = dict(zip("xy", _weightiest_inputs(backend.learned.record)))
+        options["rule"] = dict(zip("xy", weightiest_inputs(backend.learned.record)))
     return {PLOTS[kind]: partial(result.plot, kind, **options.get(kind, {})) for kind in kinds}
 
 
-def _weightiest_inputs(record: RuleRecord) -> list[str]:
+def weightiest_inputs(record: RuleRecord) -> list[str]:
     """Rank a linear rule's covariates by how far they move it. Another rule keeps its own plot."""
-    if not isinstance(record.policy, LinearPolicy) or record.spreads is None:
+    if not isinstance(policy := record.policy, LinearPolicy | ArmLines) or record.spreads is None:
         return []
-    order, matrix_spec = (
-        np.argsort(-np.abs(record.policy.slopes * record.spreads)),
-        record.matrix_spec,
-    )
+    slopes = np.ptp(policy.slopes, axis=1) if isinstance(policy, ArmLines) else policy.slopes
+    order, matrix_spec = np.argsort(-np.abs(slopes * record.spreads)), record.matrix_spec
     names = (name for column in order for name in sorted(matrix_spec.sources[column]))
     return [name for name in dict.fromkeys(names) if name in matrix_spec.inputs]

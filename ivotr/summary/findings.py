@@ -6,7 +6,7 @@ from ivotr.core.notes import Note, Rank
 from ivotr.core.numbers import percent, write
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.bounding import Bounding
-from ivotr.engine.headline import AVERAGE_EFFECT, LEARNED, OVER_NONE
+from ivotr.engine.headline import ALL, AVERAGE_EFFECT, LEARNED, NONE, OVER_LOTTERY, OVER_NONE
 from ivotr.engine.results import Results
 from ivotr.errors import capitalised
 from ivotr.inference.estimate import Estimate
@@ -52,10 +52,13 @@ def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[s
         f"{capitalised(words.doing_everyone)}, as against {words.doing_nobody}, changes {measure} "
         f"by {size_in_words(effect, level)}."
     ]
+    if analysis.goal.cost:
+        gross = size_in_words(headline.gross[ALL] - headline.gross[NONE], level)
+        said.insert(0, f"Before cost, the effect is {gross}.")
     if headline.among_compliers is not None:
         said.append(
-            f"Among compliers{analysis.estimand.locality.qualifier}, whose treatment "
-            f"{analysis.study.name_of('instrument')} changes, it is "
+            f"Among compliers{analysis.estimand.locality.qualifier}, whose treatment is "
+            f"changed by {analysis.study.name_of('instrument')}, it is "
             f"{size_in_words(headline.among_compliers, level)}."
         )
     yield " ".join([*said, *context.cost_sentences(analysis)])
@@ -63,10 +66,13 @@ def finding(results: Results, notes: Sequence[Note], level: float) -> Iterator[s
     if (gain := headline.differences.get(OVER_NONE)) is not None and 0 < headline.shares[
         LEARNED
     ] < 1:
+        lottery = ""
+        if (selected := headline.differences.get(OVER_LOTTERY)) is not None:
+            lottery = f" Against a lottery for that share, it is {size_in_words(selected, level)}."
         yield (
             f"A rule learned from these data would {words.verb} "
             f"{percent(headline.shares[LEARNED])} of people. As against {words.doing_nobody}, it "
-            f"changes {measure} by {size_in_words(gain, level)}."
+            f"changes {measure} by {size_in_words(gain, level)}.{lottery}"
         )
     yield from verdict
 

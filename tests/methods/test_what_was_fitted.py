@@ -82,7 +82,7 @@ def test_the_search_names_only_the_regressions_that_it_used(people):
     text = words(res)
     assert "regressions of z and y, and in regressions of pseudo-outcomes for compliance" in text
     assert "as in Friedman (1991)" in text and "above log n for each of its columns" in text
-    assert "found no notable pattern" in text and "p < 0.05" in chosen(res)["search's conditions"]
+    assert "found no further pattern" in text and "p < 0.05" in chosen(res)["search's conditions"]
     alone = words(ivotr.evaluate("y ~ x1 | a | 0", people, nuisance={"treatment": "~ x1"}))
     assert "sought in the regression of y." in alone and "boosting" not in alone
 

@@ -6,6 +6,7 @@ import warnings
 from html.parser import HTMLParser
 
 import pytest
+from generators.designs import trial
 from matplotlib import pyplot
 
 import ivotr
@@ -81,3 +82,14 @@ def test_without_matplotlib_it_says_so(people, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
     page = Page(ivotr.evaluate("y ~ x1 | a | z", people), tmp_path / "report.html")
     assert not page.links and "matplotlib is not installed" in page.text
+
+
+def test_a_long_rule_is_given_whole_and_the_finding_has_the_effect_before_cost(rng, tmp_path):
+    data = trial(rng, 1500, lambda frame: 3 * frame["x1"], covariates=8).drop(columns="effect")
+    res = ivotr.fit("y ~ . | a | z", data, cost=0.2, budget=0.3, adaptive=False)
+    page = Page(res, path := tmp_path / "report.html")
+    assert all(f"{each:.6g}" in page.text for each in res.rule.coef)
+    assert f"Before cost, the effect is {res.ate.format()}" in page.text
+    lottery = res.difference(res, ivotr.Randomized(res.glance()["share_treated"][0]))
+    assert f"Against a lottery for that share, it is {lottery.format()}" in page.text
+    assert 'text-indent:1em">among compliers' in path.read_text()
