@@ -233,6 +233,7 @@ CASES = {
     "doubleml_forests": partial(doubleml, forests=True),
     "counted": partial(summarised, "fit", counts="n"),
     "strata": partial(summarised, "fit", strata="g"),
+    "clusters": partial(summarised, "fit", cluster="g"),
     "censored": partial(
         summarised, "fit", formula="Surv(time, event) ~ . | a | z", horizon=field_designs.HORIZON
     ),

@@ -23,7 +23,6 @@ from ivotr.simulation.pages import markdown_table, replace_block
 
 PAGE = Path(__file__).parents[1] / "docs" / "performance.md"
 MILLION = 1_000_000
-RELEASE = "30195f5"  # Version 0.2.0.
 EXAMPLE = """import ivotr
 print(ivotr.fit("y ~ age+educ | kids3 | samesex", ivotr.datasets.angrist_evans()).summary())"""
 
@@ -38,22 +37,13 @@ def ratio(first, second, key="seconds"):
     return f"{first[key] / second[key]:.2f}"
 
 
-def as_released(case, **data):
-    with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", RELEASE, "ivotr"], cwd=PAGE.parents[1])
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        return measure(case, settings={"PYTHONPATH": folder}, **data)
-
-
 def small_studies(args):
     """`args.studies` is a JSON file that gives each study's CSV file and the arguments of `fit`."""
     if args.studies is None:
         return None
-    rows = []
-    for name, study in json.loads(args.studies.read_text()).items():
-        runs = measure("linear", **study), as_released("linear", **study)
-        rows.append([name, *(f"{run['seconds']:.2f}" for run in runs), ratio(*runs)])
-    return markdown_table(["study", "seconds", "in 0.2.0", "ratio"], rows)
+    studies = json.loads(args.studies.read_text()).items()
+    rows = [[name, f"{measure('linear', **study)['seconds']:.2f}"] for name, study in studies]
+    return markdown_table(["study", "seconds"], rows)
 
 
 def beyond_memory(_):
@@ -87,32 +77,22 @@ def whole_analysis(args):
         } | sets
     rows = []
     for name, data in sets.items():
-        peer, old = measure("doubleml", 2, **data), as_released("linear", **data)
+        peer = measure("doubleml", 2, **data)
         runs = {
             "DoubleML IIVM": peer,
             "EconML DRIV and policy tree": measure("econml", 1, **data),
-            "`fit` in 0.2.0": old,
-            "`evaluate` in 0.2.0": as_released("evaluate", **data),
             "`fit`": measure("linear", **data),
             "`evaluate`": measure("evaluate", **data),
         }
         for label, run in runs.items():
-            times = [f"{run['seconds']:.2f}", ratio(run, peer), ratio(run, old)]
+            times = [f"{run['seconds']:.2f}", ratio(run, peer)]
             rows.append([name, label, *times, f"{run['peak']:,.0f}", run["result"]])
-    header = [
-        "data",
-        "call",
-        "seconds",
-        "over DoubleML",
-        "over 0.2.0's `fit`",
-        "peak MB",
-        "estimate (SE)",
-    ]
+    header = ["data", "call", "seconds", "over DoubleML", "peak MB", "estimate (SE)"]
     return markdown_table(header, rows)
 
 
 def harder_calls(_):
-    wide, tall = {"rows": 30_000, "covariates": 3}, {"rows": 100_000, "covariates": 3}
+    wide, tall = {"rows": 30_000, "covariates": 3}, {"rows": MILLION, "covariates": 3}
     pairs = {
         ("forests, on 3,000 rows", "DoubleML with the same forests"): [
             measure(case, 2, rows=3000, covariates=5) for case in ("forests", "doubleml_forests")
@@ -120,9 +100,13 @@ def harder_calls(_):
         ("a factor of 200 levels, on 30,000 rows", "20 levels"): [
             measure("linear", 2, levels=levels, **wide) for levels in (200, 20)
         ],
-        ("10,000 strata, on 100,000 rows", "none"): [
+        ("10,000 strata, on a million rows", "none"): [
             measure("strata", 2, levels=10_000, **tall),
-            measure("linear", 2, **tall),
+            plain := measure("linear", 2, **tall),
+        ],
+        ("10,000 clusters, on a million rows", "none"): [
+            measure("clusters", 2, levels=10_000, **tall),
+            plain,
         ],
     }
     rows = [
