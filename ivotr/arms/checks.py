@@ -166,12 +166,19 @@ def _agreement_p(analysis: ArmsAnalysis) -> float:
 def _effects_on(
     analysis: ArmsAnalysis, _: Analysis, values: Array, seen: Array
 ) -> list[tuple[Estimate, float]]:
-    """Give each level's adjusted effect on `values` (n,) among those `seen`, against the rest."""
-    scores, left = analysis.arm_scores, unexplained(analysis, values, seen)
-    effects = []
+    """Give each level's adjusted effect on `values` (n,) among those `seen`, against the rest.
+
+    Rare events can all miss a small level. So a test multiplies each error by ``sqrt(sum (w v)**2
+    q / sum (w v z)**2)``, and at least 1: v is the residual, and q the modelled variance of z.
+    """
+    scores, left, rows = analysis.arm_scores, unexplained(analysis, values, seen), analysis.rows
+    squares, effects = rows.each(rows.weights**2) * left**2, []
     for direction in _level_directions(analysis).T:
-        if (variance := analysis.rows.mean(seen * (scores.propensity.z @ direction) ** 2)) > 1e-12:
-            effects.append((analysis.mean(scores.covariance_with(direction, left)) / variance, 1.0))
+        z, usual = scores.propensity.z @ direction, scores.propensity.omega @ direction @ direction
+        if (variance := rows.mean(seen * z**2)) > 1e-12:
+            effect = analysis.mean(scores.covariance_with(direction, left)) / variance
+            ratio = np.sum(squares * usual) / max(squares @ z**2, 1e-300)
+            effects.append((effect, float(np.sqrt(max(ratio, 1.0)))))
     return effects
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from generators import arms
 from pytest import approx
+from scipy.stats import chi2_contingency
 
 import ivotr
 from ivotr import Everyone
@@ -150,3 +151,14 @@ def test_a_long_heading_in_a_table_leaves_no_blank_line(data):
     wordy = data.assign(a=data["a"].replace("pill", "a pill that is taken twice a day, with food"))
     text = str(ivotr.evaluate(FORMULA, wordy).subgroups({"low": "x1 < 0"}).summary())
     assert "none\n  low" in text
+
+
+def test_a_rare_placebo_may_miss_a_small_level_by_chance(rng):
+    offer = np.where(np.arange(4000) < 80, "visit", rng.choice(["none", "call"], 4000))
+    data = pd.DataFrame(
+        {"offer": offer, "y": rng.normal(size=4000), "rare": np.arange(4000) >= 3950}
+    )
+    data["took"] = data["offer"].where(rng.random(4000) < 0.8, "none")
+    checks = ivotr.evaluate("y ~ 1 | Arms(took) | C(offer)", data).checks(placebos="rare")
+    peer = chi2_contingency(pd.crosstab(data["offer"], data["rare"])).pvalue
+    assert checks.set_index("term")["p_value"]["Placebo: rare"] > peer / 3
