@@ -222,8 +222,8 @@ class _Newton:
         return max(steps, key=lambda each: each @ (moved - sums["jacobian"] @ each / 2))
 
 
-def _kept(moves: Array) -> Array:
-    return (1 + np.log(moves)) / moves
+def _kept(moves: Array | float) -> Array:
+    return np.asarray((1 + np.log(moves)) / moves)
 
 
 def _inverse(system: Array, least: float) -> Array:

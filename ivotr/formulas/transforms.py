@@ -1,6 +1,6 @@
 """The functions that a formula may call by name."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import reduce
 from typing import Any
 
@@ -40,7 +40,8 @@ def _ifelse(test: Any, yes: Any, no: Any) -> Array:
 def _log(x: Any, base: Any = None) -> Any:
     if base is None:
         return np.log(x)
-    exact = {2: np.log2, 10: np.log10}.get(base) if np.isscalar(base) else None  # type: ignore[call-overload]
+    by_base: dict[Hashable, np.ufunc] = {2: np.log2, 10: np.log10}
+    exact = by_base.get(base) if isinstance(base, Hashable) else None
     return exact(x) if exact else np.log(x) / np.log(base)
 
 

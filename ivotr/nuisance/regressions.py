@@ -68,7 +68,7 @@ def simplification(sample: Sample, key: Key, spec: Spec, response: Response) -> 
     if key.role != "outcome":
         return None
     people = (response.chosen > 0) * sample.rows.people
-    return for_a_thin_cell(spec, sample.binary, people.sum(), float(people @ response.y))
+    return for_a_thin_cell(spec, sample.binary, float(people.sum()), float(people @ response.y))
 
 
 def for_a_thin_cell(spec: Spec, binary: bool, rows: float, events: float) -> Fallback | None:

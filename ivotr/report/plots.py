@@ -239,7 +239,7 @@ def _shades(count: int, darkest: str) -> list[str]:
 
 def histograms(ax: Any, scale: Scale, groups: Array, labels: list[str], title: str) -> Any:
     """Draw the rows of some groups along one variable, each later group darker."""
-    edges = np.histogram_bin_edges(scale.data, 40)
+    edges: Array = np.histogram_bin_edges(scale.data, 40)
     if scale.labels is not None:
         edges = np.arange(len(scale.labels) + 1) - 0.5
     parts = [scale.data[groups == level] for level in range(len(labels))]
