@@ -49,8 +49,8 @@ def differential_attrition(
     With a and l the indicators of the arm and of loss, centred in their strata, ``z = sum a l /
     sqrt(sum_g u_g**2)``. u_g sums ``a l sqrt(m / (m - 1))`` over unit g, for m people in the
     stratum. That error is far too small if a small arm loses nobody, so it is held above the pooled
-    one (Cochran 1954), which has the stratum's mean of ``l**2`` for each row's own. The largest z
-    gets Bonferroni's p-value.
+    one of the Cochran-Mantel-Haenszel test, which has the stratum's mean of ``l**2`` for each row's
+    own. The largest z gets Bonferroni's p-value.
     """
     lost = selection.incomplete
     if "instrument" not in plan.roles or not lost.any():
