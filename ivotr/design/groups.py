@@ -23,12 +23,13 @@ def totals(groups: Array | None, values: Array) -> Array:
 
 def sums(groups: Array | None, values: Array) -> Array:
     """Give each row its group's sum."""
-    return values if groups is None else totals(groups, values)[..., groups]
+    return values if groups is None else np.take(totals(groups, values), groups, axis=-1)
 
 
 def means(groups: Array, values: Array, weights: Array) -> Array:
     """Give each row ``sum w values / sum w`` over its group."""
-    return quotient(totals(groups, values * weights), totals(groups, weights))[..., groups]
+    by_group = quotient(totals(groups, values * weights), totals(groups, weights))
+    return np.take(by_group, groups, axis=-1)
 
 
 def quotient(top: Any, bottom: Array) -> Array:

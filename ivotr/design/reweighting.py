@@ -61,8 +61,9 @@ class StratumWeights:
         derivatives = self.weights * derivatives
         # Each f is relative to their average, which the same noise moves.
         through_average = (derivatives @ self.relative / self.weights.sum())[:, None]
-        by_stratum = sums(self.strata, derivatives)
-        return (by_stratum - through_average * sums(self.strata, self.weights)) * self.influence
+        by_stratum = totals(self.strata, derivatives)
+        by_stratum -= through_average * totals(self.strata, self.weights)
+        return np.take(by_stratum, self.strata, axis=-1) * self.influence
 
 
 class WithinStrata:

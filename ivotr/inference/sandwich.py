@@ -47,6 +47,7 @@ def influence_pieces(
     )
 
     weights = design.rows.weights
+    parts = list(blocks(len(weights), max((len(solved) for _, solved in terms), default=1)))
 
     def total(part: slice, direct: Array | None, factors: list[Array | None]) -> Array:
         block = np.zeros((count, len(weights[part])))
@@ -58,20 +59,22 @@ def influence_pieces(
         return block
 
     def pieces() -> Iterator[Array]:
-        for sweep in map(Sweep, blocks(len(weights), max((len(s) for _, s in terms), default=1))):
+        for sweep in map(Sweep, parts):
             direct = np.array([sweep.value(each) for each in residuals]) if residuals else None
             block = total(sweep.part, direct, [sweep.value(each.residual) for each, _ in terms])
             block *= weights[sweep.part]
             yield block
 
+    def derivative_in(key: Any) -> Iterator[Array]:
+        by_row = [own.get(key), *(each.row_derivatives.get(key) for each, _ in terms)]
+        for part in parts:
+            direct, *factors = (None if each is None else each[..., part] for each in by_row)
+            yield total(part, direct, factors)
+
     if not design.reshapes_influence:
         return pieces()
-    row_derivatives = {
-        key: total(slice(None), own.get(key), [each.row_derivatives.get(key) for each, _ in terms])
-        for key in dict.fromkeys(
-            [*own, *(key for each, _ in terms for key in each.row_derivatives)]
-        )
-    }
+    keys = dict.fromkeys([*own, *(key for each, _ in terms for key in each.row_derivatives)])
+    row_derivatives = {key: _joined(derivative_in(key), len(weights)) for key in keys}
     whole, b = _joined(pieces(), len(weights)), row_derivatives.pop(CONTRAST, None)
     for source, row_derivative in row_derivatives.items():
         whole += source.correction(row_derivative)
