@@ -314,8 +314,8 @@ CORRECTIONS = {
     ),
     "rare placebos": (
         "checks/contrasts.py",
-        "float(factor)",
-        "1.0",
+        "squares @ r**2, 1e-300), 1.0)",
+        "np.inf, 1e-300), 1.0)",
         "checks/test_checks.py::test_a_rare_placebo_that_misses_a_small_arm_by_chance_passes",
     ),
     "placebos missing in one arm": (
@@ -389,6 +389,12 @@ CORRECTIONS = {
         "if adaptive and (averages",
         "if False and (averages",
         f"{ARMS}::test_a_difference_between_strata_does_not_pass_into_the_slopes",
+    ),
+    "a pooled error for unequal loss": (
+        "data/attrition.py",
+        "max(robust, math.sqrt(counts @ (side**2 * pooled)))",
+        "robust",
+        "summary/test_agreement.py::test_a_small_arm_that_loses_nobody_is_no_sign_of_unequal_loss",
     ),
     "arms: balance in small strata": (
         "design/arms.py",

@@ -15,7 +15,7 @@ from ivotr.arms.propensity import Multinomial
 from ivotr.checks import attrition, departures, influence, placebos, small_samples
 from ivotr.checks.agreement import DISAGREEMENT
 from ivotr.checks.balance import LARGEST_IMBALANCE
-from ivotr.checks.contrasts import unexplained
+from ivotr.checks.contrasts import rare_event_factor, unexplained
 from ivotr.checks.first_stage import WEAK_INSTRUMENT
 from ivotr.checks.inputs import RULE_UNADJUSTED
 from ivotr.checks.overlap import POOR_OVERLAP
@@ -168,17 +168,15 @@ def _effects_on(
 ) -> list[tuple[Estimate, float]]:
     """Give each level's adjusted effect on `values` (n,) among those `seen`, against the rest.
 
-    Rare events can all miss a small level. So a test multiplies each error by ``sqrt(sum (w v)**2
-    q / sum (w v z)**2)``, and at least 1: v is the residual, and q the modelled variance of z.
+    Beside each is its `rare_event_factor`, whose q is the modelled variance of the level's z.
     """
     scores, left, rows = analysis.arm_scores, unexplained(analysis, values, seen), analysis.rows
-    squares, effects = rows.each(rows.weights**2) * left**2, []
+    effects = []
     for direction in _level_directions(analysis).T:
         z, usual = scores.propensity.z @ direction, scores.propensity.omega @ direction @ direction
         if (variance := rows.mean(seen * z**2)) > 1e-12:
             effect = analysis.mean(scores.covariance_with(direction, left)) / variance
-            ratio = np.sum(squares * usual) / max(squares @ z**2, 1e-300)
-            effects.append((effect, float(np.sqrt(max(ratio, 1.0)))))
+            effects.append((effect, rare_event_factor(rows, left, z, usual)))
     return effects
 
 

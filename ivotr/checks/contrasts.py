@@ -6,6 +6,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked
+from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.predictions import matrix_of
 from ivotr.estimands.identification import Quantity
@@ -31,18 +32,17 @@ def instrument_effect(
     """Estimate the instrument's effect on `values` (n,) among those `seen`: ``mean[r v] / mean[r
     s]``.
 
-    v and s are the residuals of the values and the instrument. Rare events can all miss a small
-    arm, so a test must multiply its error by the factor given beside it: ``sqrt(sum (w v)**2 q /
-    sum (w v r)**2)``, and at least 1. With two arms, q is ``r**2`` times the odds of the row's own
-    arm, and otherwise ``mean[r**2]``. None means that the instrument does not vary among them.
+    v and s are the residuals of the values and the instrument. A test must multiply its error by
+    the `rare_event_factor` given beside it. With two arms, its q is ``r**2`` times the odds of the
+    row's own arm, and otherwise ``mean[r**2]``. None means that the instrument does not vary among
+    them.
     """
-    scores, weights = analysis.scores, analysis.rows.weights
+    scores = analysis.scores
     left, moved = (unexplained(analysis, each, seen) for each in (values, scores.s))
     if np.abs(moved).max() < 1e-6:
         return None
     effect = analysis.mean(scores.r * left, scores.r * moved)
-    # Rare events can all miss a small arm by chance. Each could have fallen in either.
-    squares, r = analysis.rows.each(weights**2) * left**2, scores.r.value
+    r = scores.r.value
     usual: Array | float = analysis.rows.mean(r**2)
     if analysis.has(Quantity.TWO_ARMS):
         chance = scores.fitted("instrument").value
@@ -51,8 +51,17 @@ def instrument_effect(
             chance / np.maximum(1 - chance, ZERO),
             (1 - chance) / np.maximum(chance, ZERO),
         )
-    factor = np.sqrt(max(np.sum(squares * usual) / max(squares @ r**2, 1e-300), 1.0))
-    return effect, float(factor)
+    return effect, rare_event_factor(analysis.rows, left, r, usual)
+
+
+def rare_event_factor(rows: Rows, v: Array, r: Array, q: Array | float) -> float:
+    """Give ``sqrt(sum (w v)**2 q / sum (w v r)**2)``, and at least 1. The arrays are (n,).
+
+    Rare events can all miss a small arm, and ``mean[r v]`` then has too small an error. Each could
+    have fallen in any arm, so a test takes q, the expectation of ``r**2``, if that gives more.
+    """
+    squares = rows.each(rows.weights**2) * v**2
+    return float(np.sqrt(max(np.sum(squares * q) / max(squares @ r**2, 1e-300), 1.0)))
 
 
 def joint_effects(analysis: Analysis, residuals: Array, weight: Tracked) -> tuple[Array, Array]:
