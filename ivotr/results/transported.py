@@ -33,6 +33,7 @@ from ivotr.report.references import Sources
 from ivotr.report.rule_text import rule_lines
 from ivotr.report.sentences import give_warnings, sentences
 from ivotr.results.regimes import CrossFitted, Regime, as_given, is_observed, named_regimes
+from ivotr.results.report_sections import whole_rule
 from ivotr.results.reporting import Reporting, pictures
 from ivotr.results.result_table import ResultTable, result_table
 from ivotr.results.specification import Specification
@@ -313,7 +314,7 @@ class Transported(Reporting):
             Section("Finding", finding, "finding"),
             Section("Warnings", self._warnings, "warnings"),
             Section("Estimates", [replace(estimates, title="", rule=[], notes=rest)]),
-            Section("Rule", [Document("", [], estimates.rule, [], [])] if estimates.rule else []),
+            Section("Rule", whole_rule(self._source, estimates.rule)),
             Section("Plots", pictures({"Each regime's value in the population": values})),
             Section("Balance", [replace(self.balance().summary()._document, title="")]),
         ]

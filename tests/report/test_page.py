@@ -93,3 +93,5 @@ def test_a_long_rule_is_given_whole_and_the_finding_has_the_effect_before_cost(r
     lottery = res.difference(res, ivotr.Randomized(res.glance()["share_treated"][0]))
     assert f"Against a lottery for that share, it is {lottery.format()}" in page.text
     assert 'text-indent:1em">among compliers' in path.read_text()
+    elsewhere = Page(res.transport(data), path)
+    assert all(f"{each:.6g}" in elsewhere.text for each in res.rule.coef)
