@@ -89,7 +89,8 @@ def _joined(pieces: Iterator[Array], rows: int) -> Array:
     whole = np.empty((len(first), rows))
     whole[:, :end] = first
     for block in pieces:
-        whole[:, end : (end := end + block.shape[1])] = block
+        start, end = end, end + block.shape[1]
+        whole[:, start:end] = block
     return whole
 
 

@@ -184,7 +184,7 @@ def pooled_summary(
     lines = [*refuted, *lines, *said.values()]
     table = Table([*header, f"{cells.percent_level(level)} interval"], rows)
     lines.append(context.assumptions(analysis))
-    facts = context.facts(backend)[:-1]
+    facts = context.facts(backend)[:2]
     return Document("Pooled treatment values", facts, [], [table], lines, context.names(analysis))
 
 
