@@ -20,12 +20,13 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
-from snapshot_calls import PLOTS, QUESTIONS, cases
+from snapshot_calls import PLOTS, QUESTIONS, cases, people
 
 import ivotr
 
 matplotlib.use("Agg")
 TOLERANCE = 1e-8
+NAMES = {"ivotr": ivotr, "people": people()}  # That a question may use, beside `res`.
 
 
 def parts(value):
@@ -87,7 +88,7 @@ def applies(question, res):
         return member is not None and not (name != question and isinstance(res, ivotr.Bounds))
     recorder = {name: lambda *given, **named: inspect.signature(member).bind(res, *given, **named)}
     try:
-        eval(re.sub(r"\)\.\w+\(\)$", ")", question), {"res": res, "ivotr": ivotr} | recorder)
+        eval(re.sub(r"\)\.\w+\(\)$", ")", question), NAMES | {"res": res} | recorder)
     except TypeError:
         return False
     return True
@@ -111,7 +112,7 @@ def snapshot(only):
         in_memory = isinstance(res, ivotr.Fit) and "Dask" not in repr(res)
         compared += [res] if in_memory and name[0].isdigit() else []
         for question in (each for each in questions if res is not None and applies(each, res)):
-            scope = {"res": res, "ivotr": ivotr}
+            scope = NAMES | {"res": res}
             records[(f"{name} | {question}")] = attempt(lambda: eval(f"res.{question}", scope))[1]  # noqa: B023
     if not only:
         records["side by side"] = attempt(lambda: ivotr.side_by_side(compared))[1]

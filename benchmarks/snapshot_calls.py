@@ -101,7 +101,7 @@ QUESTIONS = [
     *("decision_function().head()", "learning_scores.head()", "gain_curve([0.3])"),
     *("calibration(2)", "inequalities()", "params", "bse", "pvalues", "conf_int()"),
     *("cov_params()", "specification.terms", "methods()", "references()", "robustness()"),
-    "update(seed=1).tidy()",
+    *("update(seed=1).tidy()", "survival_curves()", "transport(people[:400]).tidy()"),
 ]
 PLOTS = ("values", "effect", "diagnostics", "subgroups", "sensitivity", "dose")
 PLOTS += ("rule", "gain", "calibration", "bounds")
