@@ -104,7 +104,7 @@ QUESTIONS = [
     *("update(seed=1).tidy()", "survival_curves()", "transport(people[:400]).tidy()"),
 ]
 PLOTS = ("values", "effect", "diagnostics", "subgroups", "sensitivity", "dose")
-PLOTS += ("rule", "gain", "calibration", "bounds")
+PLOTS += ("rule", "gain", "calibration", "bounds", "cutoff", "survival")
 PLOTTED = (14, 23, 26, 33, 39)  # Drawing is slow, so only these calls' results are.
 OF_A_MIX = [
     *("summary(notes='all')", "tidy()", "ate", "late", "difference('x1 > 0', 'none', 'iw')"),
