@@ -160,7 +160,7 @@ class Within:
         """Give the weighted least-squares fit of `values` (..., n) on the orthonormal columns
         alone.
         """
-        return ((values * self.weights) @ self.x / self.weights.sum()) @ self.x.T
+        return (self.x @ ((values * self.weights) @ self.x / self.weights.sum()).T).T
 
     def leverage(self, direction: Array, units: Array | None) -> tuple[Array, Array]:
         """Give the share of each unit's error, along `direction`, that is fitted away.
@@ -170,6 +170,7 @@ class Within:
         """
         weighted = self.weights * direction
         size = totals(units, weighted * direction)
+        size[size < 1e-20 * size.max()] = 0.0  # Only rounding error, as for a stratum of one.
         by_columns = sum(totals(units, weighted * column) ** 2 for column in self.x.T)
         by_columns = quotient(by_columns / self.weights.sum(), size)
         if self.strata is None:

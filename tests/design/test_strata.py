@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from generators import field_designs
+from generators import field_designs, mixes
 from linearmodels.iv import IV2SLS
 from pytest import approx
 
@@ -124,3 +124,11 @@ def test_pairs_of_large_clusters_get_the_paired_error(rng):
     assert res.late.se == approx(expected * np.sqrt(30 / 29))
     assert res.late.ci_high - res.late.estimate == approx(2.04523 * res.late.se)  # t on 29 df.
     assert "cannot be measured well in 30 strata" in " ".join(str(res.summary(notes="all")).split())
+
+
+def test_a_pair_that_lost_a_member_leaves_no_error_to_rounding():
+    mix = mixes.PLAIN | {"strata": "pairs", "loss": "drop-out", "effect": "varying"}
+    data, arguments, _ = mixes.simulate(np.random.default_rng(0), mix, 720)
+    results = (ivotr.evaluate(data=data.assign(x1=k * data["x1"]), **arguments) for k in (1, 3, 5))
+    first, *others = (each.average_effects()["std_error"].tolist() for each in results)
+    assert others == [approx(first, rel=1e-7)] * 2
