@@ -96,7 +96,7 @@ def features_of(values: Array, covariates: Sequence[Covariate]) -> tuple[Array, 
     """Give the features (rows by features), and mark those that are factors."""
     numbers = [column for each in covariates for column in each.numbers(values)]
     factors = [column for each in covariates for column in each.factors(values)]
-    features = np.array([*numbers, *factors], dtype=float).T
+    features = np.array([*numbers, *factors], dtype=np.uint8).T
     return features, np.arange(features.shape[1]) >= len(numbers)
 
 

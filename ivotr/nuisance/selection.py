@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
-from ivotr.core.arrays import Array
+from ivotr.core.arrays import Array, take_rows
 from ivotr.design.rows import Rows
 from ivotr.formulas.interactions import Interaction
 from ivotr.formulas.model_matrix import Shape
@@ -77,9 +77,12 @@ def rows_to_search(rows: Rows, sources: Sequence[frozenset[str]], values: Array)
     rows, so it is far below the standard error if they far outnumber the root of all rows.
     """
     few = rows.ample()
-    if len(few) < len(rows) and any(_varies_in_few(values[few, k]) for k in _alone(sources)):
-        return np.arange(len(rows))
-    return few
+    if len(few) == len(rows):
+        return few
+    drawn = take_rows(values, few)
+    return (
+        np.arange(len(rows)) if any(_varies_in_few(drawn[:, k]) for k in _alone(sources)) else few
+    )
 
 
 def _varies_in_few(values: Array) -> bool:
