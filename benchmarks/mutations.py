@@ -165,7 +165,12 @@ CORRECTIONS = {
         PAIRINGS,
     ),
     "new rows' strata": ("engine/predictions.py", "LEVEL_BINS = 40", "LEVEL_BINS = 1", PAIRINGS),
-    "the models' errors": ("inference/sandwich.py", "dict(gradients), []", "{}, []", "inference"),
+    "the models' errors": (
+        "inference/sandwich.py",
+        "dict(gradients), [], []",
+        "{}, [], []",
+        "inference",
+    ),
     "shrinking": (
         "nuisance/model.py",
         "self.terms is not None and self.x.shape[1] > 1",
@@ -344,14 +349,14 @@ CORRECTIONS = {
     ),
     "Newton steps on all rows": (
         "dask/solving.py",
-        "if fraction < 1:",
-        "if False:",
+        "if fraction == 1:\n",
+        "if True:\n",
         "dask/test_agreement_with_memory.py::test_the_sample_alone_would_not_do",
     ),
     "all rows' floor": (
-        "dask/solving.py",
-        "return Totals(spread, float(error),",
-        "return Totals(spread, 7 * float(error),",
+        "tall/newton.py",
+        '"delta_error": float(',
+        '"delta_error": 7 * float(',
         "dask/test_agreement_with_memory.py::test_a_weak_first_stage_gets_the_floor_of_all_rows",
     ),
     "a sampled rule's own rows": (

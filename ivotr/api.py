@@ -128,7 +128,8 @@ def evaluate(
     seed : int
         Sets the folds and every learner's randomness.
     n_jobs : int
-        Folds to work on at once, through joblib. It does not change the results.
+        Folds to work on at once, through joblib; and threads for the blocks of tall data. It does
+        not change the results.
     progress : bool, optional
         By default, long work shows a bar in a terminal or notebook only.
 
@@ -144,7 +145,7 @@ def evaluate(
     """
     call = Call.of(evaluate, locals())
     formula, options = call.formula, call.options()
-    with one_blas_thread():
+    with one_blas_thread(), options.runner.on_blocks():
         if is_dask(data):
             with suppress(limits.FewRowsError):
                 return _result(Evaluation, call, evaluate_frame(formula, data, options))
@@ -262,7 +263,7 @@ def fit(
         raise IvotrError(f"method={method!r} bounds the population's value. Leave target out.")
     learner, by_arm = as_learner(rule), isinstance(cost, Mapping) or prices is not None
     goal = Goal(method, bool(maximize), 0.0 if isinstance(cost, Mapping) else cost, budget)
-    with one_blas_thread():
+    with one_blas_thread(), options.runner.on_blocks():
         tree = learner if isinstance(learner, Tree) else None
         needs = RuleNeeds(rule_covariates, tree, cost if isinstance(cost, str) else None)
         if is_dask(data):
@@ -346,7 +347,7 @@ def bounds(
     options = call.options(
         target="population", means="paper", delta_floor=0.0, horizon=None, measure="mean"
     )
-    with one_blas_thread():
+    with one_blas_thread(), options.runner.on_blocks():
         study, estimand = read_study(formula, data, options)
         require_boundable(study, estimand)
         analysis = prepare(study, estimand, options, Goal())

@@ -25,7 +25,7 @@ IMBALANCE = NoteKind(
 def notes(analysis: Analysis) -> Iterator[Note]:
     if analysis.has(Quantity.TWO_ARMS):
         gaps = balance_table(analysis).set_index("term")["weighted_difference"].abs()
-        if len(gaps) and gaps.max() > tolerable_imbalance(analysis):
+        if gaps.max() > LARGEST_IMBALANCE and gaps.max() > tolerable_imbalance(analysis):
             yield IMBALANCE(term=gaps.idxmax(), gap=gaps.max())
 
 
@@ -66,12 +66,12 @@ def balance_table(analysis: Analysis) -> pd.DataFrame:
             size = len(index) * np.sqrt(analysis.rows.mean(index**2))
             table[name] = 2 * (weights * index) @ matrix.values / (size * spread)
         return pd.DataFrame(table)
-    for name, mass in (
-        ("difference", weights),
-        ("weighted_difference", weights * inverse_propensity(analysis)),
-    ):
-        on, off = mass * values, mass * (1 - values)
-        table[name] = (on / on.sum() - off / off.sum()) @ matrix.values / spread
+    contrasts = np.array([weights, inverse_propensity(analysis)])
+    contrasts[1] *= weights
+    for mass in contrasts:
+        on = mass @ values
+        mass *= np.where(values == 1, 1 / on, -1 / (mass.sum() - on))
+    table["difference"], table["weighted_difference"] = contrasts @ matrix.values / spread
     return pd.DataFrame(table)
 
 

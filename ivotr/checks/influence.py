@@ -10,7 +10,7 @@ from ivotr.core.notes import Note, NoteKind
 from ivotr.engine.analysis import Analysis
 from ivotr.engine.headline import AVERAGE_EFFECT
 from ivotr.engine.results import Results
-from ivotr.inference.estimate import Estimate
+from ivotr.inference.estimate import Estimate, own_noise
 
 TOP_ROWS = 5  # As many as a reader will look up.
 
@@ -30,7 +30,8 @@ def notes(results: Results) -> Iterator[Note]:
     """Find a value that owes over half of its variance to `TOP_ROWS` rows."""
     headline, analysis = results.headline, results.backend.all_rows
     if analysis is not None:
-        table = influence_table(analysis, headline.gross)
+        doubtful = {k: v for k, v in headline.gross.items() if _could_dominate(v)}
+        table = influence_table(analysis, doubtful)
         kind, shares = DOMINANT_ROWS, table.groupby("regime")["variance_share"].sum()
     else:  # Only sums over groups of units are at hand, and a row that rules also rules its group.
         squares = {k: np.sort(v.influence**2) for k, v in headline.gross.items() if v.se}
@@ -38,6 +39,11 @@ def notes(results: Results) -> Iterator[Note]:
         kind, shares = DOMINANT_UNITS, pd.Series(top)
     if results.backend.size >= 40 * TOP_ROWS and len(shares) and shares.max() > 0.5:
         yield kind(share=min(shares.max(), 1), regime=headline.label(str(shares.idxmax())))
+
+
+def _could_dominate(value: Estimate) -> bool:
+    """Say so without the rows' influences, which tall data do not keep."""
+    return TOP_ROWS * own_noise(value).largest_share > 0.5
 
 
 def rows(results: Results) -> CheckRows:

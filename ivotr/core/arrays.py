@@ -1,12 +1,16 @@
 """Types, and products of tall matrices done in blocks that stay in the processor's cache."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ivotr.core import sizes
+from ivotr.core.computed import rows_of
 from ivotr.core.factored import factored, factors_of
+from ivotr.core.walks import Extremes, Sums, over_blocks
 
 Array = NDArray[Any]
 
@@ -38,29 +42,66 @@ def gram(x: Array, weights: Array, other: Array | None = None) -> Array:
         return gram(other, weights, x).T
     total, scaled = np.zeros((x.shape[1], other.shape[1])), None
     for rows in blocks(*other.shape):
-        by = np.sqrt(weights[rows]) if symmetric else weights[rows]
+        by, block = np.sqrt(weights[rows]) if symmetric else weights[rows], x[rows]
         # One array serves every block. Dask's workers pay the system for each new one.
-        scaled = np.multiply(x[rows].T, by, out=None if scaled is None else scaled[:, : len(by)])
-        total += scaled @ (scaled.T if symmetric else other[rows])  # Symmetry halves the work.
+        scaled = np.multiply(block.T, by, out=None if scaled is None else scaled[:, : len(by)])
+        # Symmetry halves the work.
+        total += scaled @ (scaled.T if symmetric else block if other is x else other[rows])
     return total
+
+
+def grams(x: Array, weights: Sequence[Array]) -> Array:
+    """Compute `gram` for each of m `weights`: (m, k, k).
+
+    If they are several, the products of x's pairs of columns are made once, and one matrix product
+    sums them under all the weights.
+    """
+    width = x.shape[1]
+    if len(weights) < 3 or width > sizes.MOST_PAIRED:
+        return np.array([gram(x, each) for each in weights])
+    count, total = width * (width + 1) // 2, np.zeros(1)
+    room = np.empty((count, min(len(x), sizes.BLOCK)))
+    for start in range(0, len(x), sizes.BLOCK):
+        rows, end = slice(start, start + sizes.BLOCK), 0
+        columns = x[rows].T
+        pairs = room[:, : columns.shape[1]]
+        for k in range(width):
+            np.multiply(columns[k:], columns[k], out=pairs[end : (end := end + width - k)])
+        total = total + np.array([each[rows] for each in weights]) @ pairs.T
+    return np.asarray(total[:, _place_of_pair(width)])
+
+
+@cache
+def _place_of_pair(width: int) -> Array:
+    place, upper = np.zeros((width, width), dtype=int), np.triu_indices(width)
+    place[upper] = place.T[upper] = np.arange(len(upper[0]))
+    return place
 
 
 def take_rows(x: Array, positions: Array) -> Array:
     """Copy some rows into a column-major matrix, the layout that `gram` is fastest on."""
-    taken, factors = np.take(np.asarray(x).T, positions, axis=1).T, factors_of(x)
+    taken, factors = rows_of(x, positions, {}), factors_of(x)
     return taken if factors is None else factored(taken, factors[0][positions], factors[1])
 
 
 def moments(x: Array, weights: Array) -> tuple[Array, Array]:
     """Give each column's weighted mean and standard deviation, exactly 0 for a constant."""
-    share = weights / weights.sum()
-    centre = share @ x
-    variance = np.zeros(x.shape[1])
-    for rows in blocks(*x.shape):
-        variance += share[rows] @ (x[rows] - centre) ** 2
+    total = weights.sum()
+    centre = weights @ x / total
+
+    def squares(part: slice) -> Sums:
+        block = x[part]
+        return Sums(total=weights[part] @ (block - centre) ** 2, span=Extremes.of(block, 0))
+
+    sums = over_blocks(len(x), squares)
+    return centre, spread_of(sums["total"] / total, centre, sums["span"])
+
+
+def spread_of(variance: Array, centre: Array, span: Extremes) -> Array:
+    """Give the root of each column's `variance`, or 0 if that is only rounding error."""
     spread = np.sqrt(variance)
-    spread[(spread <= 1e-13 * np.abs(centre)) | (x.min(axis=0) == x.max(axis=0))] = 0.0
-    return centre, spread
+    spread[(spread <= 1e-13 * np.abs(centre)) | (span.low == span.high)] = 0.0
+    return spread
 
 
 def standardise(x: Array, centre: Array, spread: Array) -> Array:
@@ -83,10 +124,10 @@ def expit(x: Array) -> Array:
 
 def at_places(values: Array, counts: Array | None, places: Array) -> Array:
     """Give the values at some places of their sorted list, in which each is `counts` times."""
+    if counts is None:
+        return np.sort(values)[places.astype(int)]
     order = np.argsort(values)
-    if counts is not None:
-        places = np.searchsorted(np.cumsum(counts[order]), places, "right")
-    return values[order[places.astype(int)]]
+    return values[order[np.searchsorted(np.cumsum(counts[order]), places, "right")]]
 
 
 def top_share(values: Array, weights: Array, share: float) -> tuple[float, float]:

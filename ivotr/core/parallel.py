@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, TypeVar
 
 from ivotr.core.arguments import check_integer
+from ivotr.core.walks import on_threads
 from ivotr.errors import IvotrError
 
 Result = TypeVar("Result")
@@ -44,6 +46,14 @@ class Runner:
 
             results = tqdm(results, total=len(items), **bar)
         yield from results
+
+    def on_blocks(self) -> AbstractContextManager[None]:
+        """Spread the blocks of tall data over the jobs, as threads, in every walk within."""
+        if self.n_jobs > 0:
+            return on_threads(self.n_jobs)
+        from joblib import cpu_count
+
+        return on_threads(max(cpu_count() + 1 + self.n_jobs, 1))
 
     def bar(self, label: str) -> dict[str, Any] | None:
         """Give tqdm's settings, if a bar is wanted."""

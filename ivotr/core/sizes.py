@@ -18,9 +18,10 @@ SMALL_STRATUM = 40  # Units. A smaller stratum stays whole, or folds would leave
 FEWEST_FOLD_GROUPS = 30  # With fewer, whole strata would make the folds too uneven.
 
 # Speed and memory. These change no figure.
-MOST_HELD = 500_000  # With more rows, fitted values are computed whenever they are read.
+MOST_HELD = 500_000  # With more rows, bases and fitted values are computed as they are read.
 BLOCK = 8192  # Rows whose arithmetic stays in the processor's cache.
 MEANS_AT_ONCE = 12  # Estimates that share their walks over the rows. A summary has no more.
+MOST_PAIRED = 24  # Columns, for all the products of their pairs to be worth making.
 WIDE = 60  # Columns, from which sparse products are the faster.
 STATSMODELS_ROWS = 100_000  # With more, statsmodels refits a regression only when asked.
 STATSMODELS_WORK = 2e8  # The same, for rows times the square of the columns.

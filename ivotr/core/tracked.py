@@ -8,15 +8,18 @@ block of rows at a time, so that no step of it takes memory.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cached_property
-from typing import Any, cast
+from collections.abc import Callable, Generator, Mapping, Sequence
+from functools import cached_property, partial
+from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
+from ivotr.core.computed import Part, filled, rows_of
+from ivotr.core.walks import Sums, over_blocks
 
+Found = TypeVar("Found")
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
 CONTRAST = "contrast"  # That of its derivative in the row's own r.
 
@@ -37,6 +40,14 @@ class Tracked:
         self._inputs: tuple[Operand, ...] = ()
         self._depth = 0
 
+    @classmethod
+    def constant(cls, value: float, size: int) -> Tracked:
+        return cls(np.broadcast_to(value, size))
+
+    def depth(self) -> int:
+        """The longest chain of steps that it was made by."""
+        return self._depth
+
     @property
     def value(self) -> Array:
         """All the values. On tall data each reading computes them, unless they are `held`."""
@@ -46,6 +57,9 @@ class Tracked:
         """Keep the values, as they will be read often."""
         self._stored = self.value
         return self
+
+    def held_unless_long(self) -> Tracked:
+        return self.held() if self.size <= sizes.MOST_HELD else self
 
     def with_slopes(self, slopes: Mapping[Any, Operand]) -> Tracked:
         """Give the same values, with these derivatives in place of any others."""
@@ -82,9 +96,18 @@ class Tracked:
     def reciprocal(self) -> Tracked:
         return _derived(operator.truediv, 1.0, self)
 
-    def replaced(self, where: Array, value: Array | float) -> Tracked:
-        """Overwrite some rows with constants, which have no derivative."""
-        return _derived(np.where, where, value, self) if where.any() else self
+    def at(self, positions: Array) -> Array:
+        """Give the values of some rows alone."""
+        return filled((len(positions),), lambda part: Sweep(positions[part]).value(self))
+
+    def each(self, function: Callable[..., Array], *constants: Any) -> Tracked:
+        """Give ``function(value, *constants)`` for each row, with no derivative."""
+        return _derived(function, self.with_slopes({}), *constants)
+
+    def replaced(self, where: Tracked | Array, value: Operand) -> Tracked:
+        """Overwrite some rows with a `value` that has no derivative."""
+        known = where._stored if isinstance(where, Tracked) else where
+        return _derived(_chosen, where, value, self) if known is None or known.any() else self
 
     def moved(self, key: Any, by: Array) -> Tracked:
         """Do the same arithmetic after adding `by` to the source that has its own slope in `key`.
@@ -116,6 +139,10 @@ class Tracked:
 Operand = Tracked | Array | float
 
 
+def _chosen(where: Array, value: Array | float, otherwise: Array) -> Array:
+    return np.where(where, value, otherwise) if where.any() else otherwise
+
+
 def _derived(step: Callable[..., Array], *inputs: Operand) -> Tracked:
     sources = [each for each in inputs if isinstance(each, Tracked)]
     keys = {key: None for each in sources for key in each.keys}
@@ -134,62 +161,124 @@ def _derived(step: Callable[..., Array], *inputs: Operand) -> Tracked:
 class Sweep:
     """Values and derivatives in one block of rows. What several values share is computed once."""
 
-    def __init__(self, part: slice) -> None:
+    def __init__(self, part: Part) -> None:
         self.part = part
-        self._known: dict[Tracked, Array] = {}
+        self._known: dict[Any, Any] = {}
+        self._partials: dict[Tracked, dict[Any, Any]] = {}
 
     def value(self, operand: Operand) -> Any:
+        """Give these rows of a `Tracked`, a vector or a matrix; or a number as it is."""
         if not isinstance(operand, Tracked):
-            return operand[self.part] if isinstance(operand, np.ndarray) else operand
-        if operand._stored is not None:
-            return operand._stored[self.part]
-        if operand not in self._known:
-            self._known[operand] = operand._step(*map(self.value, operand._inputs))
-        return self._known[operand]
+            return rows_of(operand, self.part, self._known) if _has_rows(operand) else operand
+        if (found := self._known.get(operand)) is None:
+            if operand._stored is None:
+                found = operand._step(*map(self.value, operand._inputs))
+            else:
+                found = rows_of(operand._stored, self.part, self._known)
+            self._known[operand] = found
+        return found
+
+    def size(self, rows: int) -> int:
+        """Count its rows, of so many in all."""
+        return len(range(rows)[self.part] if isinstance(self.part, slice) else self.part)
 
     def partials(self, result: Tracked) -> dict[Any, Array]:
-        """Give the derivative of `result` in each of its keys."""
-        found: dict[Any, Array] = {}
-        reach = {result: np.ones(len(range(result.size)[self.part]))}
+        """Give the derivative of `result` in each of its keys. Those found before are reused."""
+        if result in self._partials:
+            return self._partials[result]
+        found: dict[Any, Any] = {}
+        reach: dict[Tracked, Any] = {result: 1.0}
         for node in (result, *result._sources):
-            weight = reach.pop(node)
-            for key, slope in node.slopes.items():
-                _add(found, key, weight * self.value(slope))
+            if (weight := reach.pop(node, None)) is None:
+                continue
+            if node in self._partials:
+                for key, slope in self._partials[node].items():
+                    _add(found, key, _times(weight, slope))
+                continue
+            for key, own in node.slopes.items():
+                _add(found, key, _times(weight, self.value(own)))
             for place, source in enumerate(node._inputs):
                 if isinstance(source, Tracked) and source.keys:
                     _add(reach, source, self._passed_back(node, place, weight))
-        return found
+        for key in (key for key, each in found.items() if not _has_rows(each)):
+            found[key] = np.full(self.size(result.size), found[key])
+        return self._partials.setdefault(result, found)
 
-    def _passed_back(self, node: Tracked, place: int, weight: Array) -> Array:
+    def _passed_back(self, node: Tracked, place: int, weight: Any) -> Any:
         """Multiply `weight` by the derivative of a step in one of its inputs."""
         step, inputs = node._step, node._inputs
         if step is operator.mul:
-            return weight * self.value(inputs[1 - place])
+            return _times(weight, self.value(inputs[1 - place]))
         if step is operator.truediv:
             scaled = weight / self.value(inputs[1])
             return -scaled * self.value(node) if place else scaled
-        if step is np.where:
-            return weight * ~self.value(inputs[0])
+        if step is _chosen:
+            return _chosen(self.value(inputs[0]), 0.0, weight)
         return -weight if step is operator.sub and place else weight
 
 
-def sweeps(rows: int) -> Iterator[Sweep]:
-    size = sizes.BLOCK if rows > sizes.TALL else max(rows, 1)
-    return (Sweep(slice(start, start + size)) for start in range(0, rows, size))
+def _has_rows(operand: Any) -> TypeGuard[Array]:
+    return bool(getattr(operand, "ndim", 0))
+
+
+def _times(first: Any, second: Any) -> Any:
+    """Most derivatives start at 1, which need not be multiplied by."""
+    if isinstance(first, float) and first == 1:
+        return second
+    return first if isinstance(second, float) and second == 1 else first * second
+
+
+Job = Callable[[Sweep], Any]  # Gives one block's part of some totals.
+# A calculation that takes some walks. For each it yields a `Job`, and is sent the job's totals.
+Walks = Generator[Job, Any, Found]
+
+
+def walk(rows: int, job: Callable[[Sweep], Found]) -> Found:
+    """Add up a `job` over all the rows."""
+    return over_blocks(rows, lambda part: job(Sweep(part)))
+
+
+def together(rows: int, *calculations: Walks[Any]) -> list[Any]:
+    """Give each calculation's result. Their first walks are made as one, and so on."""
+    results: list[Any] = [None] * len(calculations)
+    totals = Sums.fromkeys(range(len(calculations)))
+    while True:
+        jobs = {}
+        for place, total in totals.items():
+            try:
+                jobs[place] = calculations[place].send(total)
+            except StopIteration as finished:
+                results[place] = finished.value
+        if not jobs:
+            return results
+        totals = walk(rows, partial(_each_job, jobs))
+
+
+def _each_job(jobs: Mapping[int, Job], sweep: Sweep) -> Sums:
+    found = ((place, job(sweep)) for place, job in jobs.items())
+    return Sums({place: Sums() if total is None else total for place, total in found})
+
+
+def alone(rows: int, calculation: Walks[Found]) -> Found:
+    return cast(Found, together(rows, calculation)[0])
 
 
 def values_of(*wanted: Tracked) -> list[Array]:
     """Give all the values of each, from one walk over the rows."""
     made = {each: np.empty(each.size) for each in wanted if each._stored is None}
-    for sweep in sweeps(wanted[0].size) if made else ():
+
+    def fill(sweep: Sweep) -> None:
         for each, whole in made.items():
             whole[sweep.part] = sweep.value(each)
+
+    if made:
+        walk(wanted[0].size, fill)
     return [made[each] if each._stored is None else each._stored for each in wanted]
 
 
-def by_rows(function: Callable[[Array], Array], x: Array) -> Tracked:
-    """Give a function of each row of `x`, which is computed as it is needed."""
-    return _derived(function, Tracked(x))
+def by_rows(function: Callable[..., Array], x: Array, *others: Any) -> Tracked:
+    """Give a function of each row of `x`, and of any `others`, computed as it is needed."""
+    return _derived(function, Tracked(x), *others)
 
 
 def mixture(probabilities: Array, scores: Sequence[Tracked]) -> Tracked:

@@ -86,7 +86,7 @@ def _solved(formula: str, frame: Any, options: Options, goal: Goal, needs: RuleN
         )
         source = Source(partitions, sampling, sample, extent, reader)
         try:
-            solution = solve(sample, source.fraction, source.run)
+            solution = solve(source)
         except ReorderedError:  # Positions do not identify its rows, so their contents must.
             starts = None
             continue

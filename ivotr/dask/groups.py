@@ -8,8 +8,8 @@ import numpy as np
 from ivotr.core.arrays import Array
 from ivotr.core.notes import Note
 from ivotr.core.tracked import Tracked
+from ivotr.core.walks import Sums
 from ivotr.dask.models import BlockModels
-from ivotr.dask.passes import Sums
 from ivotr.dask.reading import RowBlock, Variable
 from ivotr.dask.regimes import Function, Ruled
 from ivotr.dask.values import Scored, Values, ratio

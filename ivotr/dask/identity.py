@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.dask.passes import Sums
+from ivotr.core.walks import Sums
 from ivotr.errors import DataError
 from ivotr.frames.columns import Column
 from ivotr.frames.fingerprints import column_hashes, mixed

@@ -8,10 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import OUTCOME, Tracked
+from ivotr.core.tracked import OUTCOME, Sweep, Tracked, Walks, alone, together
+from ivotr.core.walks import Sums
 from ivotr.dask.models import BlockModels, Models
-from ivotr.dask.passes import Sums
 from ivotr.dask.reading import RowBlock
 from ivotr.dask.solving import Solution
 from ivotr.design.assignment import Assignment
@@ -22,7 +23,13 @@ from ivotr.estimands.keys import Key
 from ivotr.inference.estimate import Estimate
 from ivotr.inference.event_impact import EventImpact
 from ivotr.inference.influence import InfluenceFunction, Origin
-from ivotr.inference.sandwich import influence_pieces
+from ivotr.inference.sandwich import Sandwich
+from ivotr.nuisance.derivatives import (
+    cross_products,
+    derivative_products,
+    derivatives_of_sum,
+    room_for_rows,
+)
 from ivotr.nuisance.model import Equations, Model
 
 MEDIAN_SIZE = 0.6745  # Of a standard normal.
@@ -38,22 +45,34 @@ class Summing:
     scoring: Scoring
 
     def __call__(self, row_block: RowBlock) -> Sums:
-        here = BlockModels(self.models, row_block)
+        here = BlockModels(self.models.on(row_block), row_block)
         scores, totals = self.scoring(here)
-        found = Sums({name: _summed(here, *each) for name, each in scores.items()})
-        here.close()
-        return totals + Sums(scores=found)
+        # A score that is made from others comes after them, and then reuses their derivatives.
+        names = sorted(scores, key=lambda name: scores[name][0].depth())
+        found = together(len(row_block.weights), *(_summed(here, *scores[k]) for k in names))
+        return totals + Sums(scores=Sums(zip(names, found)))
 
 
-def _summed(here: BlockModels, score: Tracked, x: Array | None) -> Sums:
-    row_block, (gradients, row_derivatives) = here.row_block, here.derivatives(x, score)
-    x = np.ones((score.size, 1)) if x is None else x
-    found = Sums(parts=row_block.by_bucket(score.value, x), gradients=Sums(gradients))
-    if (moves := row_derivatives.get(OUTCOME)) is not None:
+def _summed(here: BlockModels, score: Tracked, x: Array | None) -> Walks[Sums]:
+    row_block, weights, models = here.row_block, here.row_block.weights, here.nuisance.models
+    values, by_row = np.empty(score.size), room_for_rows(score, outcome=True)
+
+    def derivatives(sweep: Sweep) -> Sums:
+        values[sweep.part] = sweep.value(score)
+        if x is None:
+            found = derivatives_of_sum(sweep, score, weights, models, by_row)
+            return Sums({key: each[:, None] for key, each in found.items()})
+        return cross_products(sweep, derivative_products(sweep, x, score, weights, models, by_row))
+
+    def by_bucket(values: Array, x: Array | None) -> Array:
+        return row_block.by_bucket(values, x).reshape(sizes.BUCKETS, -1)
+
+    found = Sums(gradients=(yield derivatives), parts=by_bucket(values, x))
+    if (moves := by_row.get(OUTCOME)) is not None:
         # With random signs, a bucket's sum shows how far an event in one of its rows would reach.
         signs = np.random.default_rng(score.size).choice([-1.0, 1.0], score.size)
-        found["reach"] = row_block.by_bucket(signs * moves, x)
-        found["reaching"] = row_block.by_bucket((moves != 0) / row_block.weights, 1.0 * (x != 0))
+        found["reach"] = by_bucket(signs * moves, x)
+        found["reaching"] = by_bucket((moves != 0) / weights, None if x is None else 1.0 * (x != 0))
     return found
 
 
@@ -77,7 +96,7 @@ class Buckets:
     @cached_property
     def _models(self) -> dict[Key, Model]:
         ones, found = Tracked(np.ones(len(self.weights))), {}
-        for key, model in self.solution.models.working.items():
+        for key, model in self.solution.models.trial.solved.items():
             sums = self.solution.residuals[key]
             equations = Equations(sums, ones, model.root.inverse, model.parents, {})
             found[key] = Model("glm", ones, equations=equations)
@@ -88,8 +107,8 @@ class Buckets:
         total, ones = self.weights.sum(), Tracked(np.ones(len(self.weights)))
         values = sums["parts"].sum(axis=0) / total
         centred = sums["parts"] - np.outer(self.weights, values)
-        pieces = influence_pieces(centred, [ones], sums["gradients"], {}, self._models, self.design)
-        influence = np.hstack(list(pieces)) * len(self.weights) / total
+        sandwich = Sandwich.of(centred, [ones], sums["gradients"], self._models, self.design)
+        influence = alone(ones.size, sandwich.influence({})) * len(self.weights) / total
         event_impact: Array = np.zeros((len(values), 1))
         if "reach" in sums:
             rows = np.round(sums["reaching"])  # A bucket with one row shows that row's own reach.

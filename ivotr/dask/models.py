@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -16,84 +16,84 @@ from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
 from ivotr.estimands.keys import Key
 from ivotr.estimands.sample import Sample
-from ivotr.estimands.scores import CERTAIN, DeltaSpread, Scores, signed_probability
+from ivotr.estimands.scores import CERTAIN, Scores, signed_probability
 from ivotr.formulas.model_matrix import ModelMatrix
-from ivotr.nuisance import g_estimation
-from ivotr.nuisance.equations import Root, fitted_values, link_slope
-from ivotr.nuisance.model import Equations, Model, Spec, derivatives, derivatives_of_sums
-from ivotr.nuisance.regressions import response_of
-from ivotr.nuisance.shrinking import Moment
-from ivotr.smoothing.terms import Terms
-
-NEARLY_CERTAIN = 1e-14  # Near the limit of double precision.
-
-
-@dataclass(frozen=True, eq=False)
-class Working:
-    """A parametric model. `parents` has its coefficients' derivatives in other models'."""
-
-    matrix: ModelMatrix
-    link: str
-    root: Root
-    parents: dict[Key, Array]
-    terms: Terms | None
-
-
-@dataclass(frozen=True)
-class Totals:
-    """What the scores need to know of all rows. `comparable` is the share with both arms."""
-
-    delta: DeltaSpread
-    delta_error: float
-    comparable: float
+from ivotr.nuisance.cache import Nuisance
+from ivotr.nuisance.frozen import FrozenModels
+from ivotr.nuisance.model import Model, Spec
+from ivotr.nuisance.solved import Solved
+from ivotr.tall.newton import Trial
 
 
 @dataclass(frozen=True, eq=False)
 class Models:
-    """All the models, parents first, and all that was settled on the sample."""
+    """The parametric models of a `trial`, and all that was settled on the sample.
 
-    working: dict[Key, Working]
+    The `specs` have no rows. `comparable` is the share of rows that could have been in either arm.
+    """
+
+    trial: Trial
     constants: dict[Key, float]
-    totals: Totals
+    specs: dict[str, Spec]
+    comparable: float
     binary: bool
     complying: tuple[bool, bool]
     may_lack_events: bool
     delta_floor: float
-    truncates_delta: bool
-    delta_is_a_share: bool
+    one_sided: bool
 
     @classmethod
     def of(cls, analysis: Analysis, fraction: float) -> Models:
         """Start from the fit to a sample, which is the `fraction` of all rows."""
         nuisance, scores, sample = analysis.nuisance, analysis.scores, analysis.nuisance.sample
-        working, constants, light = {}, {}, {}
+        solved, constants = {}, {}
         for key, model in nuisance.models.items():
-            spec = nuisance.spec(key)
-            if model.root is None:
+            if model.root is None or model.equations is None:
                 constants[key] = float(model.values.value[0])
                 continue
-            assert spec.matrix is not None and model.equations is not None
-            if spec.matrix not in light:
-                light[spec.matrix] = without_rows(spec.matrix)
-            shrinks = key.role in ("delta", "gamma") and spec.adapts
-            working[key] = Working(
-                light[spec.matrix],
-                model.link,
-                Root(model.root.coef, model.equations.inverse * fraction, 0),
-                model.equations.parents,
-                spec.terms if shrinks else None,
-            )
-        comparable = sample.rows.mean(_has_both_arms(scores))
+            root = replace(model.root, inverse=model.equations.inverse * fraction)
+            solved[key] = Solved(model.link, root, model.equations.parents)
+        light = {k.matrix: without_rows(k.matrix) for k in nuisance.specs.values() if k.matrix}
+        specs = {
+            role: Spec(light[spec.matrix].basis, terms=spec.terms, matrix=light[spec.matrix])
+            for role, spec in nuisance.specs.items()
+            if spec.matrix is not None
+        }
         return cls(
-            working,
+            Trial.of(nuisance, solved, fraction),
             constants,
-            Totals(scores.delta_spread, scores.delta_error * fraction**0.5, comparable),
+            specs,
+            sample.rows.mean(has_both_arms(scores)),
             sample.binary,
             (sample.all_comply(0), sample.all_comply(1)),
             sample.may_lack_events,
             scores.delta_floor,
-            scores.truncates_delta,
-            nuisance.adaptive and sample.nearly_one_sided and scores.delta_floor > 0,
+            nuisance.one_sided,
+        )
+
+    def on(self, row_block: RowBlock) -> Nuisance:
+        """Give the models in one block. Each is computed when a score first reads it."""
+        weights = row_block.weights
+        design = Design(Assignment(len(weights), weights, weights), Rows.in_order(weights))
+        y, t, s = map(row_block.role, ("outcome", "treatment", "instrument"))
+        return Nuisance(
+            sample=_Sample(y, t, s, self.binary, design, models=self),
+            formulas=partial(BlockScores, comparable_share=self.comparable),
+            specs={
+                role: replace(spec, x=row_block.basis(spec.matrix))
+                for role, spec in self.specs.items()
+                if spec.matrix is not None
+            },
+            models={
+                key: Model("constant", Tracked.constant(value, len(y)))
+                for key, value in self.constants.items()
+            },
+            solved=self.trial.solved,
+            summed=self.trial.summed,
+            delta_floor=self.delta_floor,
+            frozen=FrozenModels(one_sided=self.one_sided),
+            folds=0,
+            seed=0,
         )
 
 
@@ -102,7 +102,7 @@ def without_rows(matrix: ModelMatrix) -> ModelMatrix:
     return replace(matrix, own=matrix.own[:1].copy(), basis=np.array(matrix.basis[:1]))
 
 
-def _has_both_arms(scores: Scores) -> Array:
+def has_both_arms(scores: Scores) -> Array:
     return np.abs(signed_probability(scores.fitted("instrument"), scores.s).value) <= CERTAIN
 
 
@@ -122,101 +122,29 @@ class _Sample(Sample):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BlockScores(Scores):
-    totals: Totals
+    comparable_share: float
 
     @property
-    def delta_spread(self) -> DeltaSpread:
-        return self.totals.delta
-
-    @property
-    def delta_error(self) -> float:
-        return self.totals.delta_error
-
-    @cached_property
     def comparable(self) -> Array:
-        return _has_both_arms(self) if self.totals.comparable else np.ones(len(self.s), dtype=bool)
+        if "comparable" not in self.memory:
+            self.memory["comparable"] = has_both_arms(self) | (self.comparable_share == 0)
+        return np.asarray(self.memory["comparable"])
 
     def where_comparable(self, effect: Tracked) -> Tracked:
-        return effect * (self.comparable / (self.totals.comparable or 1.0))
+        if self.comparable_share == 1 and self.comparable.all():
+            return effect
+        return effect * (self.comparable / (self.comparable_share or 1.0))
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class BlockModels:
-    """The `models` in one `row_block`. Each is computed when a score first reads it."""
+    """The models in one `row_block`."""
 
-    models: Models
+    nuisance: Nuisance
     row_block: RowBlock
-    _fitted: dict[Key, Model] = field(default_factory=dict)
 
-    @cached_property
+    @property
     def scores(self) -> BlockScores:
-        row_block, models, weights = self.row_block, self.models, self.row_block.weights
-        design = Design(Assignment(len(weights), weights, weights), Rows.in_order(weights))
-        y, t, s = map(row_block.role, ("outcome", "treatment", "instrument"))
-        return BlockScores(
-            _Sample(y, t, s, models.binary, design, models=models),
-            self._values,
-            self._values,
-            models.delta_floor,
-            truncates_delta=models.truncates_delta,
-            track=True,
-            totals=models.totals,
-        )
-
-    def x(self, key: Key) -> Array:
-        model = self.models.working[key]
-        return self.row_block.basis(model.matrix)[:, : len(model.root.coef)]
-
-    def mean(self, key: Key, shift: Array | None = None) -> Array:
-        model = self.models.working[key]
-        mean = fitted_values(self.x(key), model.root.coef, model.link, shift)
-        # A start can be certain of a row that the sample lacked, and be wrong.
-        return mean.clip(NEARLY_CERTAIN, 1 - NEARLY_CERTAIN) if model.link == "logit" else mean
-
-    def moment(self, key: Key) -> Moment:
-        if key.role == "delta":
-            return g_estimation.delta_moment(self.scores, False)
-        if key.role == "gamma":
-            assert key.treated is not None
-            return g_estimation.gamma_moment(self.scores, key.treated, self._spec(key))
-        return response_of(self.scores.sample, key).moment()
-
-    def derivatives(
-        self, x: Array | None, values: Tracked
-    ) -> tuple[dict[Key, Array], dict[str, Array]]:
-        """With `x` None, there is one sum."""
-        if x is not None:
-            return derivatives(x, values, self.row_block.weights, self._fitted)
-        totals, (by_row,) = derivatives_of_sums([values], self.row_block.weights, self._fitted)
-        return totals, by_row
-
-    def close(self) -> None:
-        """Free the arrays now. The scores refer back to this, so they would linger."""
-        self.__dict__.pop("scores", None)
-
-    def _spec(self, key: Key) -> Spec:
-        return Spec(
-            self.x(key),
-            terms=self.models.working[key].terms,
-            matrix=self.models.working[key].matrix,
-        )
-
-    def _values(self, role: str, t: int | None = None, s: int | None = None) -> Tracked:
-        key = Key(role, t, s)
-        if key in self.models.constants:
-            return Tracked(np.broadcast_to(self.models.constants[key], len(self.row_block.weights)))
-        if key not in self._fitted:
-            self._fitted[key] = self._model(key)
-        return self._fitted[key].values
-
-    def _model(self, key: Key) -> Model:
-        model, shift = self.models.working[key], None
-        if key.role == "delta":
-            design, spec, moment = self.scores.sample.design, self._spec(key), self.moment(key)
-            shift = g_estimation.without_own_unit(design, spec, moment, model.root, model.link)
-        mean = self.mean(key, shift)
-        values = Tracked(mean, {key: link_slope(model.link, mean)})
-        if key.role == "delta" and self.models.delta_is_a_share:
-            values = values.replaced(mean < 0, 0.0)
-        equations = Equations(self.x(key), values, model.root.inverse, model.parents, {})
-        return Model("glm", values, equations=equations)
+        scores = self.nuisance.scores()
+        assert isinstance(scores, BlockScores)
+        return scores

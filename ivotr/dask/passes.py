@@ -5,7 +5,6 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeVar
 
@@ -15,25 +14,6 @@ from ivotr.core.parallel import Runner, one_blas_thread
 
 Total = TypeVar("Total")
 FAN_IN = 8  # The sums that one task adds, as in Dask's own reductions.
-
-
-class Sums(dict[Any, Any]):
-    """Named totals, which add name by name."""
-
-    def __add__(self, other: Sums) -> Sums:
-        shared = {name: self[name] + other[name] for name in self if name in other}
-        return Sums(self | other | shared)
-
-
-@dataclass(frozen=True)
-class Extremes:
-    """The least and the greatest of some values. Adding two gives those of both."""
-
-    low: float
-    high: float
-
-    def __add__(self, other: Extremes) -> Extremes:
-        return Extremes(min(self.low, other.low), max(self.high, other.high))
 
 
 class Partitions:

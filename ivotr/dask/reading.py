@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,7 @@ from scipy import sparse
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
+from ivotr.core.walks import Sums
 from ivotr.dask.columns import (
     Convention,
     Conventions,
@@ -21,7 +23,6 @@ from ivotr.dask.columns import (
     conventions_of,
 )
 from ivotr.dask.identity import column_checksum
-from ivotr.dask.passes import Sums
 from ivotr.dask.units import Units, buckets_of_positions, buckets_of_units
 from ivotr.dask.usable import UsableRows
 from ivotr.data.plan import Plan
@@ -35,6 +36,8 @@ from ivotr.formulas.variables import Scope, gaps, single_variable
 from ivotr.frames.binary import Coding
 from ivotr.frames.columns import Column, check_finite, tidy
 from ivotr.frames.table import Table
+
+BLOCK_ROWS = 170_000  # The most that are cleaned and coded at once. It sets a worker's memory.
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,8 +147,9 @@ class Reader:
             buckets = buckets_of_units(units, self.unit_hashes)
         else:
             buckets = buckets_of_positions(self.starts[number], len(partition), self.starts[-1])
-        for start in range(0, len(partition), sizes.TALL):
-            part = slice(start, start + sizes.TALL)
+        size = math.ceil(len(partition) / math.ceil(len(partition) / BLOCK_ROWS or 1)) or 1
+        for start in range(0, len(partition), size):
+            part = slice(start, start + size)
             table = PartialTable(partition.iloc[part], self.conventions)
             yield RowBlock(self, table, units[part], buckets[part])
 

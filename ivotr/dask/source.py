@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.notes import Note
+from ivotr.core.walks import Sums
 from ivotr.dask.columns import PartialTable, conventions_of
 from ivotr.dask.identity import BucketOrigin, other_rows
-from ivotr.dask.passes import Partitions, Sums
+from ivotr.dask.passes import Partitions
 from ivotr.dask.reading import Reader, RowBlock, Variable, Walk
 from ivotr.dask.regimes import Function
 from ivotr.dask.sampling import Extent, SamplingPlan, draw_sample

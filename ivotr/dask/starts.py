@@ -5,13 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.dask.equations import G_ESTIMATED
-from ivotr.dask.models import Models, Working
+from ivotr.dask.models import Models
 from ivotr.engine.analysis import Analysis
 from ivotr.estimands.keys import Key
 from ivotr.nuisance.equations import solve
 from ivotr.nuisance.g_estimation import gamma_anchor
 from ivotr.nuisance.regressions import ROWS_PER_SLOPE
+from ivotr.nuisance.solved import Solved
+from ivotr.tall.equations import G_ESTIMATED
+from ivotr.tall.newton import level_alone
 
 
 def starting_models(sample: Analysis, fraction: float) -> Models:
@@ -21,9 +23,9 @@ def starting_models(sample: Analysis, fraction: float) -> Models:
     if sample.study.binary:
         nuisance.model(Key("pooled_linear"))
     models = Models.of(sample, fraction)
-    working: dict[Key, Working] = {}
-    for key in sorted(models.working, key=lambda key: key.role in G_ESTIMATED):
-        model, spec = models.working[key], nuisance.spec(key)
+    working: dict[Key, Solved] = {}
+    for key in sorted(models.trial.solved, key=lambda key: key.role in G_ESTIMATED):
+        model, spec = models.trial.solved[key], nuisance.spec(key)
         coef = np.pad(model.root.coef, (0, spec.x.shape[1] - len(model.root.coef)))
         if key.role not in G_ESTIMATED and model.link == "logit":
             coef = _tamed(sample, key)
@@ -31,19 +33,8 @@ def starting_models(sample: Analysis, fraction: float) -> Models:
             anchor = gamma_anchor(key.treated, spec, True, "logit")
             if anchor in working and not working[anchor].root.coef[1:].any():
                 coef = working[anchor].root.coef
-        working[key] = with_coef(model, coef)
-    return replace(models, working=working)
-
-
-def with_coef(model: Working, coef: Array) -> Working:
-    return replace(model, root=replace(model.root, coef=coef))
-
-
-def level_alone(sample: Analysis, key: Key) -> Array:
-    """Give a logistic regression with no slopes."""
-    response = sample.nuisance.response(key)
-    share = np.average(response.y, weights=response.chosen * sample.rows.weights)
-    return np.eye(sample.nuisance.spec(key).x.shape[1])[0] * np.log(share / (1 - share))
+        working[key] = model.at(coef)
+    return replace(models, trial=replace(models.trial, solved=working))
 
 
 def _tamed(sample: Analysis, key: Key) -> Array:
@@ -51,7 +42,7 @@ def _tamed(sample: Analysis, key: Key) -> Array:
     x, response = sample.nuisance.spec(key).x, sample.nuisance.response(key)
     events = response.y @ response.chosen
     if min(events, response.chosen.sum() - events) < ROWS_PER_SLOPE * x.shape[1]:
-        return level_alone(sample, key)
+        return level_alone(sample.nuisance, key)
     weights, leverage = response.chosen * sample.rows.weights, np.einsum("ij,ij->i", x, x) / len(x)
     average = np.average(response.y, weights=weights)
     a, b = weights * response.y + leverage**2 * average, weights + leverage**2

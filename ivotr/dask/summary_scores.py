@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.arrays import Array, gram
-from ivotr.core.tracked import OUTCOME
+from ivotr.core.walks import Extremes, Sums
 from ivotr.dask.models import BlockModels
-from ivotr.dask.passes import Extremes, Sums
 from ivotr.dask.values import Scored, charge
 from ivotr.engine.analysis import Goal
+from ivotr.engine.averaging import outcome_derivatives
 from ivotr.engine.propensity import poorly_overlapped
 from ivotr.engine.unseen_events import Level, level_sums
 from ivotr.estimands.estimand import Estimand
@@ -55,9 +55,7 @@ class SummaryScoring:
             opposed=int((delta * np.sign(scores.delta_spread.mean) < -ZERO).sum()),
         )
         if self.levels:
-            moves = (
-                here.derivatives(None, treated - untreated)[1].get(OUTCOME, 0.0) * row_block.weights
-            )
+            moves = outcome_derivatives(treated - untreated, scores.sample.rows)
             totals["levels"] = level_sums(self.levels, own, scores.y.value, moves)
         return {
             "stage": (scores.compliance(), None),

@@ -10,9 +10,9 @@ import numpy as np
 from ivotr.core.arguments import check_choice
 from ivotr.core.arrays import Array
 from ivotr.core.tracked import Tracked, mixture
+from ivotr.core.walks import Sums
 from ivotr.dask.means import Buckets, Scoring, Summing
 from ivotr.dask.models import BlockModels
-from ivotr.dask.passes import Sums
 from ivotr.dask.regimes import Constant, Observed, Regime, honest
 from ivotr.dask.source import Source
 from ivotr.engine.analysis import Goal

@@ -2,6 +2,7 @@
 
 import ast
 from collections.abc import Iterator, Mapping
+from dataclasses import astuple
 
 import numpy as np
 import pandas as pd
@@ -84,7 +85,9 @@ def missing_codes(plan: Plan, columns: Mapping[str, Column]) -> Iterator[Note]:
         column = columns[name]
         if column.kind != "number" or column.declared is not None:
             continue
-        if not {abs(column.values.min()), abs(column.values.max())} & set(CODES):
+        span = column.span
+        ends = (column.values.min(), column.values.max()) if column.missing.any() else astuple(span)
+        if not set(map(abs, ends)) & set(CODES):
             continue
         values = column.numbers()
         codes = codes_apart(np.unique(values[~column.missing]))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import Tracked, sweeps
+from ivotr.core.tracked import Sweep, Tracked, walk
 from ivotr.design.assignment import Assignment
 from ivotr.design.groups import Within, means, quotient, sums
 from ivotr.design.index import Index
@@ -49,6 +49,11 @@ class Design:
         return self.tracks_contrast or bool(self.assignment.retention)
 
     @property
+    def adds_by_row(self) -> bool:
+        """Say whether a variance is the plain sum of squares of each row's own influence."""
+        return not (self.ties_rows or self.reshapes_influence) and self.rows.are_plain
+
+    @property
     def tracks_contrast(self) -> bool:
         return self.blocks is not None or (self.index is not None and self.index.count > 1)
 
@@ -66,11 +71,12 @@ class Design:
 
     def means(self, scores: Sequence[Tracked]) -> list[float]:
         """Give each score's weighted mean, from one walk over the rows."""
-        totals, weights = np.zeros(len(scores)), self.rows.weights
-        parts = [self.contribution(score) for score in scores]
-        for sweep in sweeps(len(weights)):
-            totals += [weights[sweep.part] @ sweep.value(each) for each in parts]
-        return [float(total) / len(weights) for total in totals]
+        weights, parts = self.rows.weights, [self.contribution(score) for score in scores]
+
+        def totals(sweep: Sweep) -> Array:
+            return np.array([sweep.value(weights) @ sweep.value(each) for each in parts])
+
+        return [float(total) / len(weights) for total in walk(len(weights), totals)]
 
     def with_trend(self, fitted: Tracked, observed: Callable[[], Array], arm: int) -> Tracked:
         """Add to one `arm`'s regression of some `observed` values any trend that the design has."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, at_places
+from ivotr.core.computed import filled
 from ivotr.design.assignment import Assignment
 from ivotr.design.groups import renumbered, sums, totals
 
@@ -207,8 +208,7 @@ def shuffle_rows(
     clusters, strata = map(assignment.of_kept, (assignment.clusters, assignment.strata))
     features = [*roles, weights]
     for basis in bases:
-        features.append(np.einsum("ij,ij->i", basis, basis))
-        features += [basis @ (basis.T @ (weights * role)) for role in roles[:2]]
+        features += list(_leverage_and_fits(basis, np.array(roles[:2]) * weights).T)
     key = np.zeros(len(weights))
     for number, column in enumerate(features):
         if np.ptp(column) <= 1e-11 * np.abs(column).max():
@@ -227,6 +227,17 @@ def shuffle_rows(
     # Equal rows in different clusters are not interchangeable, so their clusters order them.
     order = np.lexsort((*([] if last is None else [last]), fold_group, key.round(9)))
     return Rows(weights, clusters, _dealt(order, seed), fold_group, assignment.counts)
+
+
+def _leverage_and_fits(basis: Array, weighted: Array) -> Array:
+    """Give each row's squared length, and its fits of some `weighted` values (q, n): (n, 1 + q)."""
+    coef = weighted @ basis
+
+    def of_block(part: slice) -> Array:
+        columns = basis[part].T
+        return np.vstack([np.einsum("ji,ji->i", columns, columns), coef @ columns]).T
+
+    return filled((len(basis), 1 + len(coef)), of_block)
 
 
 def _dealt(order: Array, seed: int) -> Array:

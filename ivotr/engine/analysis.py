@@ -4,12 +4,16 @@ import zlib
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
+from ivotr.core import sizes
 from ivotr.core.arguments import check_choice
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import Tracked, mixture
+from ivotr.core.computed import columns_of
+from ivotr.core.tracked import Tracked, Walks, mixture, together
+from ivotr.core.walks import Extremes
 from ivotr.data.study import Study
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
@@ -68,6 +72,7 @@ class Analysis:
     _family: object = field(default_factory=object)
     _arms: dict[tuple[Estimand, str], ActionScores] = field(default_factory=dict)
     _kept: dict[Hashable, Estimate] = field(default_factory=dict)
+    _modifiers: tuple[Array, Array] | None = field(default=None, init=False)
 
     @property
     def design(self) -> Design:
@@ -117,7 +122,7 @@ class Analysis:
         columns = {study.outcome_name: study.y if study.times is None else study.times.time}
         if self.has(Quantity.FIRST_STAGE):
             columns[study.name_of("treatment")] = self.scores.t == self.scores.t[0]
-        covariates = zip(study.covariates.matrix_spec.names, study.covariates.own.T)
+        covariates = zip(study.covariates.matrix_spec.names, columns_of(study.covariates.own))
         return Origin(design, columns | dict(covariates), self.estimand.target.anchored)
 
     def constant(self, share: float) -> Decisions:
@@ -137,7 +142,11 @@ class Analysis:
         return self.means([Mean(score, base)])[0]
 
     def means(self, wanted: Sequence[Mean]) -> list[Estimate]:
-        return estimate_means(wanted, self.nuisance, self.origin)
+        return self._walked(estimate_means(wanted, self.nuisance, self.origin))[0]
+
+    def _walked(self, *calculations: Walks[Any]) -> list[Any]:
+        with self.nuisance.runner.on_blocks():
+            return together(len(self.rows), *calculations)
 
     def _recalled(self, wanted: Wanted, keep: bool = True) -> dict[Hashable, Estimate]:
         """Give the estimates that were kept, and any others that are `wanted`, by their keys."""
@@ -163,7 +172,7 @@ class Analysis:
             if not decisions.by_fold:
                 return estimate
             effect = (arms[1] - arms[0]) / (1.0 if base is None else self.design.mean(base))
-            return with_spread(estimate, fold_spread(decisions, effect.value, self.rows))
+            return with_spread(estimate, fold_spread(decisions, effect, self.rows))
 
         return Mean(mixture(decisions.probabilities, arms), base, finish)
 
@@ -185,11 +194,22 @@ class Analysis:
         return [found[key] for key in keys]
 
     def expect(self, requests: Sequence[Request[Decisions]], unencouraged: bool) -> None:
-        """Estimate and keep these values, any first stage, and perhaps `unencouraged`."""
+        """Estimate and keep these values, any first stage, and perhaps `unencouraged`.
+
+        On tall data, the effect's projection on a few covariates shares their walks.
+        """
         wanted = self._wanted([self._key(each) for each in requests], requests)
         if self.has(Quantity.FIRST_STAGE):
             wanted[FIRST_STAGE] = self._first_stage
-        self._recalled(wanted | ({UNENCOURAGED: self._unencouraged} if unencouraged else {}))
+        wanted |= {UNENCOURAGED: self._unencouraged} if unencouraged else {}
+        new = {key: make() for key, make in wanted.items() if key not in self._kept}
+        means = estimate_means(list(new.values()), self.nuisance, self.origin, defer=True)
+        basis = self.study.covariates.basis
+        if requests and len(basis) > sizes.TALL and 1 < basis.shape[1] <= sizes.MOST_PAIRED:
+            estimates, self._modifiers = self._walked(means, self._projection(basis))
+        else:
+            (estimates,) = self._walked(means)
+        self._kept |= zip(new, estimates)
 
     def _wanted(self, keys: Sequence[Hashable], requests: Sequence[Request[Decisions]]) -> Wanted:
         return {key: partial(self._value, each) for key, each in zip(keys, requests)}
@@ -294,9 +314,13 @@ class Analysis:
 
         b is 1, or K for compliers (Semenova and Chernozhukov 2021).
         """
+        if basis is self.study.covariates.basis and self._modifiers is not None:
+            return self._modifiers
+        coef, covariance = self._walked(self._projection(basis))[0]
+        return coef, covariance
+
+    def _projection(self, basis: Array) -> Walks[tuple[Array, Array]]:
         untreated, treated = self.action_scores(self.estimand)
-        base = self.estimand.share(self.scores)
-        effect = treated - untreated
-        if np.abs(effect.value).max() <= 1e3 * ROUNDING * np.abs(self.study.y).max():
-            return np.zeros(basis.shape[1]), np.zeros((basis.shape[1],) * 2)
-        return projection(basis, effect, base, self.nuisance.models, self.design)
+        base, models = self.estimand.share(self.scores), self.nuisance.models
+        rounding = 1e3 * ROUNDING * Extremes.of(self.study.y).size
+        return projection(basis, treated - untreated, base, models, self.design, rounding)

@@ -77,7 +77,8 @@ class Backend(ABC, Generic[Held]):
     def once(self, find: Callable[[Analysis], Found]) -> Found:
         """Call `find` on the analysis, and keep the result for whoever next asks."""
         if find not in self._found:
-            self._found[find] = find(self.analysis)
+            with self.analysis.nuisance.runner.on_blocks():
+                self._found[find] = find(self.analysis)
         return cast(Found, self._found[find])
 
     @property

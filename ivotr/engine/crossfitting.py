@@ -12,6 +12,7 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, top_share
 from ivotr.core.parallel import Runner
+from ivotr.core.tracked import Tracked
 from ivotr.data.study import Study
 from ivotr.data.workload import check_refits, check_rules, most_rules
 from ivotr.design.design import Design
@@ -134,7 +135,7 @@ def _splits_suffice(
     """
     rows = design.rows
     gains = [rows.mean(effect * s.own(d)) for d, s in zip(decisions.by_fold.values(), splits)]
-    added = added_variance(fold_spread(decisions, effect, rows))
+    added = added_variance(fold_spread(decisions, Tracked(effect), rows))
     variances = []
     for uniform in (0.0, 1.0):
         parts = effect * (decisions.treat - uniform)

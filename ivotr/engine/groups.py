@@ -110,7 +110,7 @@ def subgroup(analysis: Analysis, name: str, members: Decisions, found: list[Note
         share = analysis.estimand.share(scores)
         base = np.ones(len(group)) if share is None else share.value
         each = (treated.value - untreated.value - effect.estimate * base) / rows.mean(group * base)
-        effect = with_spread(effect, fold_spread(members, each, rows))
+        effect = with_spread(effect, fold_spread(members, Tracked(each), rows))
     correction = analysis.design.for_group(group, analysis.identification.contrast(scores))
     effect, stage = inflated(effect, *correction), None
     if analysis.has(Quantity.FIRST_STAGE):

@@ -9,6 +9,7 @@ import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.notes import Note
+from ivotr.core.walks import Extremes, over_blocks
 from ivotr.data.attrition import AttritionTest
 from ivotr.design.design import Design
 from ivotr.design.rows import Rows
@@ -184,8 +185,9 @@ class InMemory(Backend[Decisions]):
     @cached_property
     def modifiers(self) -> Modifiers:
         matrix, rows = self.analysis.study.covariates, self.analysis.rows
-        apart = [_rows_apart(column, rows) for column in matrix.values.T]
-        return Modifiers(*effect_projection(self.analysis, matrix), apart)
+        return Modifiers(
+            *effect_projection(self.analysis, matrix), _rows_apart(matrix.values, rows)
+        )
 
     @property
     def attrition_test(self) -> AttritionTest | None:
@@ -212,6 +214,16 @@ class InMemory(Backend[Decisions]):
         return fallback_notes(taken + learned.fallbacks, in_folds)
 
 
-def _rows_apart(column: Array, rows: Rows) -> int:
-    """Count the rows that differ from the commonest extreme: a dummy's rarer side."""
-    return min(rows.tally(column != column.min()), rows.tally(column != column.max()))
+def _rows_apart(x: Array, rows: Rows) -> list[int]:
+    """Count each column's rows that differ from its commonest extreme: a dummy's rarer side."""
+
+    def at_the_ends(part: slice) -> list[Array]:
+        block, people = x[part], rows.people[part]
+        span = Extremes.of(block, 0)
+        tallies = (people @ (block == end) for end in (span.low, span.high))
+        return [np.array([-span.low, span.high, *tallies])]
+
+    # Each block has counted the rows at its own ends, and only the furthest of those are wanted.
+    ends, people = np.split(np.array(over_blocks(len(x), at_the_ends)), 2, axis=1)
+    commonest = (people * (ends == ends.max(axis=0))).sum(axis=0).max(axis=0)
+    return [rows.size - round(each) for each in commonest]

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ivotr.core.computed import columns_of
 from ivotr.core.notes import NoteKind
 from ivotr.data.costs import check_added, check_cost
 from ivotr.data.determined import determined_by_covariates
@@ -22,13 +23,14 @@ from ivotr.estimands.estimand import AT_THE_CUTOFF, Estimand
 from ivotr.estimands.identification import Quantity
 from ivotr.estimands.keys import Key
 from ivotr.estimands.sample import Sample
-from ivotr.estimands.scores import CERTAIN
-from ivotr.estimands.targets import POPULATION, TARGETS
+from ivotr.estimands.scores import CERTAIN, Scores
+from ivotr.estimands.targets import COMPLIERS, POPULATION, TARGETS
 from ivotr.frames.binary import Coding
 from ivotr.frames.table import Frame
 from ivotr.nuisance.cache import Nuisance
 from ivotr.nuisance.glm import check_family
 from ivotr.nuisance.model import ROLES
+from ivotr.tall.in_memory import solve_together
 
 NOTHING_UNSEEN = NoteKind(
     "nothing-missing",
@@ -142,8 +144,9 @@ def _oriented(study: Study, estimand: Estimand, options: Options) -> tuple[Study
         _require_known_level(coding)
         return _with_models(study, estimand, options)
     # Least squares nearly always has the right sign, which saves fitting the models twice.
-    basis, weights = study.covariates.basis, study.weights / len(study.weights)
-    if (weights * study.role("treatment")[1]) @ (s - basis @ (basis.T @ (weights * s))) < 0:
+    weighted = np.array([study.role("treatment")[1], s]) * study.weights
+    of_t, of_s = weighted @ study.covariates.basis
+    if weighted[0] @ s < of_t @ of_s / len(s):
         study = study.with_instrument_flipped()
     fitted, nuisance = _with_models(study, estimand, options)
     if (scores := nuisance.scores()).mean_compliance < -scores.no_move:
@@ -207,12 +210,27 @@ def _with_models(study: Study, estimand: Estimand, options: Options) -> tuple[St
         adaptive=options.adaptive,
         frozen=options.choices.models,
     )
+    solve_if_tall(nuisance, estimand)
     if estimand.has(Quantity.TWO_ARMS):
         _require_overlap(study, nuisance, estimand.identification.weighted_by)
     if estimand.has(Quantity.FIRST_STAGE):
         for arm in (0, 1):
             nuisance.scores().treatment_mean(arm)
     return study, nuisance
+
+
+def solve_if_tall(nuisance: Nuisance, estimand: Estimand) -> None:
+    """Solve together the models of the target's values, and of the compliers'."""
+
+    def read(scores: Scores) -> None:
+        scores.fitted(estimand.identification.weighted_by)
+        estimand.fit_models(scores)
+        if estimand.has(Quantity.FIRST_STAGE):
+            scores.compliance()
+            estimand.for_target(COMPLIERS).fit_models(scores)
+
+    if estimand.has(Quantity.DIFFERENCES):
+        solve_together(nuisance, read)
 
 
 def _patterns(study: Study, rows: Rows) -> Patterns | None:
@@ -223,7 +241,9 @@ def _patterns(study: Study, rows: Rows) -> Patterns | None:
         return None
     parts = [study.y, study.t, study.s, study.seen, study.weights, *study.known.values()]
     parts += [
-        column for matrix in dict.fromkeys(study.matrices.values()) for column in matrix.values.T
+        column
+        for matrix in dict.fromkeys(study.matrices.values())
+        for column in columns_of(matrix.values)
     ]
     return find_patterns([part for part in parts if part is not None], rows.rank)
 

@@ -99,7 +99,8 @@ def choose_terms(
         search.extend("compliance and effect", Regressions.compliance_and_effect, USUAL_P)
         shared = list(search.shapes) if len(search.shapes) > before else []
         compliance = shaped_matrix(plain, shared + search.for_delta(shared), study.weights)
-    main = missingness = shaped_matrix(plain, search.shapes, study.weights)
+    same = list(compliance.shapes) == search.shapes
+    main = missingness = compliance if same else shaped_matrix(plain, search.shapes, study.weights)
     if not study.complete.all():
         lost = list(dict.fromkeys([assigned, "outcome", "observed"]))
         search.extend("missingness", lambda among, shapes: among.regressions(lost, shapes))

@@ -113,7 +113,9 @@ class Transport:
         noise = replace(noise, df=min(noise.df, balanced.df))
         if regime.valued.by_fold:
             effect = balanced.u * (fits[1].score - fits[0].score).value
-            noise = replace(noise, spread=fold_spread(regime.valued, effect, analysis.rows))
+            noise = replace(
+                noise, spread=fold_spread(regime.valued, Tracked(effect), analysis.rows)
+            )
         parts = noise, self._sampled(modelled + self.target @ gamma)
         return Estimate(float(estimate), parts, bool(analysis.study.y.min() >= 0), self._family)
 

@@ -25,7 +25,7 @@ from ivotr.design.reweighting import StratumWeights
 from ivotr.errors import NotIdentifiedError, count
 from ivotr.estimands.sample import Sample
 
-Part = TypeVar("Part")
+Part = TypeVar("Part", bound=Callable[..., Any])
 ActionScores = Sequence[Tracked]  # One for each action: not treating, and then treating.
 CERTAIN = 1 - 1e-6  # A probability that a separated logistic fit has run up to.
 # A row's delta has some three times the error of the average, and three such errors is the least
@@ -47,14 +47,27 @@ def signed_probability(chance: Tracked, level: Array | int) -> Tracked:
     return chance + signed_indicator(level, 0)
 
 
-def _remembered(make: Callable[["Scores"], Part]) -> Callable[["Scores"], Part]:
+def _remembered(make: Part) -> Part:
     @wraps(make)
-    def recall(scores: "Scores") -> Part:
-        if make.__name__ not in scores.memory:
-            scores.memory[make.__name__] = make(scores)
-        return cast(Part, scores.memory[make.__name__])
+    def recall(scores: "Scores", *arguments: Any) -> Any:
+        name = (make.__name__, *arguments) if arguments else make.__name__
+        if name not in scores.memory:
+            scores.memory[name] = make(scores, *arguments)
+        return scores.memory[name]
 
-    return recall
+    return cast(Part, recall)
+
+
+def _is_certain(signed_chance: Array) -> Array:
+    return np.abs(signed_chance) > CERTAIN
+
+
+def _is_smaller(values: Array, size: float) -> Array:
+    return np.abs(values) < size
+
+
+def _with_own_sign(values: Array, size: float, zero: float) -> Array:
+    return size - 2 * size * (values < -zero)
 
 
 @dataclass(frozen=True)
@@ -97,7 +110,7 @@ class Scores:
     truncates_delta: bool = False
     track: bool = False
     frozen_floors: Floors | None = None
-    memory: dict[str, Any] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def t(self) -> Array:
@@ -124,9 +137,8 @@ class Scores:
         if seen is None:
             return y
         chance, expected = self.fitted("observed"), self.fitted("completed")
-        return expected + (y - expected) * seen / chance.replaced(
-            chance.value < EXTREME_PROBABILITY, EXTREME_PROBABILITY
-        )
+        chance = chance.replaced(chance.each(np.less, EXTREME_PROBABILITY), EXTREME_PROBABILITY)
+        return expected + (y - expected) * seen / chance
 
     @property
     @_remembered
@@ -139,7 +151,7 @@ class Scores:
         r = self.contrast() if design.contrast is None else Tracked(design.contrast)
         if self.track and design.tracks_contrast:
             r += Tracked(np.broadcast_to(0.0, r.size), {CONTRAST: 1.0})
-        return r.held()
+        return r.held_unless_long()
 
     @property
     @_remembered
@@ -163,12 +175,13 @@ class Scores:
     def contrast(self) -> Tracked:
         """``r = S / pi - (1 - S) / (1 - pi)``, or 0 where the row's own arm was certain."""
         signed = signed_probability(self.fitted("instrument"), self.s)
-        return signed.reciprocal().replaced(np.abs(signed.value) > CERTAIN, 0.0)
+        return signed.reciprocal().replaced(signed.each(_is_certain), 0.0)
 
     def moved(self) -> Tracked:
         """r S, which multiplies delta in its equation. Its mean is 1 at every L."""
         return self.r * self.s
 
+    @_remembered
     def treatment_mean(self, s: int) -> Tracked:
         """``p_s = E[T | S = s, L]``."""
         return self.sample.design.with_trend(self.fitted("treatment", s=s), lambda: self.t, s)
@@ -185,20 +198,24 @@ class Scores:
         """``(1 - S) low + S high``."""
         return blend(self.s, low, high)
 
+    @_remembered
     def response(self, t: int) -> Tracked:
         """R_1 = TY and R_0 = -(1 - T)Y."""
         return signed_indicator(self.t, t) * self.y
 
+    @_remembered
     def expected_response(self, t: int, s: int) -> Tracked:
         """``g_ts = E[R_t | S = s, L]``: ``p_s m_1s`` if t is 1, or else ``-(1 - p_s) m_0s``."""
         fitted = signed_probability(self.treatment_chance(s), t) * self.cell_mean(t, s)
         return self.sample.design.with_trend(fitted, lambda: self.response(t).value, s)
 
     @property
+    @_remembered
     def treatment_residual(self) -> Tracked:
         """``T - p_0``: treatment beyond what is expected without encouragement."""
         return self.t - self.treatment_mean(0)
 
+    @_remembered
     def residual(self, t: int) -> Tracked:
         """``e_t = R_t - g_t0 - (T - p_0) mu_t`` (Wang and Tchetgen Tchetgen 2018)."""
         unexplained = self.response(t) - self.expected_response(t, 0)
@@ -261,7 +278,7 @@ class Scores:
 
         That is ``sqrt(sum_g u_g**2) / n``, where u_g sums ``w r (T - p_0 - S delta)`` over unit g.
         """
-        rows, delta = self.sample.rows, self.fitted("delta").value
+        rows, delta = self.sample.rows, self.fitted("delta")
         residuals = (self.r * self.treatment_residual - self.moved() * delta) * rows.weights
         return float(np.linalg.norm(rows.by_unit(residuals.value))) / len(rows)
 
@@ -278,16 +295,13 @@ class Scores:
         One is ``delta_floor * mean[|delta|]``, which keeps each row's sign. The other is
         `truncation_floor`, which gives a row the sign of the mean.
         """
-        delta = self.fitted("delta")
+        fitted = self.fitted("delta")
         if (least := self.truncation_floor) > self._floor:
-            delta = delta.replaced(
-                np.abs(delta.value) < least, np.sign(self.delta_spread.mean) * least
-            )
+            raised: Tracked | float = float(np.sign(self.delta_spread.mean) * least)
         else:
-            delta = delta.replaced(
-                self.floored, np.where(delta.value < -self.no_move, -1, 1) * self._floor
-            )
-        if zeros := int((np.abs(delta.value) < self.no_move).sum()):
+            raised = fitted.each(_with_own_sign, least := self._floor, self.no_move)
+        delta = fitted.replaced(fitted.each(_is_smaller, least), raised)
+        if least < self.no_move and (zeros := int((np.abs(delta.value) < self.no_move).sum())):
             raise NotIdentifiedError(
                 f"The instrument moves nobody in {count(zeros)}, where nothing is identified. Use "
                 "a positive delta_floor, or target='compliers'."
@@ -336,8 +350,10 @@ class Scores:
         encouraged = self.fitted("instrument")
         if self.sample.all_comply(1):
             return self.weight - (1.0 - encouraged) * self.r
-        level = self.sample.design.leave_out_stratum_mean(self.treatment_residual.value, 1 - self.s)
-        return encouraged * self.r + (self.treatment_mean(0) + level) * self.weight
+        design, taking = self.sample.design, self.treatment_mean(0)
+        if design.contrast is not None:
+            taking += design.leave_out_stratum_mean(self.treatment_residual.value, 1 - self.s)
+        return encouraged * self.r + taking * self.weight
 
     @property
     @_remembered
@@ -347,8 +363,10 @@ class Scores:
 
     def compliance(self, estimator: str = "mr") -> Tracked:
         """``K = p_1 - p_0 + r (T - p_S)``, whose mean is the compliers' share. "iw" has rT."""
-        if estimator == "iw":
-            return self.r * self.t
+        return self.r * self.t if estimator == "iw" else self._compliance()
+
+    @_remembered
+    def _compliance(self) -> Tracked:
         return self._instrument_effect(self.t, self.treatment_mean(0), self.treatment_mean(1))
 
     @property

@@ -14,6 +14,7 @@ from formulaic.parser.types import Term as FormulaicTerm
 from formulaic.transforms import C
 
 from ivotr.core.arrays import Array
+from ivotr.core.computed import side_by_side
 from ivotr.errors import DataError, FormulaError, listing
 from ivotr.formulas.expressions import Expression
 from ivotr.formulas.factors import Categories
@@ -61,13 +62,12 @@ def encode(
             name = f"`{name}`"
         parts[name] = part
         made_from[name] = [variables[int(number)] for number in _KEY.findall(key)]
-    matrix = np.empty((rows, len(parts)), order="F")
-    for number, (name, part) in enumerate(parts.items()):
+    for name, part in parts.items():
         if part.dtype.kind not in "fiub":
             raise FormulaError(f"The contrasts of {name!r} are not numbers. Check them.")
-        matrix[:, number] = part
-        check_finite(matrix[:, number], name)
-    return matrix, made_from
+        if not any(part is value for value in values.values()):  # Those were checked.
+            check_finite(np.asarray(part, dtype=float), name)
+    return side_by_side([np.asarray(part) for part in parts.values()], rows), made_from
 
 
 def _columns(terms: list[list[str]], context: dict[str, Any], rows: int) -> dict[str, Any]:

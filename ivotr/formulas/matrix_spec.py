@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array
+from ivotr.core.computed import columns_of, side_by_side
 from ivotr.errors import DataError, FormulaError, count, listing
 from ivotr.formulas.encoding import Variable, encode, with_levels
 from ivotr.formulas.expressions import Expression
@@ -94,7 +95,7 @@ class MatrixSpec:
                     f"{listing(self.names)}. Give the columns the types they had in fitting."
                 )
             matrix = matrix[:, [names.index(name) for name in self.names]]
-        return matrix, complete
+        return np.asarray(matrix), complete
 
     def check_repeatable(self) -> None:
         if self.unrepeatable:
@@ -141,7 +142,9 @@ class MatrixSpec:
             value = evaluated(variable, columns, self.scope, states, replay or bool(states))
         if isinstance(value, Column):
             declared = text in self.levels if replay else value.declared is not None
-            value = Categories(value) if declared or value.kind == "text" else value.numbers()
+            if not declared and value.kind != "text":
+                return value.finite_numbers(text)
+            value = Categories(value)
         if not isinstance(value, Categories):
             for part in value.values() if isinstance(value, dict) else [value]:
                 check_finite(part, text)
@@ -310,8 +313,10 @@ def keep_columns(
     if len(kept) == len(matrix_spec.names):
         return matrix_spec, matrix
     names = tuple(matrix_spec.names[number] for number in kept)
-    sources = tuple(matrix_spec.sources[number] for number in kept)
-    return replace(matrix_spec, names=names, sources=sources), np.asfortranarray(matrix[:, kept])
+    sources, columns = tuple(matrix_spec.sources[number] for number in kept), columns_of(matrix)
+    return replace(matrix_spec, names=names, sources=sources), side_by_side(
+        [columns[k] for k in kept], len(matrix)
+    )
 
 
 def _comparable(value: Variable) -> Array:

@@ -5,6 +5,7 @@ On such a basis every solver is well conditioned, and no result depends on covar
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from scipy import sparse
 from scipy.linalg import block_diag, solve_triangular
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array, blocks, gram, moments, standardise
+from ivotr.core.arrays import Array, blocks, gram, moments, spread_of
+from ivotr.core.computed import Computed, filled, row_by_row, side_by_side
 from ivotr.core.factored import factored, factors_of
+from ivotr.core.walks import Extremes, Sums, over_blocks
 from ivotr.formulas.boosted import Boosted
 from ivotr.formulas.grouping import group_terms, with_curves
 from ivotr.formulas.interactions import Interaction
@@ -79,14 +82,17 @@ class ModelMatrix:
 
     def basis_of(self, values: Array) -> Array:
         """Put the specification's new rows on the basis, which must have no added columns."""
-        centred = np.vstack(
-            [values.T, *(shape.terms(values).T for shape in self.shapes)], dtype=float
-        )
-        centred -= self.centre[:, None]
-        basis = np.empty((len(centred) + 1, len(values)))
-        basis[0] = 1.0
-        np.matmul(self.rotation.T, centred, out=basis[1:])
-        return basis.T
+        if self.shapes:
+            values = np.vstack([values.T, *(shape.terms(values).T for shape in self.shapes)]).T
+        return _on_basis(self.centre, self.rotation, values)
+
+
+def _on_basis(centre: Array, rotation: Array, values: Array) -> Array:
+    """Give ``[1, (values - centre) @ rotation]``, column-major."""
+    basis = np.empty((len(centre) + 1, len(values)))
+    basis[0] = 1.0
+    np.matmul(rotation.T, values.T - centre[:, None], out=basis[1:])
+    return basis.T
 
 
 def _sparsely(matrix: ModelMatrix) -> Array:
@@ -105,17 +111,14 @@ def _sparsely(matrix: ModelMatrix) -> Array:
 
 
 def make_matrix(matrix_spec: MatrixSpec, values: Array, weights: Array) -> ModelMatrix:
-    centre, spread = moments(values, weights)
-    basis = standardise(values, centre, spread)
-    kept, coordinates = _independent(basis[:, 1:], weights / weights.sum())
+    centre = weights @ values / weights.sum()
+    spread, kept, coordinates = _independent(values, centre, weights)
     aliased = tuple(name for number, name in enumerate(matrix_spec.names) if number not in kept)
     terms = group_terms(coordinates, matrix_spec.sources, kept)
     matrix_spec, values = keep_columns(matrix_spec, values, kept)
-    if aliased:
-        basis = np.asfortranarray(basis[:, [0, *(number + 1 for number in kept)]])
-    whitening = _whiten(basis[:, 1:], coordinates[:, kept])
-    rotation = whitening / spread[kept, None]
-    return ModelMatrix(matrix_spec, values, basis, centre[kept], rotation, aliased, terms)
+    centre, rotation = centre[kept], _inverse(coordinates[:, kept]) / spread[kept, None]
+    basis = row_by_row(partial(_on_basis, centre, rotation), [values], len(kept) + 1)
+    return ModelMatrix(matrix_spec, values, basis, centre, rotation, aliased, terms)
 
 
 def shaped_matrix(matrix: ModelMatrix, shapes: Sequence[Shape], weights: Array) -> ModelMatrix:
@@ -123,11 +126,12 @@ def shaped_matrix(matrix: ModelMatrix, shapes: Sequence[Shape], weights: Array) 
     if not shapes:
         return matrix
     owners = [shape for shape in shapes for _ in range(shape.width)]
-    basis = _with_room(matrix.basis, len(owners))
-    for rows in blocks(*basis.shape):
-        terms = [shape.terms(matrix.own[rows]).T for shape in shapes]
-        basis[rows, -len(owners) :] = np.vstack(terms).T
-    kept, coordinates, grown = _grown(matrix, basis, weights)
+
+    def terms(part: slice) -> Array:
+        own = matrix.own[part]
+        return np.vstack([shape.terms(own).T for shape in shapes]).T
+
+    kept, coordinates, grown = _grown(matrix, filled((len(weights), len(owners)), terms), weights)
     if len(kept) < len(owners):
         left, start = [], 0
         for shape in shapes:
@@ -144,10 +148,9 @@ def extended_matrix(
     matrix: ModelMatrix, added: Mapping[str, Array], weights: Array, term: str | None = None
 ) -> ModelMatrix:
     """Add columns, as one `term` or as none. Those that earlier columns span are left out."""
-    named, basis = list(added.items()), _with_room(matrix.basis, len(added))
-    for place, (_, column) in enumerate(named, matrix.basis.shape[1]):
-        basis[:, place] = column
-    kept, coordinates, grown = _grown(matrix, basis, weights)
+    named = list(added.items())
+    new = np.array(list(added.values()), dtype=float).reshape(len(named), len(weights)).T
+    kept, coordinates, grown = _grown(matrix, new, weights)
     if not kept:
         return matrix
     if term is not None:
@@ -156,35 +159,29 @@ def extended_matrix(
     return replace(matrix, **grown, added=(*matrix.added, *(named[number] for number in kept)))
 
 
-def _with_room(basis: Array, columns: int) -> Array:
-    wider = np.empty((len(basis), basis.shape[1] + columns), order="F")
-    wider[:, : basis.shape[1]] = basis
-    return wider
-
-
 def _grown(
-    matrix: ModelMatrix, basis: Array, weights: Array
+    matrix: ModelMatrix, new: Array, weights: Array
 ) -> tuple[list[int], Array, dict[str, Any]]:
-    """Make orthonormal, in place, the columns of `basis` that follow the matrix's own basis.
+    """Make some `new` columns orthonormal, in place, and orthogonal to the matrix's basis.
 
     Gives those that are kept, the coordinates of them all, and the wider matrix's fields.
     """
-    width, shares = matrix.basis.shape[1], weights / weights.sum()
-    old, new = basis[:, 1:width], basis[:, width:]
+    old, width = matrix.basis, matrix.basis.shape[1]
     centre, spread = moments(new, weights)
     new -= centre
     new /= np.where(spread > 0, spread, np.inf)
-    spanned = gram(old, shares, new)
-    for rows in blocks(*basis.shape):
-        new[rows] -= (spanned.T @ old[rows].T).T
-    kept, beyond = _independent(new, shares)
-    if len(kept) < len(centre):
-        basis = np.asfortranarray(basis[:, [*range(width), *(width + k for k in kept)]])
-    whitening = _whiten(basis[:, width:], beyond[:, kept])
+    spanned = gram(old, weights, new)[1:] / weights.sum()
+    for rows in blocks(*old.shape):
+        new[rows] -= (spanned.T @ old[rows, 1:].T).T
+    kept, beyond = _triangle(new, weights, gram(new, weights) / weights.sum())
+    whitening = _inverse(beyond[:, kept])
+    for rows in blocks(*new.shape):
+        new[rows, : len(kept)] = (whitening.T @ new[rows, kept].T).T
     rotation = block_diag(matrix.rotation, whitening / spread[kept, None])
     rotation[: width - 1, width - 1 :] = -matrix.rotation @ spanned[:, kept] @ whitening
-    if factors_of(matrix.basis) is None:  # The numbers are the same, so one copy serves both.
-        object.__setattr__(matrix, "basis", basis[:, :width])
+    basis = side_by_side([old, new[:, : len(kept)]], len(new))
+    if not isinstance(basis, Computed) and factors_of(old) is None:
+        object.__setattr__(matrix, "basis", basis[:, :width])  # One copy serves both.
     fields = {
         "basis": basis,
         "centre": np.append(matrix.centre, centre[kept]),
@@ -193,34 +190,45 @@ def _grown(
     return kept, np.vstack([spanned, beyond]), fields
 
 
-def _whiten(x: Array, triangle: Array) -> Array:
-    """Make standardised columns orthonormal in place, and give the matrix that did so."""
-    width = len(triangle)
-    whitening = solve_triangular(triangle, np.eye(width)) if width else np.eye(0)
-    for rows in blocks(*x.shape):
-        x[rows] = (whitening.T @ x[rows].T).T
-    return whitening
+def _inverse(triangle: Array) -> Array:
+    return solve_triangular(triangle, np.eye(len(triangle))) if len(triangle) else np.eye(0)
 
 
-def _independent(x: Array, shares: Array) -> tuple[list[int], Array]:
-    """Pick, in order, the columns that earlier ones do not explain.
+def _independent(x: Array, centre: Array, weights: Array) -> tuple[Array, list[int], Array]:
+    """Give the columns' standard deviations, and then the `_triangle` of them standardised."""
 
-    Also gives every column's coordinates on the orthonormal basis of those picked.
+    def products(part: slice) -> Sums:
+        block = x[part]
+        return Sums(total=gram(block - centre, weights[part]), span=Extremes.of(block, 0))
+
+    sums = over_blocks(len(x), products)
+    covariance = sums["total"] / weights.sum()
+    spread = spread_of(np.diag(covariance), centre, sums["span"])
+    scale = np.where(spread > 0, spread, np.inf)
+    return spread, *_triangle(x, weights, covariance / scale / scale[:, None], centre, scale)
+
+
+def _triangle(
+    x: Array, weights: Array, products: Array, centre: Any = 0.0, scale: Any = 1.0
+) -> tuple[list[int], Array]:
+    """Pick, in order, the columns of ``(x - centre) / scale`` that earlier ones do not explain.
+
+    Also gives every column's coordinates on the orthonormal basis of those picked. `products` has
+    the columns' mean cross products.
     """
     width = x.shape[1]
     triangle: Any
     try:
-        triangle = np.linalg.cholesky(gram(x, shares)).T
+        triangle = np.linalg.cholesky(products).T
         if (np.diag(triangle) > 1e-2).all():
             return list(range(width)), triangle
     except np.linalg.LinAlgError:
         pass
     # Near collinearity needs QR: the Gram matrix has lost half the digits.
-    triangle = np.zeros((0, width))
+    triangle, total = np.zeros((0, width)), weights.sum()
     for rows in blocks(*x.shape):
-        triangle = np.linalg.qr(
-            np.vstack([triangle, x[rows] * np.sqrt(shares[rows, None])]), mode="r"
-        )
+        block = (x[rows] - centre) / scale * np.sqrt(weights[rows, None] / total)
+        triangle = np.linalg.qr(np.vstack([triangle, block]), mode="r")
     kept: list[int] = []
     span = np.zeros_like(triangle, order="F")
     for number, column in enumerate(triangle.T):

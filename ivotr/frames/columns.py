@@ -6,6 +6,7 @@ import re
 import unicodedata
 from dataclasses import dataclass, replace
 from datetime import timezone
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -14,6 +15,7 @@ import pandas as pd
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
+from ivotr.core.walks import Extremes, over_blocks
 from ivotr.errors import DataError, count, listing
 from ivotr.frames.labels import KNOWN_PAIRS, MISSING_WORDS, as_written, plain_label, skeleton
 from ivotr.frames.missing_marks import marked_as_missing, non_answers
@@ -88,8 +90,19 @@ class Column:
         dtype = {"text": "category", "date": "datetime64[us]"}.get(kind, "float")
         return Column(self.name, pd.Series([None] * len(self.values), dtype=dtype), kind)
 
+    @cached_property
+    def span(self) -> Extremes:
+        """The least and the greatest of its `numbers`, which are NaN if any is missing."""
+        numbers = self.numbers()
+        if not len(numbers):
+            return Extremes(np.nan, np.nan)
+        # A column of a frame may be scattered in memory, so each block is fetched only once.
+        return over_blocks(len(numbers), lambda part: Extremes.of(numbers[part].copy()))
+
     @property
     def missing(self) -> Array:
+        if self.values.dtype == float and not np.isnan(self.span.low):
+            return np.broadcast_to(False, len(self.values))
         return self.values.isna().to_numpy()
 
     def take(self, keep: Array) -> Column:
@@ -126,6 +139,13 @@ class Column:
                 raise _not_numbers(self, odd, "")
             return np.append(words.to_numpy(dtype=float), np.nan)[self.values.cat.codes]
         return self.values.to_numpy(dtype=float, na_value=np.nan)
+
+    def finite_numbers(self, name: str) -> Array:
+        """Give its `numbers`, or refuse them under `name`."""
+        numbers = self.numbers()
+        if not self.span.size < LARGEST:
+            check_finite(numbers, name)
+        return numbers
 
     def levels(self) -> list[Any]:
         """List the values present in R's order: as declared, or else sorted."""

@@ -5,6 +5,7 @@ import pandas as pd
 from pandas.io.stata import StataMissingValue  # type: ignore[attr-defined]
 
 from ivotr.core.arrays import Array
+from ivotr.core.walks import over_blocks
 from ivotr.errors import DataError
 
 # pandas converts a SAS transport file's 0 to the least positive IBM float, about 5.4e-79.
@@ -15,8 +16,12 @@ _SINGLE_PRECISION_CODES = (2.0**127, 2.0**128)
 
 def with_exact_zeros(values: Array) -> Array:
     """Put a transport file's zeros back, in a copy if there are any."""
-    zeros = (values == TRANSPORT_ZERO) | (values == -TRANSPORT_ZERO)
-    return np.where(zeros, 0.0, values) if zeros.any() else values
+
+    def zeros(part: slice) -> Array:
+        return np.asarray(np.abs(values[part]) == TRANSPORT_ZERO)
+
+    found = over_blocks(len(values), lambda part: np.count_nonzero(zeros(part)))
+    return np.where(zeros(slice(None)), 0.0, values) if found else values
 
 
 def without_stata_codes(series: pd.Series) -> pd.Series:

@@ -335,9 +335,7 @@ def with_spread(estimate: Estimate, spread: Spread) -> Estimate:
 def inflated(estimate: Estimate, factors: Array, df: float) -> Estimate:
     """Scale each row's influence, for the degrees of freedom that its residual has lost."""
     noise = own_noise(estimate)
-    return Estimate(
-        estimate.estimate, (replace(noise, influence=noise.influence * factors, df=df),)
-    )
+    return Estimate(estimate.estimate, (replace(noise, by_row=noise.influence * factors, df=df),))
 
 
 def as_first_stage(estimate: Estimate, joint_f: float | None) -> FirstStage:

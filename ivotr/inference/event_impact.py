@@ -12,7 +12,6 @@ from functools import partial
 
 import numpy as np
 
-from ivotr.core import sizes
 from ivotr.core.arrays import Array
 
 MOST_PARTS = 8  # A longer sum is worked out, so that its parts can be freed.
@@ -26,10 +25,8 @@ class EventImpact:
     parts: Mapping[Callable[[], Array], float] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, values: Array, remake: Callable[[], Array] | None = None) -> EventImpact:
-        if remake is None or len(values) <= sizes.TALL:
-            remake = partial(np.asarray, values)
-        return cls(float(max(values.max(), -values.min())), {remake: 1.0})
+    def of(cls, values: Array) -> EventImpact:
+        return cls(float(max(values.max(), -values.min())), {partial(np.asarray, values): 1.0})
 
     def values(self) -> Array:
         return sum((factor * part() for part, factor in self.parts.items()), np.zeros(1))

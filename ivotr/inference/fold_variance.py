@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ivotr.core.arrays import Array
+from ivotr.core.tracked import Tracked
 from ivotr.design.rows import Rows
 
 # The folds' rules share training rows, which the influence function alone does not see.
@@ -47,7 +48,7 @@ def two_actions(treat: Array) -> Array:
     return np.array([1.0 - treat, treat]).T
 
 
-def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
+def fold_spread(decisions: Decisions, effect: Tracked, rows: Rows) -> Spread:
     """Give ``(d_f - mean_f d) w effect / (n sqrt(splits))``, summed by unit: sparse (units, folds).
 
     d_f (n,) is the decision of fold f's rule, and `effect` (n,) the score of the effect. There is
@@ -55,17 +56,18 @@ def fold_spread(decisions: Decisions, effect: Array, rows: Rows) -> Spread:
     cross-fitted decisions.
     """
     spread = {}
-    contribution = rows.weights * effect / len(rows)
-    if rows.separate:
-        contribution = rows.by_unit(contribution)
+    contribution = (
+        effect * (rows.by_unit(rows.weights) if rows.separate else rows.weights) / len(rows)
+    )
     for split, by_fold in decisions.by_fold.items():
         unsettled = np.flatnonzero((by_fold != by_fold[0]).any(axis=0))
         deviations = by_fold[:, unsettled] - by_fold[:, unsettled].mean(axis=0)
-        deviations *= contribution[unsettled] / np.sqrt(len(decisions.by_fold))
+        deviations *= contribution.at(unsettled) / np.sqrt(len(decisions.by_fold))
         spread[split] = _by_unit(deviations, unsettled, rows)
     if decisions.reported is not None:
         unsettled = np.flatnonzero(decisions.reported != decisions.treat)
-        deviations = ((decisions.reported - decisions.treat) * contribution)[None, unsettled]
+        departures = decisions.reported[unsettled] - decisions.treat[unsettled]
+        deviations = (departures * contribution.at(unsettled))[None]
         spread["reported", next(iter(decisions.by_fold))] = _by_unit(deviations, unsettled, rows)
     return spread
 
@@ -93,7 +95,7 @@ def spread_of_choices(decisions: Decisions, scores: Array, rows: Rows) -> Spread
 
 
 def _by_unit(deviations: Array, positions: Array, rows: Rows) -> sparse.csc_array:
-    units, rules = rows.unit_of[positions], len(deviations)
+    units, rules = positions if rows.separate else rows.unit_of[positions], len(deviations)
     places = np.tile(units, rules), np.repeat(np.arange(rules), len(units))
     return sparse.csc_array(
         (deviations.ravel(), places), (len(rows) if rows.separate else rows.units, rules)

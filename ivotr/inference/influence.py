@@ -14,6 +14,7 @@ import numpy as np
 from ivotr.core.arrays import Array
 from ivotr.design.design import Design
 from ivotr.errors import IvotrError
+from ivotr.inference.deferred import Deferred, added, made
 from ivotr.inference.event_impact import EventImpact
 from ivotr.inference.fold_variance import Spread, added_variance
 
@@ -87,13 +88,13 @@ class Part(Protocol):
 class InfluenceFunction:
     """One sample's part in an estimate's error.
 
-    `df` is Student's degrees of freedom, and `spread` comes from the folds' rules. `event_impact`
-    is how far an event in each row would move the estimate. `unseen` holds the errors of any parts
-    that saw no events, which must outlast their being added to parts that did. An `independent`
-    sample may be combined with others.
+    `by_row` is each row's weighted influence. `df` is Student's degrees of freedom, and `spread`
+    comes from the folds' rules. `event_impact` is how far an event in each row would move the
+    estimate. `unseen` holds the errors of any parts that saw no events, which must outlast their
+    being added to parts that did. An `independent` sample may be combined with others.
     """
 
-    influence: Array
+    by_row: Array | Deferred
     design: Design
     origin: Origin
     df: float
@@ -101,6 +102,17 @@ class InfluenceFunction:
     event_impact: EventImpact = field(default_factory=EventImpact)
     unseen: dict[int, float] = field(default_factory=dict)
     independent: bool = False
+
+    @property
+    def influence(self) -> Array:
+        return made(self.by_row)
+
+    @property
+    def largest_share(self) -> float:
+        """No row has a greater share of the sum of the influence's squares."""
+        if not isinstance(self.by_row, Deferred):
+            return 1.0
+        return self.by_row.bound**2 / (self.by_row.sum_of_squares() or math.inf)
 
     @property
     def size(self) -> int:
@@ -129,7 +141,9 @@ class InfluenceFunction:
 
     @cached_property
     def _sampled_variance(self) -> float:
-        return float(self.design.covariance(self.influence))
+        if isinstance(self.by_row, Deferred):
+            return self.by_row.sum_of_squares() / len(self.design.rows) ** 2
+        return float(self.design.covariance(self.by_row))
 
     def _missed(self, variance: float) -> float:
         """Give 1.5 m if the standard error is under m / 2, and otherwise 0.
@@ -152,17 +166,15 @@ class InfluenceFunction:
             return self
         spread = {key: part * factor for key, part in self.spread.items()}
         unseen = {key: part * factor for key, part in self.unseen.items()}
-        influence, event_impact = self.influence * factor, self.event_impact * factor
-        return replace(
-            self, influence=influence, spread=spread, event_impact=event_impact, unseen=unseen
-        )
+        by_row, event_impact = self.by_row * factor, self.event_impact * factor
+        return replace(self, by_row=by_row, spread=spread, event_impact=event_impact, unseen=unseen)
 
     def plus(self, other: Part) -> InfluenceFunction:
         """Rules learned on the same folds are added fold by fold; otherwise their variances add."""
         assert isinstance(other, InfluenceFunction)
         return replace(
             self,
-            influence=self.influence + other.influence,
+            by_row=added(self.by_row, other.by_row),
             df=min(self.df, other.df),
             spread=_summed(self.spread, other.spread),
             event_impact=self.event_impact + other.event_impact,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -21,6 +22,8 @@ from ivotr.nuisance.model import Anchor, Fallback, Model, Spec, take_specs
 from ivotr.nuisance.out_of_fold import Target, cross_fit
 from ivotr.nuisance.regressions import Response
 from ivotr.nuisance.setting import Setting
+from ivotr.nuisance.shrinking import Moment
+from ivotr.nuisance.solved import Solved, solved_model
 
 # The regressions on all rows, and the specifications that they follow.
 _FOLLOWS = {"outcome_weighted": "outcome", "pooled_family": "outcome", "pooled_linear": "pooled"}
@@ -28,13 +31,26 @@ _FOLLOWS = {"outcome_weighted": "outcome", "pooled_family": "outcome", "pooled_l
 
 @dataclass(eq=False, kw_only=True)
 class Nuisance(Setting):
-    """The models of one sample, each as its entry in `specs` has it."""
+    """The models of one sample, each as its entry in `specs` has it.
 
-    formulas: type[Scores]
+    On tall data, some are already `solved`, and `summed` has the parts of the scores' memory that
+    came from the same walk.
+    """
+
+    formulas: Callable[..., Scores]
     specs: dict[str, Spec]
     delta_floor: float
     regularised_models: dict[Key, Model] = field(default_factory=dict)
-    _memory: dict[str, Any] = field(default_factory=dict, init=False)
+    solved: dict[Key, Solved] = field(default_factory=dict)
+    summed: dict[str, Any] = field(default_factory=dict)
+    _memory: dict[Any, Any] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self._memory = dict(self.summed)
+
+    def take_as_summed(self, parts: dict[str, Any]) -> None:
+        self.summed = self.summed | parts
+        self._memory |= parts
 
     @property
     def one_sided(self) -> bool:
@@ -93,6 +109,19 @@ class Nuisance(Setting):
         weights = np.abs(self.scores().treatment_weight().value)
         return replace(response, chosen=response.chosen * weights)
 
+    def moment(self, key: Key) -> Moment:
+        """Give a parametric model's estimating equations."""
+        spec, scores = self.spec(key), self.scores()
+        if key.role == "delta":
+            return g_estimation.delta_moment(scores, self.one_sided and spec.terms is not None)
+        if key.role != "gamma":
+            return self.response(key).moment()
+        if key.treated is not None:
+            return g_estimation.gamma_moment(scores, key.treated, spec)
+        if self.sample.t is None:
+            return g_estimation.unrecorded_moment(scores)
+        return g_estimation.dose_moment(scores, spec)
+
     def untracked(self) -> Nuisance:
         """Give the same models without their derivatives, for quicker arithmetic."""
         models = {
@@ -116,7 +145,7 @@ class Nuisance(Setting):
         }
         specs = {role: replace(spec, matrix=None) for role, spec in self.specs.items()}
         unfitted = replace(self, specs=specs, starts=starts, models={}, regularised_models={})
-        return replace(unfitted, runner=Runner(), labels=None, track=False)
+        return replace(unfitted, runner=Runner(), labels=None, track=False, solved={}, summed={})
 
     def take(self, positions: Array) -> Nuisance:
         sample, specs = self.sample.take(positions), take_specs(self.specs, positions)
@@ -126,6 +155,8 @@ class Nuisance(Setting):
             specs=specs,
             models={},
             regularised_models={},
+            solved={},
+            summed={},
             patterns=None,
             frozen=FrozenModels(),
         )
@@ -147,6 +178,7 @@ class Nuisance(Setting):
             specs=specs,
             models=models,
             regularised_models={},
+            solved={key: each for key, each in self.solved.items() if key.role in shared},
             frozen=self.frozen.for_another_outcome(),
         )
 
@@ -158,6 +190,8 @@ class Nuisance(Setting):
             return Model("design", Tracked(chance))
         if key.role == "delta":
             return self._delta(key, spec)
+        if key in self.solved:
+            return solved_model(self, key, spec)
         return self._gamma(key, spec) if key.role == "gamma" else self._regression(key, spec)
 
     def _regression(self, key: Key, spec: Spec) -> Model:
@@ -183,33 +217,26 @@ class Nuisance(Setting):
 
     def _delta(self, key: Key, spec: Spec) -> Model:
         """Fit delta by g-estimation or a learner. As a share of compliers, it is at least 0."""
-        a_share = self.one_sided
-        if spec.estimator is not None:
+        if key in self.solved:
+            model = solved_model(self, key, spec)
+        elif spec.estimator is not None:
             model = self._learned(key, lambda fold: g_estimation.delta_target(self.scores(fold)))
         else:
-            moment = g_estimation.delta_moment(self.scores(), a_share and spec.terms is not None)
-            model = g_estimation.g_estimate(self, key, spec, moment, lambda _: None)
-        if a_share and self.delta_floor:
-            return replace(model, values=model.values.replaced(model.values.value < 0, 0.0))
+            model = g_estimation.g_estimate(self, key, spec, self.moment(key), lambda _: None)
+        if self.one_sided and self.delta_floor:
+            return replace(model, values=model.values.replaced(model.values.each(np.less, 0), 0.0))
         return model
 
     def _gamma(self, key: Key, spec: Spec) -> Model:
         """Fit mu_t; or, for a dose or with no treatment recorded, the effect itself."""
-        t, scores, binary = key.treated, self.scores(), self.sample.binary
 
         def anchor_for(link: str) -> Anchor | None:
-            toward = g_estimation.gamma_anchor(t, spec, binary, link)
+            toward = g_estimation.gamma_anchor(key.treated, spec, self.sample.binary, link)
             return None if toward is None else self._anchor(toward)
 
         if spec.estimator is not None:
             return self._learned_gamma(key)
-        if t is None and self.sample.t is not None:
-            moment = g_estimation.dose_moment(scores, spec)
-        elif t is None:
-            moment = g_estimation.unrecorded_moment(scores)
-        else:
-            moment = g_estimation.gamma_moment(scores, t, spec)
-        return g_estimation.g_estimate(self, key, spec, moment, anchor_for)
+        return g_estimation.g_estimate(self, key, spec, self.moment(key), anchor_for)
 
     def _learned_gamma(self, key: Key) -> Model:
         """Start from a shrunk line, where there is one. Trees find little slope in such noise."""

@@ -6,6 +6,7 @@ docs/performance.md). Its first column must be the intercept.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from ivotr.core import sizes
 from ivotr.core.arrays import Array, blocks, expit, gram, take_rows
 from ivotr.core.factored import factors_of
 from ivotr.core.thresholds import MAX_STEPS
+from ivotr.core.tracked import Tracked, by_rows
 from ivotr.nuisance.frozen import Penalties
 
 UNINFORMED = 1e-7  # A numerical tolerance, on a direction's share of the information.
@@ -35,14 +37,20 @@ def link_slope(link: str, mean: Any) -> Any:
 
 def fitted_values(x: Array, coef: Array, link: str, offset: Array | None = None) -> Array:
     """Give ``h(offset + x coef)`` (n,), with h the inverse link."""
-    if offset is not None:
-        return apply_link(link, offset + x @ coef)
-    if len(x) <= sizes.BLOCK:
-        return apply_link(link, x @ coef)
-    values = np.empty(len(x))
-    for rows in blocks(*x.shape):
-        values[rows] = apply_link(link, x[rows] @ coef)
-    return values
+    if len(x) > sizes.TALL:
+        return predictor(x, coef, link, offset).value
+    return _mean(coef, link, x, offset)
+
+
+def predictor(
+    x: Array, coef: Array, link: str = "identity", offset: Array | None = None
+) -> Tracked:
+    """Give the same, to be computed as they are read."""
+    return by_rows(partial(_mean, coef, link), x, offset)
+
+
+def _mean(coef: Array, link: str, x: Array, offset: Array | None) -> Array:
+    return apply_link(link, x @ coef if offset is None else offset + x @ coef)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,10 +90,10 @@ class _System:
         sparse = factors_of(self.x) is not None
         for rows in [slice(None)] if sparse else blocks(*self.x.shape):
             part, b = self.x if sparse else self.x[rows], self.b[rows]
-            predictor = part @ coef if len(coef) > 1 else part[:, 0] * coef
+            eta = part @ coef if len(coef) > 1 else part[:, 0] * coef
             if self.offset is not None:
-                predictor += self.offset[rows]
-            mean = apply_link(self.link, predictor)
+                eta += self.offset[rows]
+            mean = apply_link(self.link, eta)
             gap -= (b * mean) @ part
             slope = b * link_slope(self.link, mean)
             jacobian += gram(part, slope) if sparse else (part.T * slope) @ part

@@ -16,9 +16,10 @@ from ivotr.design.design import Design
 from ivotr.design.groups import ramp
 from ivotr.estimands.keys import Key
 from ivotr.estimands.scores import Scores
+from ivotr.nuisance.derivatives import stack_equations
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
 from ivotr.nuisance.jacobians import bound_jacobian_from_zero, errors_in
-from ivotr.nuisance.model import Anchor, Fallback, Model, Spec, stack_equations
+from ivotr.nuisance.model import Anchor, Fallback, Model, Spec
 from ivotr.nuisance.setting import Setting
 from ivotr.nuisance.shrinking import Moment, shrunk_root
 
@@ -74,7 +75,7 @@ def unrecorded_moment(scores: Scores) -> Moment:
 
 
 def _ones(scores: Scores) -> Tracked:
-    return Tracked(np.broadcast_to(1.0, len(scores.s)))
+    return Tracked.constant(1.0, len(scores.s))
 
 
 def g_estimate(
@@ -116,8 +117,7 @@ def g_estimate(
             setting.sample.rows.weights,
             moment.a - moment.b * values.with_slopes({}),
         )
-        if len(weights) <= sizes.MOST_HELD:
-            unexplained.held()
+        unexplained.held_unless_long()
         regularised = root
         if not spec.adapts:
             seen = moment.b.value * link_slope(link, values.value)

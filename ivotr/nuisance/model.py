@@ -1,14 +1,15 @@
 """What the user asked for in each nuisance model, and what a fitted one holds."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import Any
 
 import numpy as np
 
-from ivotr.core.arrays import Array, block_of, gram, take_rows
-from ivotr.core.tracked import OUTCOME, Sweep, Tracked, sweeps
+from ivotr.core.arrays import Array, take_rows
+from ivotr.core.computed import begins_with
+from ivotr.core.tracked import Tracked
 from ivotr.estimands.keys import Key
 from ivotr.formulas.model_matrix import ModelMatrix
 from ivotr.nuisance.equations import Root, fitted_values, link_slope
@@ -67,7 +68,7 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
     shared = {id(spec.x): spec.x for spec in specs.values()}
     taken: dict[int, Array] = {}
     for x in sorted(shared.values(), key=lambda x: -x.shape[1]):
-        wider = [key for key in taken if _was_grown_into(x, shared[key])]
+        wider = [key for key in taken if begins_with(shared[key], x)]
         taken[id(x)] = taken[wider[0]][:, : x.shape[1]] if wider else take_rows(x, positions)
     return {
         role: replace(
@@ -79,11 +80,6 @@ def take_specs(specs: dict[str, Spec], positions: Array) -> dict[str, Spec]:
         )
         for role, spec in specs.items()
     }
-
-
-def _was_grown_into(basis: Array, wider: Array) -> bool:
-    """A basis that has had columns added is kept as a view of the wider one's first columns."""
-    return bool(np.shares_memory(wider[:1, :1], basis[:1, :1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,75 +156,6 @@ def mean_and_slope(
         return mean, link_slope(link, mean)
     predictor = fitted_values(x, coef, "identity", offset)
     return family.link.inverse(predictor), family.link.inverse_deriv(predictor)
-
-
-def stack_equations(
-    x: Array,
-    unexplained: Tracked,
-    root: Root,
-    weights: Array,
-    models: dict[Key, Model],
-    anchor: Anchor | None = None,
-) -> Equations:
-    """Record a solved model's equations, ``sum w x e = 0``, for the sandwich (Stefanski and Boos
-    2002).
-
-    e is `unexplained` (n,), which tracks the models that it was built from. The coefficients'
-    derivative in a parent's is ``J^-1 d(sum w x e)/d(parent)``, plus their pull toward any
-    `anchor`.
-    """
-    found, row_derivatives = derivatives(x, unexplained, weights, models)
-    row_derivatives.pop(OUTCOME, None)
-    parents = {key: root.inverse @ each.T for key, each in found.items()}
-    if anchor is not None and root.pull is not None and models[anchor.key].equations is not None:
-        pull = root.pull if anchor.to_cell is None else root.pull @ anchor.to_cell
-        parents[anchor.key] = parents.get(anchor.key, 0.0) + pull
-    return Equations(x, unexplained, root.inverse, parents, row_derivatives)
-
-
-def derivatives(
-    x: Array, values: Tracked, weights: Array, models: Mapping[Key, Model]
-) -> tuple[dict[Key, Array], dict[Any, Array]]:
-    """Differentiate ``sum w x values`` in each model's coefficients: (its terms, x's columns).
-
-    Also gives each row's derivative (n,) of `values` in what is no model, such as Y and r.
-    """
-    totals: dict[Key, Any] = dict.fromkeys(values.models, 0.0)
-    by_row = _room_for_rows(values)
-    for sweep in sweeps(len(weights)) if values.keys else ():
-        for key, weighted in _weighted_partials(sweep, values, weights, by_row):
-            terms = block_of(equations_of(models, key).x, sweep.part)
-            totals[key] += gram(terms, weighted, block_of(x, sweep.part))
-    return totals, by_row
-
-
-def derivatives_of_sums(
-    scores: Sequence[Tracked], weights: Array, models: Mapping[Key, Model]
-) -> tuple[dict[Key, Array], list[dict[Any, Array]]]:
-    """Give `derivatives` for ``sum w score``, with a column for each of the `scores`."""
-    terms = {key: equations_of(models, key).x for score in scores for key in score.models}
-    totals = {key: np.zeros((x.shape[1], len(scores))) for key, x in terms.items()}
-    by_row = [_room_for_rows(score) for score in scores]
-    for sweep in sweeps(len(weights)):
-        for place, score in enumerate(scores):
-            for key, weighted in _weighted_partials(sweep, score, weights, by_row[place]):
-                totals[key][:, place] += weighted @ terms[key][sweep.part]
-    return totals, by_row
-
-
-def _room_for_rows(values: Tracked) -> dict[Any, Array]:
-    return {key: np.empty(values.size) for key in values.keys if key not in values.models}
-
-
-def _weighted_partials(
-    sweep: Sweep, values: Tracked, weights: Array, by_row: Mapping[Any, Array]
-) -> Iterator[tuple[Key, Array]]:
-    """Give w times the derivative in each model's linear predictor. The others go in `by_row`."""
-    for key, partial in sweep.partials(values).items():
-        if key in by_row:
-            by_row[key][sweep.part] = partial
-        else:
-            yield key, weights[sweep.part] * partial
 
 
 def equations_of(models: Mapping[Key, Model], key: Key) -> Equations:

@@ -11,8 +11,9 @@ from ivotr.core.tracked import Tracked
 from ivotr.estimands.keys import Key
 from ivotr.estimands.sample import Sample
 from ivotr.nuisance import glm
+from ivotr.nuisance.derivatives import stack_equations
 from ivotr.nuisance.equations import Root, fitted_values, level_root, shifted, solve_level
-from ivotr.nuisance.model import Anchor, Fallback, Model, Spec, stack_equations
+from ivotr.nuisance.model import Anchor, Fallback, Model, Spec
 from ivotr.nuisance.setting import Setting
 from ivotr.nuisance.shrinking import Moment, shrunk_root
 

@@ -1,7 +1,6 @@
 """The rows that models are fitted on, and how much work they get."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -14,7 +13,7 @@ from ivotr.design.patterns import Patterns, distinct
 from ivotr.design.rows import Rows
 from ivotr.estimands.keys import Key
 from ivotr.estimands.sample import Sample
-from ivotr.nuisance.equations import Root, fitted_values, link_slope, rough_start, solve
+from ivotr.nuisance.equations import Root, fitted_values, link_slope, predictor, rough_start, solve
 from ivotr.nuisance.frozen import FrozenModels
 from ivotr.nuisance.model import Model, mean_and_slope
 
@@ -25,7 +24,8 @@ class Setting:
 
     `starts` are coefficients to start from, used only where the root is unique. `labels` name the
     rows for statsmodels. With `patterns`, equations are solved on one row of each kind.
-    `adaptive` is the user's argument. What is `frozen` is not chosen again.
+    `adaptive` is the user's argument. What is `frozen` is not chosen again. `provisional` models
+    serve for one Newton step.
     """
 
     sample: Sample
@@ -38,6 +38,7 @@ class Setting:
     models: dict[Key, Model] = field(default_factory=dict)
     patterns: Patterns | None = None
     adaptive: bool = False
+    provisional: bool = False
     frozen: FrozenModels = field(default_factory=FrozenModels)
 
     @property
@@ -54,17 +55,24 @@ class Setting:
         self, key: Key, x: Array, coef: Array, link: str, offset: Array | None, family: Any = None
     ) -> Tracked:
         """Give a model's means in these rows, with their slopes if they are tracked."""
-        if family is not None or offset is not None:
+        if family is not None:
             mean, slope = mean_and_slope(x, coef, link, family, offset)
             return Tracked(mean, {key: slope} if self.track else None)
-        means = partial(fitted_values, coef=coef, link=link)
         if self.patterns is None:
-            values = by_rows(means, x)
+            values = predictor(x, coef, link, offset)
         else:
-            values = by_rows(means(take_rows(x, self.patterns.first)).take, self.patterns.pattern)
-        if len(x) <= sizes.MOST_HELD:
-            values.held()
-        return values.with_slopes({key: link_slope(link, values)}) if self.track else values
+            means = fitted_values(take_rows(x, self.patterns.first), coef, link)
+            values = by_rows(means.take, self.patterns.pattern)
+        return self.as_model(key, values, link)
+
+    def as_model(self, key: Key, values: Tracked, link: str) -> Tracked:
+        """Give a model's means their slopes. Those that every score divides by are read most."""
+        if not self.provisional:
+            values = (
+                values.held() if key.role in ("instrument", "delta") else values.held_unless_long()
+            )
+        slope = 1.0 if link == "identity" else link_slope(link, values)
+        return values.with_slopes({key: slope}) if self.track else values
 
     def solve(
         self, key: Key, x: Array, a: Array, b: Array, link: str, offset: Array | None

@@ -1,5 +1,6 @@
 """Solve a model's equations with its slopes shrunk by the evidence."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from ivotr.nuisance.equations import (
 from ivotr.nuisance.frozen import Penalties
 from ivotr.nuisance.model import Spec
 from ivotr.nuisance.setting import Setting
-from ivotr.smoothing.terms import for_slopes, penalty_matrix, score_variance, term_penalties
+from ivotr.smoothing.terms import Terms, for_slopes, penalty_matrix, score_variance, term_penalties
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,25 +65,40 @@ def shrunk_root(
     residual = a - b * mean
     information, gap = gram(x, rows.weights * curvature), x.T @ residual
     people = setting.sample.rows.size / len(setting.sample.rows)  # For each row, with counts=.
-    labels, frozen = spec.terms.labels, setting.frozen.penalties.get(name)
-    by_term = {} if frozen is None else frozen.by_term
-    if not by_term.keys() >= set(labels):
-        evidence = for_slopes(information, gap, score_variance(x, residual, rows))
-        by_term = (
-            dict(zip(labels, (term_penalties(spec.terms, *evidence) * people).tolist())) | by_term
-        )
-    variance = (
-        variance_along_compliance(moment.chi_square, len(shape), curvature.sum(), link) / people
+    chosen, penalty = chosen_penalty(
+        spec.terms,
+        setting.frozen.penalties.get(name),
+        lambda: for_slopes(information, gap, score_variance(x, residual, rows)),
+        variance_along_compliance(moment.chi_square, len(shape), curvature.sum(), link),
+        shape,
+        people,
     )
-    chosen = Penalties(
-        {k: by_term[k] for k in labels}, variance if frozen is None else frozen.along_compliance
-    )
-    penalty = penalty_matrix(spec.terms, np.array(list(chosen.by_term.values())) / people)
-    penalty = relax_penalty_along_compliance(penalty, shape, chosen.along_compliance * people)
     jacobian = information if moment.b is moment.expected else gram(x, sign * slope * b)
     at_start = gap, sign * jacobian
     root = solve_shrunk(x, a, b, link, sign * penalty, start, at_start, setting.tolerance, offset)
     return replace(root, penalties=chosen)
+
+
+def chosen_penalty(
+    terms: Terms,
+    frozen: Penalties | None,
+    evidence: Callable[[], tuple[Array, ...]],
+    along_compliance: float,
+    shape: Array,
+    people: float = 1.0,
+) -> tuple[Penalties, Array]:
+    """Give the penalties, and their matrix (k, k). Any not `frozen` come from the `evidence`.
+
+    `shape` has delta's slopes, and a row stands for so many `people`.
+    """
+    by_term = {} if frozen is None else frozen.by_term
+    if not by_term.keys() >= set(terms.labels):
+        found = term_penalties(terms, *evidence()) * people
+        by_term = dict(zip(terms.labels, found.tolist())) | by_term
+    along = along_compliance / people if frozen is None else frozen.along_compliance
+    chosen = Penalties({label: by_term[label] for label in terms.labels}, along)
+    penalty = penalty_matrix(terms, np.array(list(chosen.by_term.values())) / people)
+    return chosen, relax_penalty_along_compliance(penalty, shape, along * people)
 
 
 def variance_along_compliance(

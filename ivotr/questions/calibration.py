@@ -178,7 +178,7 @@ def _covariance(analysis: Analysis, values: Decisions, scale: float) -> Estimate
     centred = values.treat - rows.mean(share * values.treat) / rows.mean(share)
     excess = _excess(analysis) / scale
     estimate = analysis.mean(excess * centred)
-    return with_spread(estimate, fold_spread(_sharing(values, 1.0), excess.value, rows))
+    return with_spread(estimate, fold_spread(_sharing(values, 1.0), excess, rows))
 
 
 def _in_sequence(analysis: Analysis, model: CateModel, split: Split) -> float:

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from ivotr.core.arrays import Array, blocks, take_rows
+from ivotr.core.arrays import Array, take_rows
 from ivotr.core.numbers import p_value
+from ivotr.core.tracked import Sweep, walk
+from ivotr.core.walks import Extremes
 from ivotr.design.groups import Within, quotient
 from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
@@ -24,7 +26,6 @@ from ivotr.estimands.identification import Quantity
 from ivotr.estimands.keys import Key
 from ivotr.formulas.interactions import Interaction
 from ivotr.inference.influence import UNSEEN_EVENTS
-from ivotr.inference.sandwich import joint_covariance
 from ivotr.report import context
 from ivotr.report.answers import Answer, document, effect_name
 from ivotr.report.document import Table
@@ -121,44 +122,50 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
     controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
     design = analysis.design
     within = design.unexplained(controls)
-    y, t = within(scores.y.value), within(exposure)
-    effect = rows.mean(instrument * y) / rows.mean(instrument * t)
-    precision = _precision(np.abs(y - effect * t), within, controls.shape[1], rows)
-    parts = [slice(None)] if design.reshapes_influence else list(blocks(*matrix.basis.shape))
+    y, t = within(np.array([scores.y.value, exposure]))
+    weighted = instrument * weights
+    precision = _precision(
+        np.abs(y - (weighted @ y) / (weighted @ t) * t), within, controls.shape[1], rows
+    )
+    del weighted
 
-    def features(part: slice | Array) -> Array:
-        lines = matrix.terms.directions.T @ matrix.basis[part, 1:].T
-        ones, bumps = np.ones((1, lines.shape[1])), np.exp(-(lines[curved] ** 2) / 2)
-        return np.vstack([ones, lines, bumps, *(x[:, part] for x in added)]) * precision[part]
+    def features(sweep: Sweep) -> Array:
+        lines = sweep.value(matrix.basis).T[1:]
+        x = np.empty((1 + len(matrix.terms.owner) + len(curved), lines.shape[1]))
+        x[0], bumps = 1.0, x[len(x) - len(curved) :]
+        np.matmul(matrix.terms.directions.T, lines, out=x[1 : len(x) - len(curved)])
+        for bump, k in zip(bumps, curved):
+            np.exp(-0.5 * x[1 + k] ** 2, out=bump)
+        return np.vstack([x, *(each[:, sweep.part] for each in added)]) if added else x
 
-    sums, explained = np.zeros(1), np.zeros(1)
-    for part in parts:
-        x = features(part) * (instrument[part] * weights[part])
-        sums = sums + x @ np.array([y[part], t[part]]).T
-        explained = explained + x @ controls[part] / len(rows)
-    reached, moved = sums[:, 0], sums[:, 1]
+    def sums(sweep: Sweep) -> Array:
+        weighted = sweep.value(weights) * sweep.value(instrument) * sweep.value(precision)
+        others = np.vstack([sweep.value(y), sweep.value(t), sweep.value(controls).T])
+        return np.asarray(features(sweep) @ (others * weighted).T)
+
+    totals = walk(len(rows), sums)
+    reached, moved, explained = totals[:, 0], totals[:, 1], totals[:, 2:] / len(rows)
     residual = y - reached[0] / moved[0] * t
-    del y, t  # A summary's peak in memory comes next.
-    if np.abs(residual).max() <= 1e-9 * np.abs(scores.y.value).max():
+    if Extremes.of(residual).size <= 1e-9 * Extremes.of(scores.y.value).size:
         return np.zeros(len(moved) - 1), np.zeros((len(moved) - 1,) * 2)
 
-    def influence(part: slice) -> Array:
-        b = features(part) * residual[part]
-        x = b * instrument[part]
+    def influence(sweep: Sweep) -> Array:
+        x, unexplained = features(sweep), sweep.value(weights) * sweep.value(residual)
+        b = x * (precision * residual) if design.reshapes_influence else None
+        x *= sweep.value(precision) * sweep.value(instrument) * unexplained
         if design.contrast is None:  # Otherwise the design takes the covariates out.
-            x -= (explained @ controls[part].T) * residual[part]
-        return (
-            design.influence(x * weights[part], b)
-            if design.reshapes_influence
-            else x * weights[part]
-        )
+            x -= explained @ (sweep.value(controls).T * unexplained)
+        return x if b is None else design.influence(x, b)
 
-    spare = max(rows.size - controls.shape[1] - 1, 1)
-    variance = joint_covariance(map(influence, parts), design) * len(rows) ** 2 * rows.size / spare
+    if design.adds_by_row:
+        variance = walk(len(rows), lambda sweep: (u := influence(sweep)) @ u.T)
+    else:
+        variance = design.covariance(influence(Sweep(slice(None)))) * len(rows) ** 2
+    variance *= rows.size / max(rows.size - controls.shape[1] - 1, 1)
     size = UNSEEN_EVENTS * analysis.nuisance.sample.event_size
     for level in levels_without_events(analysis, matrix):  # Its residuals show no variance.
-        event_impact = np.abs(instrument * rows.each(weights))[level.members]
-        event = size * (features(level.members) * event_impact).mean(axis=1)
+        event_impact = (np.abs(instrument * rows.each(weights)) * precision)[level.members]
+        event = size * (features(Sweep(level.members)) * event_impact).mean(axis=1)
         variance += np.outer(event, event)
     # The common effect was fitted to the first sum, which takes a part of each of the others.
     beyond = np.column_stack([-moved[1:] / moved[0], np.eye(len(moved) - 1)])

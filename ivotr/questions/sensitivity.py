@@ -12,6 +12,7 @@ from ivotr.core.numbers import number_format, significant, write
 from ivotr.core.tracked import Tracked
 from ivotr.data.instrument_columns import Direct, InstrumentColumns, columns_of_instrument
 from ivotr.engine.analysis import Analysis, Goal
+from ivotr.engine.preparation import solve_if_tall
 from ivotr.engine.request import Request
 from ivotr.engine.results import Results
 from ivotr.estimands.identification import Assumption
@@ -129,6 +130,8 @@ def _of_outcome(analysis: Analysis, y: Array) -> Analysis:
                 by_term = {term: penalty / slope for term, penalty in own.by_term.items()}
                 kept[key.name] = Penalties(by_term, own.along_compliance * slope)
         nuisance = replace(nuisance, frozen=replace(nuisance.frozen, penalties=kept))
+    with nuisance.runner.on_blocks():
+        solve_if_tall(nuisance, analysis.estimand)
     other = Analysis(replace(analysis.study, y=y, costs=None), nuisance, analysis.estimand, Goal())
     other.origin = analysis.origin
     return other

@@ -15,6 +15,7 @@ import ivotr
 from ivotr.core import sizes
 from ivotr.dask import solving
 from ivotr.engine import preparation
+from ivotr.tall import newton
 
 FORMULA = "y ~ x1 + x2 + region | a | z"
 
@@ -355,7 +356,9 @@ def test_a_frame_that_changes_between_passes_is_refused(data):
 
 
 def test_models_that_do_not_settle_are_refused(data, monkeypatch):
-    monkeypatch.setattr(solving, "MOST_PASSES", 1)
+    monkeypatch.setattr(solving, "MOST_PASSES", 2)
+    monkeypatch.setattr(newton, "SLIGHT", 0.0)
+    monkeypatch.setattr(newton, "NEGLIGIBLE", -1.0)
     with pytest.raises(ivotr.DataError, match="did not converge"):
         ivotr.evaluate(FORMULA, parted(data))
 

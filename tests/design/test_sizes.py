@@ -30,6 +30,7 @@ SIDES = [
     ({"FEWEST_FOLD_GROUPS": 0}, {"FEWEST_FOLD_GROUPS": NEVER}, FORMULA, {"strata": "of_16"}),
     ({"MOST_HELD": 0, "BLOCK": 500, "TALL": 0}, {"TALL": 0}, FORMULA, {}),
     ({"MEANS_AT_ONCE": 1}, {}, FORMULA, {"strata": "of_16", "cost": 0.1}),
+    ({"MOST_PAIRED": 0}, {}, FORMULA, {}),
     ({"WIDE": 0}, {}, FACTOR, {}),
     ({"STATSMODELS_ROWS": 0}, {}, FORMULA, {}),
     ({"STATSMODELS_WORK": 0}, {}, FORMULA, {}),

@@ -10,7 +10,7 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import ivotr
-from ivotr.core import sizes, tracked
+from ivotr.core import sizes, tracked, walks
 
 FORMULA = "y ~ x1 + x2 | a | z"
 
@@ -56,9 +56,10 @@ def test_derivatives_match_finite_differences(rng, monkeypatch, tall):
         kept = (2.0 - shared * shared).replaced(share > 0.6, 5.0)
         return tracked.blend(share, kept, shared.held() + b.reciprocal())
 
+    sweeps = [tracked.Sweep(part) for part in walks.row_blocks(20)]
     for key, (du, dv) in {"u": (1e-6, 0), "v": (0, 1e-6)}.items():
         change = score(first + du, second + dv).value - score(first - du, second - dv).value
-        found = [sweep.partials(score(first, second))[key] for sweep in tracked.sweeps(20)]
+        found = [sweep.partials(score(first, second))[key] for sweep in sweeps]
         assert np.concatenate(found) == approx(change / 2e-6, abs=1e-6)
 
 
@@ -86,7 +87,8 @@ def test_saving_memory_changes_no_figure(rng, monkeypatch, study):
         return res.tidy(), res.effect_modifiers(), res.gain_curve([0.3]), res.rule.predict(data)
 
     dense = tables()
-    monkeypatch.setattr(tracked, "sizes", SimpleNamespace(TALL=0, BLOCK=1000))
+    for module in (tracked, walks):  # Only the arithmetic is that of tall data.
+        monkeypatch.setattr(module, "sizes", SimpleNamespace(TALL=0, BLOCK=1000, MOST_HELD=0))
     monkeypatch.setattr(sizes, "MOST_HELD", 0)
     for first, second in zip(dense, tables()):
         assert_frame_equal(pd.DataFrame(first), pd.DataFrame(second), atol=1e-6)
