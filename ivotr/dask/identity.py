@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.walks import Sums
+from ivotr.core.walks import Sums, over_blocks
 from ivotr.errors import DataError
 from ivotr.frames.columns import Column
 from ivotr.frames.fingerprints import column_hashes, mixed
@@ -27,8 +28,9 @@ class Checksum:
     places: int
 
     @classmethod
-    def of(cls, hashes: Array, partition: int) -> Checksum:
-        places = mixed((partition << 32) + np.arange(len(hashes), dtype=np.uint64))
+    def of(cls, hashes: Array, partition: int, start: int) -> Checksum:
+        """Sum the `hashes` of a partition's rows, from `start` on."""
+        places = mixed((partition << 32) + start + np.arange(len(hashes), dtype=np.uint64))
         return cls(int(hashes.sum()), int(mixed(hashes + places).sum()))
 
     def __add__(self, other: Checksum) -> Checksum:
@@ -54,9 +56,14 @@ def other_rows() -> DataError:
     )
 
 
-def column_checksum(column: Column, buckets: Array) -> int:
-    """Hash a column's values, each with its row's bucket. Parts of a column add up."""
-    return int(mixed(column_hashes(column) + mixed(buckets.astype(np.uint64))).sum())
+def column_checksums(columns: Mapping[str, Column], buckets: Array) -> Sums:
+    """Hash each column's values, each with its row's bucket. Parts of a column add up."""
+    salt = mixed(buckets.astype(np.uint64))
+
+    def checksum(hashes: Array) -> int:
+        return over_blocks(len(salt), lambda part: int(mixed(hashes[part] + salt[part]).sum()))
+
+    return Sums({name: checksum(column_hashes(each)) for name, each in columns.items()})
 
 
 @dataclass(frozen=True, eq=False)

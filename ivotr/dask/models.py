@@ -81,7 +81,7 @@ class Models:
             formulas=partial(BlockScores, comparable_share=self.comparable),
             specs={
                 role: replace(spec, x=row_block.basis(spec.matrix))
-                for role, spec in self.specs.items()
+                for role, spec in sorted(self.specs.items(), key=lambda k: -k[1].x.shape[1])
                 if spec.matrix is not None
             },
             models={

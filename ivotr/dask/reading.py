@@ -22,8 +22,8 @@ from ivotr.dask.columns import (
     check_computed_labels,
     conventions_of,
 )
-from ivotr.dask.identity import column_checksum
-from ivotr.dask.units import Units, buckets_of_positions, buckets_of_units
+from ivotr.dask.identity import column_checksums
+from ivotr.dask.units import Hashes, Units, buckets_of_positions, buckets_of_units
 from ivotr.dask.usable import UsableRows
 from ivotr.data.plan import Plan
 from ivotr.data.study import Study
@@ -142,16 +142,18 @@ class Reader:
         check_finite(values := column.numbers(), column.name)
         return values
 
-    def row_blocks(self, partition: pd.DataFrame, number: int, units: Array) -> Iterator[RowBlock]:
+    def row_blocks(
+        self, partition: pd.DataFrame, number: int, hashes: Hashes
+    ) -> Iterator[RowBlock]:
         if self.starts is None:
-            buckets = buckets_of_units(units, self.unit_hashes)
+            buckets = buckets_of_units(hashes.units, self.unit_hashes)
         else:
             buckets = buckets_of_positions(self.starts[number], len(partition), self.starts[-1])
         size = math.ceil(len(partition) / math.ceil(len(partition) / BLOCK_ROWS or 1)) or 1
         for start in range(0, len(partition), size):
             part = slice(start, start + size)
             table = PartialTable(partition.iloc[part], self.conventions)
-            yield RowBlock(self, table, units[part], buckets[part])
+            yield RowBlock(self, table, hashes, part, buckets[part])
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,9 +170,9 @@ class Walk:
     def __call__(self, partition: pd.DataFrame, number: int) -> Sums:
         reader = self.reader
         try:
-            _, units, checksum = reader.units.hashes(partition, number, reader.conventions)
-            parts = map(self._sums, reader.row_blocks(partition, number, units))
-            return reduce(operator.add, parts, Sums(checksum=checksum))
+            hashes = Hashes(reader.units, partition, number, reader.conventions)
+            parts = map(self._sums, reader.row_blocks(partition, number, hashes))
+            return reduce(operator.add, parts, Sums(checksum=hashes.checksum))
         except DataError as error:
             raise type(error)(f"In partition {number:,}: {error}") from None
 
@@ -187,12 +189,14 @@ class Walk:
 class RowBlock:
     """A block of rows. Its arrays, and its `table`, hold those of `whole` that are usable.
 
-    Units are dealt into buckets, whose sums are independent wherever a cluster's rows lie.
+    They are at some `place` in the partition that has these `hashes`. Units are dealt into buckets,
+    whose sums are independent wherever a cluster's rows lie.
     """
 
     reader: Reader
     whole: PartialTable
-    unit_hashes: Array
+    hashes: Hashes
+    place: slice
     all_buckets: Array
     _made: dict[object, Array] = field(default_factory=dict)
 
@@ -210,7 +214,7 @@ class RowBlock:
 
     @cached_property
     def units(self) -> Array:
-        return self.unit_hashes[self.usable]
+        return self.hashes.units[self.place][self.usable]
 
     @cached_property
     def weights(self) -> Array:
@@ -231,9 +235,12 @@ class RowBlock:
         return self._made[matrix_spec]
 
     def basis(self, matrix: ModelMatrix) -> Array:
-        if matrix not in self._made:
-            self._made[matrix] = matrix.basis_of(self.values(matrix.matrix_spec))
-        return self._made[matrix]
+        """A basis with no shapes is the first columns of any with some, if that was made first."""
+        spec = matrix.matrix_spec
+        if (key := (spec, *map(id, matrix.shapes), "basis")) not in self._made:
+            self._made[key] = basis = matrix.basis_of(self.values(spec))
+            self._made.setdefault((spec, "basis"), basis[:, : len(spec.names) + 1])
+        return self._made[key]
 
     @cached_property
     def buckets(self) -> Array:
@@ -258,8 +265,7 @@ class RowBlock:
         """Count each arm's rows in each bucket, and hash each column that the formula reads."""
         s, columns = self.role("instrument"), self.table.columns(self.reader.plan.columns)
         arms = [np.bincount(self.buckets[s == k], minlength=sizes.BUCKETS) for k in (0, 1)]
-        checksums = {name: column_checksum(each, self.buckets) for name, each in columns.items()}
-        return Sums(arms=np.array(arms), columns=Sums(checksums))
+        return Sums(arms=np.array(arms), columns=column_checksums(columns, self.buckets))
 
     def losses(self) -> Sums:
         """Count the rows that are dropped, and in each bucket those that each arm loses."""

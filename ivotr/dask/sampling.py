@@ -19,7 +19,7 @@ from ivotr.dask.columns import Conventions, PartialTable
 from ivotr.dask.identity import Checksum
 from ivotr.dask.joining import joined_frames
 from ivotr.dask.passes import Partitions
-from ivotr.dask.units import Sampler, Units, few_clusters, picked
+from ivotr.dask.units import Hashes, Sampler, Units, few_clusters, picked
 from ivotr.dask.usable import UsableRows
 from ivotr.data.plan import Plan
 from ivotr.formulas.limits import MAX_COLUMNS
@@ -42,13 +42,14 @@ class SamplingPlan:
     conventions: Conventions
 
     def __call__(self, partition: pd.DataFrame, number: int) -> Draw:
-        rows, units, checksum = self.units.hashes(partition, number, self.conventions)
+        hashes = Hashes(self.units, partition, number, self.conventions)
+        rows, units = hashes.rows, hashes.units
         order = np.argsort(rows)
         frame = picked(partition, self.columns).iloc[order]
         drawn = self.sampler.drawn(rows, units)[order]
         representatives, usable = self.representatives(frame)
         clusters = None if self.units.cluster is None else few_clusters(units)
-        extent = Extent((len(frame),), usable, checksum, clusters)
+        extent = Extent((len(frame),), usable, hashes.checksum, clusters)
         return Draw(self, [frame[drawn]], frame.iloc[representatives], extent)
 
     def representatives(

@@ -1,12 +1,14 @@
 """Give each row and cluster a random number that is the same in every pass."""
 
 from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 import pandas as pd
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
+from ivotr.core.walks import over_blocks
 from ivotr.dask.columns import Conventions, PartialTable
 from ivotr.dask.identity import Checksum
 from ivotr.frames.columns import EXACT, Column
@@ -20,19 +22,51 @@ class Units:
     columns: tuple[str, ...]
     cluster: str | None
 
-    def hashes(
-        self, partition: pd.DataFrame, number: int, conventions: Conventions
-    ) -> tuple[Array, Array, Checksum]:
-        """Hash each row, and its unit: the cluster, or else the row. Also sum the rows' hashes."""
-        content = pd.util.hash_pandas_object(picked(partition, self.columns), index=False)
-        checksum = Checksum.of(content.to_numpy(), number)
+
+@dataclass(frozen=True, eq=False)
+class Hashes:
+    """Those of the partition with this `number`. Most passes need only its `checksum`."""
+
+    of: Units
+    partition: pd.DataFrame
+    number: int
+    conventions: Conventions
+
+    @cached_property
+    def checksum(self) -> Checksum:
+        """Sum a quick hash of each row: a mixture of the bits of its numbers and other values."""
+        columns = [_bits(column) for _, column in picked(self.partition, self.of.columns).items()]
+        factors = mixed(np.arange(len(columns), dtype=np.uint64)) | np.uint64(1)
+
+        def of_block(part: slice) -> Checksum:
+            # A product carries only upward, so the high bits are first folded into the low.
+            bits = (each[part] ^ (each[part] >> np.uint64(32)) for each in columns)
+            hashes = mixed(reduce(np.add, map(np.multiply, bits, factors)))
+            return Checksum.of(hashes, self.number, part.start)
+
+        return over_blocks(len(self.partition), of_block)
+
+    @cached_property
+    def rows(self) -> Array:
+        """Hash each row's content. Identical rows are told apart."""
+        content = pd.util.hash_pandas_object(picked(self.partition, self.of.columns), index=False)
         copy = 0 if content.is_unique else content.groupby(content.to_numpy()).cumcount().to_numpy()
-        salt = mixed(np.atleast_1d((number << 32) + copy).astype(np.uint64))
-        rows = mixed(content.to_numpy() + salt)
-        if self.cluster is None:
-            return rows, rows, checksum
-        labels = PartialTable(partition, conventions).groups(self.cluster, "cluster")
-        return rows, _label_hashes(labels), checksum
+        salt = mixed(np.atleast_1d((self.number << 32) + copy).astype(np.uint64))
+        return mixed(content.to_numpy() + salt)
+
+    @cached_property
+    def units(self) -> Array:
+        """Hash each row's unit: its cluster, or else itself."""
+        if (cluster := self.of.cluster) is None:
+            return self.rows
+        table = PartialTable(self.partition, self.conventions)
+        return _label_hashes(table.groups(cluster, "cluster"))
+
+
+def _bits(column: pd.Series) -> Array:
+    if column.dtype in (np.dtype(np.float64), np.dtype(np.int64)):
+        return column.to_numpy().view(np.uint64)
+    return pd.util.hash_pandas_object(column, index=False).to_numpy()
 
 
 def few_clusters(*hashes: Array | None) -> Array | None:

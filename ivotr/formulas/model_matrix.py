@@ -82,9 +82,13 @@ class ModelMatrix:
 
     def basis_of(self, values: Array) -> Array:
         """Put the specification's new rows on the basis, which must have no added columns."""
-        if self.shapes:
-            values = np.vstack([values.T, *(shape.terms(values).T for shape in self.shapes)]).T
-        return _on_basis(self.centre, self.rotation, values)
+
+        def of_block(part: slice) -> Array:
+            own = values[part]
+            columns = np.vstack([own.T, *(shape.terms(own).T for shape in self.shapes)])
+            return _on_basis(self.centre, self.rotation, columns.T)
+
+        return filled((len(values), len(self.centre) + 1), of_block)
 
 
 def _on_basis(centre: Array, rotation: Array, values: Array) -> Array:

@@ -27,7 +27,8 @@ def column_hashes(column: Column, decimals: int | None = None) -> Array:
         else:
             hashes = np.empty(len(numbers), dtype=np.uint64)
             for rows in blocks(len(numbers), 1):
-                part = np.nan_to_num(numbers[rows], nan=-1.5e38) + 0.0
+                part = numbers[rows] + 0.0
+                part[np.isnan(part)] = -1.5e38
                 if column.kind != "date":
                     part = np.clip(part, -3e38, 3e38).astype(np.float32).astype(float)
                 hashes[rows] = mixed(part.view(np.uint64))
