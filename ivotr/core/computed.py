@@ -73,13 +73,32 @@ class Computed(NDArrayOperatorsMixin):
         return getattr(np.asarray(self), name)
 
 
-class _Borrowed(Computed):
-    """Columns side by side, which may be views of arrays that the user can still write to."""
+class Columns(Computed):
+    """Some vectors side by side. A product reads only those that it needs."""
 
     def __init__(self, columns: Sequence[Array]) -> None:
         super().__init__(_joined, columns, len(columns))
+
+    def __matmul__(self, coef: Any) -> Any:
+        if self.whole is None and 0 < len(used := np.unique(np.nonzero(coef)[0])) < len(coef):
+            return self._some(used) @ coef[used]
+        return super().__matmul__(coef)
+
+    def _some(self, chosen: Array) -> Columns:
+        return Columns([self.inputs[k] for k in chosen])
+
+
+class _Borrowed(Columns):
+    """Columns that may be views of arrays which the user can still write to."""
+
+    def __init__(self, columns: Sequence[Array]) -> None:
+        super().__init__(columns)
         self.watched = slice(None, None, max(len(self) // WATCHED_ROWS, 1))
         self.first_seen = _joined(*(each[self.watched] for each in columns))
+
+    def _some(self, chosen: Array) -> Columns:
+        self.block(self.watched, {})
+        return super()._some(chosen)
 
     def block(self, part: Part, known: dict[Any, Array]) -> Array:
         starts_a_walk = self.whole is None and not (isinstance(part, slice) and part.start)
@@ -106,9 +125,9 @@ def rows_of(x: Array, part: Part, known: dict[Any, Array]) -> Array:
     return np.take(np.asarray(x).T, part, axis=1).T
 
 
-def filled(shape: tuple[int, ...], block: Callable[[slice], Array]) -> Array:
+def filled(shape: tuple[int, ...], block: Callable[[slice], Array], dtype: Any = float) -> Array:
     """Make a column-major array from each `block` of its rows."""
-    whole = np.empty(shape, order="F")
+    whole = np.empty(shape, dtype, order="F")
     over_blocks(shape[0], lambda part: whole.__setitem__(part, block(part)))
     return whole
 
@@ -135,7 +154,7 @@ def _too_long(x: Array) -> bool:
 
 
 def _joined(*parts: Array) -> Array:
-    columns = [np.atleast_2d(np.asarray(each).T) for each in parts]
+    columns = [each[None] if each.ndim == 1 else np.asarray(each).T for each in parts]
     return np.concatenate(columns, out=np.empty((sum(map(len, columns)), len(parts[0])))).T
 
 
@@ -154,4 +173,4 @@ def begins_with(wider: Array, x: Array) -> bool:
 
 def columns_of(x: Array) -> Sequence[Array]:
     """Give a matrix's columns, with no copy if it was made of them."""
-    return x.inputs if isinstance(x, _Borrowed) and x.whole is None else list(x.T)
+    return x.inputs if isinstance(x, Columns) and x.whole is None else list(x.T)

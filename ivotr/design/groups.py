@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, gram
+from ivotr.core.walks import over_blocks
 
 
 def totals(groups: Array | None, values: Array) -> Array:
@@ -154,13 +155,16 @@ class Within:
     def __call__(self, values: Array) -> Array:
         """Give `values` (..., n) less their stratum's mean, and then their fit on the columns."""
         values = Centring(self.strata, self.mass)(values)
-        return values - self.explained(values)
+        fit = self.explained(values)
+        return np.subtract(values, fit, out=fit)
 
     def explained(self, values: Array) -> Array:
         """Give the weighted least-squares fit of `values` (..., n) on the orthonormal columns
         alone.
         """
-        return (self.x @ ((values * self.weights) @ self.x / self.weights.sum()).T).T
+        x, weights = self.x, self.weights
+        sums = over_blocks(len(x), lambda part: (values[..., part] * weights[part]) @ x[part])
+        return (x @ (sums / weights.sum()).T).T
 
     def leverage(self, direction: Array, units: Array | None) -> tuple[Array, Array]:
         """Give the share of each unit's error, along `direction`, that is fitted away.

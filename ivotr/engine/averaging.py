@@ -142,8 +142,7 @@ def _influences(
     sandwich = Sandwich.of(None, scores, gradients, nuisance.models, design)
     if not defer:
         return list((yield from sandwich.influence(stacked([each.by_row for each in centred]))))
-    sums = yield sandwich.products
-    return Batch(sandwich, sums["total"], sums["span"].size).members()
+    return (yield from Batch.of(sandwich)).members()
 
 
 def _compliers_share(share: float, nuisance: Nuisance) -> float:

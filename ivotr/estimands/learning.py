@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ivotr.core.arrays import Array
+from ivotr.core.tracked import values_of
 from ivotr.estimands.scores import Scores
 from ivotr.smoothing.ridge import QuadraticRidge
 from ivotr.smoothing.smoother import Smoother
@@ -66,28 +67,33 @@ def population_effect(scores: Scores, refiner: Refiner) -> LearningScore:
     Each correction is a function of L that vanishes when the model it corrects is right, so G stays
     multiply robust.
     """
-    weight, y = scores.reweighted_r.value / scores.delta.value, scores.y.value
-    effect = scores.effect().value
-    low = scores.assigned_mean(0).value
+    weight, y, effect = scores.weight, scores.y, scores.effect()
+    low = scores.assigned_mean(0)
     if isinstance(refiner, QuadraticRidge):
-        treatment_residual = scores.treatment_residual.value
-        residual = y - low - treatment_residual * effect
-        correction = refiner.roughly(weight * (residual - refiner.roughly(residual)))
-        residual -= treatment_residual * correction
-        return LearningScore(effect + correction + weight * (residual - refiner.roughly(residual)))
+        weights, moved, effects, residual = values_of(
+            weight, scores.treatment_residual, effect, y - low - scores.treatment_residual * effect
+        )
+        correction = refiner.roughly(weights * (residual - refiner.roughly(residual)))
+        residual -= moved * correction
+        return LearningScore(
+            effects + correction + weights * (residual - refiner.roughly(residual))
+        )
     # A baseline from both arms is less noisy, and stays centred as the effect is corrected.
-    pi, high = scores.fitted("instrument").value, scores.assigned_mean(1).value
-    p_0, p_1 = (scores.treatment_mean(s).value for s in (0, 1))
+    pi, high = scores.fitted("instrument"), scores.assigned_mean(1)
+    p_0, p_1 = (scores.treatment_mean(s) for s in (0, 1))
     treatment_residual = scores.t - (p_0 + pi * (p_1 - p_0))
-    residual = y - (low + pi * (high - low)) - treatment_residual * effect
+    unexplained = y - (low + pi * (high - low)) - treatment_residual * effect
+    weights, moved, values, residual, in_own_arm = values_of(
+        weight, treatment_residual, effect, unexplained, y - scores.in_own_arm(low, high)
+    )
     baseline = refiner.roughly(residual)
     residual -= baseline
-    correction = refiner.roughly(weight * residual)
-    observational = _observational_contrast(
-        scores, y - np.where(scores.s == 1, high, low) - baseline
-    )
-    values = effect + correction + weight * (residual - treatment_residual * correction)
-    return LearningScore(values, observational, scores.sample.y)
+    in_own_arm -= baseline
+    del baseline
+    residual *= weights
+    values = values + residual + (1 - weights * moved) * refiner.roughly(residual)
+    del weights, moved, residual
+    return LearningScore(values, _observational_contrast(scores, in_own_arm), scores.sample.y)
 
 
 def _observational_contrast(scores: Scores, residual: Array) -> Array | None:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import alone
+from ivotr.core.tracked import Sweep, Walks, alone
 from ivotr.inference.sandwich import Sandwich
 
 CANCELLED = 1e-6  # Of its terms' size. A variance that is less has lost too many digits.
@@ -18,12 +18,22 @@ CANCELLED = 1e-6  # Of its terms' size. A variance that is less has lost too man
 
 @dataclass(eq=False)
 class Batch:
-    """The q influences u of a `sandwich`, with ``sum u u'`` as `products`, and ``max |u|``."""
+    """The influences u of a `sandwich`, with ``sum u u'`` as `products`. None passes `largest`."""
 
     sandwich: Sandwich
     products: Array
     largest: Array
     _made: dict[int, Array] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, sandwich: Sandwich) -> Walks[Batch]:
+        def sums(sweep: Sweep) -> list[Array]:
+            return [u @ u.T for _, u in sandwich.pieces(sweep)]
+
+        products = np.array((yield sums))
+        # No row's square is more than its block's total.
+        largest = np.sqrt(np.diagonal(products, axis1=1, axis2=2).max(axis=0))
+        return cls(sandwich, products.sum(axis=0), largest)
 
     def members(self) -> list[Deferred]:
         return [Deferred(self, each) for each in np.eye(len(self.products))]

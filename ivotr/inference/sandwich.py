@@ -143,16 +143,15 @@ class Sandwich:
             whole += source.correction(derivative)
         return design.influence(whole, b)
 
-    def products(self, sweep: Sweep) -> Sums:
-        """Give one block's ``sum u u'`` (q, q) for the influences u, and their extremes."""
-        pieces = (piece for _, piece in self.pieces(sweep))
-        return sum((Sums(total=u @ u.T, span=Extremes.of(u, 1)) for u in pieces), Sums())
+    def products(self, sweep: Sweep) -> Array:
+        """Give one block's ``sum u u'`` (q, q), for the influences u."""
+        return np.asarray(sum(u @ u.T for _, u in self.pieces(sweep)))
 
     def covariance(self, own: ByRow) -> Walks[Array]:
         """Give ``sum_i u_i u_i' / n**2`` (q, q), or the design's covariance."""
         if not self.design.adds_by_row:
             return self.design.covariance((yield from self.influence(own)))
-        return np.asarray((yield self.products)["total"]) / len(self.design.rows) ** 2
+        return np.asarray((yield self.products)) / len(self.design.rows) ** 2
 
 
 def moment_covariance(

@@ -128,7 +128,13 @@ class Nuisance(Setting):
             key: replace(model, values=model.values.with_slopes({}), equations=None)
             for key, model in self.models.items()
         }
-        return replace(self, track=False, models=models, regularised_models={})
+        summed = self._of_compliance()
+        return replace(self, track=False, models=models, regularised_models={}, summed=summed)
+
+    def _of_compliance(self) -> dict[str, Any]:
+        """Give what the scores have summed that depends on no outcome, and is not tracked."""
+        names = ("stratum_weights", "delta_spread", "delta_error", "mean_compliance")
+        return {name: self._memory[name] for name in names if name in self._memory}
 
     def forget(self) -> None:
         """Free the models' arrays."""
@@ -179,6 +185,7 @@ class Nuisance(Setting):
             models=models,
             regularised_models={},
             solved={key: each for key, each in self.solved.items() if key.role in shared},
+            summed=self._of_compliance(),
             frozen=self.frozen.for_another_outcome(),
         )
 

@@ -118,9 +118,8 @@ class _Screen:
         """
         distinct, place = np.unique(self.values[:, column], return_inverse=True)
         through = np.cumsum(np.bincount(place, self.people)) / self.people.sum()
-        coarse = np.floor(through * sizes.MOST_CUTS)
-        last = np.flatnonzero(np.diff(coarse, append=np.inf) > 0)
-        place = np.searchsorted(last, np.arange(len(distinct)))[place]
+        ends = np.diff(np.floor(through * sizes.MOST_CUTS), append=np.inf) > 0
+        last, place = np.flatnonzero(ends), (np.cumsum(ends) - ends)[place]
         x = self.values[:, column]
         known = [np.ones(len(x)), x - x.mean()]
         known += list(self.splines[column].terms(self.values).T) if column in self.splines else []

@@ -89,7 +89,7 @@ def risk_groups(effects: ConditionalEffects, count: int, found: list[Note]) -> R
     smoother, split = Smoother(effects.features(), rows), Split.of(rows, analysis.nuisance.folds)
     target, risks = smoother.target(untreated), []
     for fold in range(split.count):
-        fitted = smoother.without(split.fold(fold)).fit(target, PRECISE)
+        fitted = smoother.without(split.fold(fold), [target]).fit(target, PRECISE)
         values = smoother.features.x.times(fitted.coef)
         risks.append(values - rows.mean(values) + target.level)
     return _ranked(analysis, np.array(risks), split, count, found, learned=False)

@@ -123,11 +123,8 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
     design = analysis.design
     within = design.unexplained(controls)
     y, t = within(np.array([scores.y.value, exposure]))
-    weighted = instrument * weights
-    precision = _precision(
-        np.abs(y - (weighted @ y) / (weighted @ t) * t), within, controls.shape[1], rows
-    )
-    del weighted
+    effect = rows.mean(instrument * y) / rows.mean(instrument * t)
+    precision = _precision(np.abs(y - effect * t), within, controls.shape[1], rows)
 
     def features(sweep: Sweep) -> Array:
         lines = sweep.value(matrix.basis).T[1:]
@@ -145,7 +142,7 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
 
     totals = walk(len(rows), sums)
     reached, moved, explained = totals[:, 0], totals[:, 1], totals[:, 2:] / len(rows)
-    residual = y - reached[0] / moved[0] * t
+    residual = np.subtract(y, reached[0] / moved[0] * t, out=y)
     if Extremes.of(residual).size <= 1e-9 * Extremes.of(scores.y.value).size:
         return np.zeros(len(moved) - 1), np.zeros((len(moved) - 1,) * 2)
 
@@ -162,8 +159,8 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
     else:
         variance = design.covariance(influence(Sweep(slice(None)))) * len(rows) ** 2
     variance *= rows.size / max(rows.size - controls.shape[1] - 1, 1)
-    size = UNSEEN_EVENTS * analysis.nuisance.sample.event_size
     for level in levels_without_events(analysis, matrix):  # Its residuals show no variance.
+        size = UNSEEN_EVENTS * analysis.nuisance.sample.event_size
         event_impact = (np.abs(instrument * rows.each(weights)) * precision)[level.members]
         event = size * (features(Sweep(level.members)) * event_impact).mean(axis=1)
         variance += np.outer(event, event)
@@ -176,16 +173,20 @@ def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:
     """Give weights (n,) of ``max(1 + c d / mean[size], 0.5)**-2``, less for predictably noisy rows.
 
     d is the centred regression of the residuals' `size` on some `terms`. ``c = max(1 - 3 v /
-    mean[d**2], 0)`` shrinks it, with v the variance that d would have by chance.
+    mean[d**2], 0)`` shrinks it, with v the variance that d would have by chance. `size` is
+    overwritten, since a summary's peak in memory is here.
     """
     usual, pattern = rows.mean(size), within.explained(size)
-    by_chance = terms * rows.mean(rows.each(rows.weights) * (size - pattern) ** 2) / rows.units
-    by_chance *= rows.size / len(rows)
+    size -= pattern
+    size *= size
+    size *= rows.each(rows.weights)
+    by_chance = terms * rows.mean(size) / rows.units * rows.size / len(rows)
     pattern -= usual
-    if rows.mean(pattern**2) <= 3 * by_chance:
+    if (spread := rows.mean(np.square(pattern, out=size))) <= 3 * by_chance:
         return np.broadcast_to(1.0, len(size))
-    kept = 1 - 3 * by_chance / rows.mean(pattern**2)
-    return np.maximum(1 + kept * pattern / usual, 0.5) ** -2.0
+    pattern *= (1 - 3 * by_chance / spread) / usual
+    pattern += 1
+    return np.power(np.maximum(pattern, 0.5, out=pattern), -2.0, out=pattern)
 
 
 def _test(score: Array, variance: Array, chosen: Array) -> tuple[float, int, float]:

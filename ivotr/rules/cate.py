@@ -73,7 +73,7 @@ def exactly(covariates: Covariates, values: Array) -> Array | None:
     """Write `values` in the formula's own features, if they are a linear function of them."""
     x = covariates.features.x.columns(np.arange(1 + covariates.features.lines))
     coef = np.linalg.lstsq(x, values, rcond=None)[0]
-    tolerance = 1e-8 * np.abs(values).max()
+    tolerance = 1e-6 * np.abs(values).max()  # Long data's features have single precision.
     if np.abs(x @ coef - values).max() > tolerance:
         return None
     return np.where(np.abs(coef) < tolerance, 0.0, coef)

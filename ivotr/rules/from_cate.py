@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array, blocks, take_rows
+from ivotr.core.arrays import Array, blocks
 from ivotr.rules.cate import CateFit
 from ivotr.rules.halfspace import WIDTHS, Halfspaces
 from ivotr.rules.problem import Constant, LinearPolicy, Policy, Problem, Thresholded
@@ -54,8 +54,7 @@ class LinearFromCate:
             return rule, problem.decided(rule)
         coef = self.for_smooth(smooth[self.few])
         if problem.raw_score_weight and coef[1:].any():
-            x = cate.features.x.columns(self.columns)
-            x = x if problem.among is None else take_rows(x, problem.among)
+            x = cate.features.x.columns(self.columns, problem.among)
             everyone = Halfspaces(x, problem.rows.weights / len(score))
             coef = everyone.climb(coef, score, WIDTHS[-1:])
         # On this scale the rule's score is about the size of the smoothed effect.

@@ -75,6 +75,9 @@ class _Sums:
     score: Target
     observational: Target | None
 
+    def without(self, fold: Fold | None) -> Smoother:
+        return self.smoother.without(fold, list(filter(None, (self.score, self.observational))))
+
 
 class CateModel:
     """`observational` is a less noisy score that may have G's shape. `outcome` is as observed."""
@@ -107,11 +110,11 @@ class CateModel:
 
     def fit(self, fold: Fold | None = None) -> CatePosterior:
         """Fit the effect on the rows outside `fold`, which also choose the surfaces."""
-        smoother = self.base.smoother.without(fold)
+        smoother = self.base.without(fold)
         fitted, observational_fit = self._fit(self.base, smoother)
         if wanted := self._surfaces(fold, fitted, observational_fit):
             sums = self._with_surfaces(wanted)
-            smoother = sums.smoother.without(fold)
+            smoother = sums.without(fold)
             fitted = self._fit(sums, smoother)[0]
         total = float(self.weights.sum())
         return CatePosterior(smoother.features, fitted, smoother.means, smoother.information, total)

@@ -28,9 +28,13 @@ LINE, CURVE, SURFACE = 0, 1, 1 + len(CURVE_TIERS)  # The first family of each ki
 
 def gaussian_kernel(first: Array, second: Array) -> Array:
     """``exp(-|x - x'|**2 / 2)``, for each row x of `first` and x' of `second`."""
-    exponent = first @ second.T
-    exponent -= 0.5 * (first**2).sum(axis=1)[:, None]
-    exponent -= 0.5 * (second**2).sum(axis=1)
+    if first.shape[1] == 1:
+        exponent = (first - second.T) ** 2
+        exponent *= -0.5
+    else:
+        exponent = first @ second.T
+        exponent -= 0.5 * (first**2).sum(axis=1)[:, None]
+        exponent -= 0.5 * (second**2).sum(axis=1)
     return np.exp(np.clip(exponent, -80.0, 0.0, out=exponent), out=exponent)
 
 
@@ -47,8 +51,13 @@ class Kernel:
 
     def of(self, columns: Array) -> Array:
         """Give the features (its own, m) of m rows, from the earlier features (k, m)."""
-        near = gaussian_kernel(self.landmarks, columns[self.inputs].T / self.scale)
-        return self.mix.T @ near - self.spanned.T @ columns[self.simpler]
+        # Large weights cancel, and then need more digits than the columns may have.
+        kind = columns.dtype if np.abs(self.mix).max() < 100 else float
+        landmarks, scale, mix, spanned = (
+            each.astype(kind) for each in (self.landmarks, self.scale, self.mix, self.spanned)
+        )
+        near = gaussian_kernel(landmarks, columns[self.inputs].T / scale)
+        return mix.T @ near - spanned.T @ columns[self.simpler]
 
 
 @dataclass(frozen=True, eq=False)

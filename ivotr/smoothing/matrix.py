@@ -1,112 +1,89 @@
-"""A matrix of features that is never copied whole, however tall it is."""
+"""A matrix of features. A long one is held in single precision, and is never copied whole."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ivotr.core import sizes
-from ivotr.core.arrays import Array, blocks, gram, take_rows
+from ivotr.core.arrays import Array, gram, take_rows
+from ivotr.core.computed import Columns, Part, columns_of, filled
 from ivotr.core.factored import carried, factors_of
+from ivotr.core.walks import over_blocks, row_blocks
+
+Make = Callable[[Array], Array]  # From a block of columns (k, m) to other columns (j, m).
 
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Some `parts` that stand side by side, of which the first is times `mix`.
+    """Features only smooth a noisy score, so seven digits are ample. Sums still have sixteen."""
 
-    Small data are one plain part.
-    """
-
-    parts: tuple[Array, ...]
-    mix: Array | None = None
+    x: Array
 
     @classmethod
     def product(cls, x: Array, mix: Array) -> Matrix:
-        if len(x) > sizes.TALL and factors_of(x) is None:
-            return cls((x,), mix)
-        return cls((carried((mix.T @ x.T).T, x, mix),))
+        if len(x) > sizes.MOST_HELD and factors_of(x) is None:
+            return cls._of_columns(_single(x, mix.shape[1], lambda columns: mix.T @ columns))
+        return cls(carried((mix.T @ x.T).T, x, mix))
+
+    @classmethod
+    def _of_columns(cls, columns: list[Array]) -> Matrix:
+        return cls(cast(Array, Columns(columns)))
 
     def __len__(self) -> int:
-        return len(self.parts[0])
+        return len(self.x)
 
     @property
     def width(self) -> int:
-        return self.parts[0].shape[1] if self.mix is None else self._whole_mix.shape[1]
+        return self.x.shape[1]
 
     def times(self, coef: Array) -> Array:
-        if self.mix is None:
-            return self.parts[0] @ coef
-        ends = np.cumsum([part.shape[1] for part in self.parts])[:-1]
-        pieces, values = np.split(self._whole_mix @ coef, ends), np.empty(len(self.parts[0]))
-        for rows in self._blocks():
-            values[rows] = sum(part[rows] @ piece for part, piece in zip(self.parts, pieces))
-        return values
+        return self.x @ coef
 
     def sums(self, values: Array) -> Array:
         """Compute ``values' x``."""
-        if self.mix is None:
-            return values @ self.parts[0]
-        return np.concatenate([values @ part for part in self.parts]) @ self._whole_mix
+        return values @ self.x
 
     def gram(self, weights: Array) -> Array:
-        if self.mix is None:
-            return gram(self.parts[0], weights)
-        mix = self._whole_mix
-        total = sum(gram(self._joined(rows), weights[rows]) for rows in self._blocks())
-        return mix.T @ total @ mix
+        if not isinstance(self.x, Columns):
+            return gram(self.x, weights)
+        return over_blocks(len(self), lambda part: gram(self.x[part], weights[part]))
 
     def rows(self, positions: Array) -> Array:
         """Copy some rows."""
-        if self.mix is None:
-            return take_rows(self.parts[0], positions)
-        first, *others = (take_rows(part, positions).T for part in self.parts)
-        return np.vstack([self.mix.T @ first, *others]).T
+        return take_rows(self.x, positions)
 
-    def columns(self, chosen: Array) -> Array:
-        if self.mix is None:
-            return self.parts[0][:, chosen]
-        whole = np.empty((len(self.parts[0]), len(chosen)), order="F")
-        for rows in self._blocks():
-            whole[rows] = self._chosen(rows, chosen).T
-        return whole
+    def in_blocks(self, positions: Array) -> Iterator[tuple[Array, Part]]:
+        """Yield some rows a block at a time, each with its place among the `positions`."""
+        return ((self.rows(positions[part]), part) for part in row_blocks(len(positions)))
 
-    def pieces(self, chosen: Array, *values: Array) -> Iterator[tuple[Array, ...]]:
-        """Yield blocks of the `chosen` columns, transposed, each with its part of the `values`."""
-        for rows in self._blocks():
-            yield self._chosen(rows, chosen), *(each[rows] for each in values)
+    def only(self, chosen: Array) -> Matrix:
+        if not len(chosen):
+            return Matrix(np.empty((len(self), 0)))
+        if not isinstance(self.x, Columns):
+            return Matrix(self.x[:, chosen])
+        return self._of_columns([self.x.inputs[k] for k in chosen])
+
+    def columns(self, chosen: Array, among: Array | None = None) -> Array:
+        """Copy the `chosen` columns, in all rows or `among` some."""
+        x = self.only(chosen).x
+        return np.asarray(x) if among is None else take_rows(x, among)
 
     def take(self, positions: Array) -> Matrix:
-        return Matrix((self.rows(positions),))
+        return Matrix(self.rows(positions))
 
-    def extended(self, width: int, make: Callable[[Array], Array]) -> Matrix:
-        """Add `width` columns. `make` turns a block of the present ones into them, transposed."""
-        first, everything = self.parts[0], np.arange(self.width)
-        kept = len(everything) if self.mix is None else 0
-        wider = np.empty((len(first), kept + width), order="F")
-        wider[:, :kept] = first[:, :kept]
-        for rows in self._blocks():
-            wider[rows, kept:] = make(self._chosen(rows, everything)).T
-        if self.mix is None:
-            return Matrix((carried(wider, first, np.eye(kept)),))
-        return replace(self, parts=(*self.parts, wider))
+    def extended(self, width: int, make: Make) -> Matrix:
+        """Add `width` columns, which `make` gives from the present ones."""
+        if isinstance(self.x, Columns):
+            added = _single(self.x, width, lambda columns: make(columns.astype(np.float32)))
+            return self._of_columns([*columns_of(self.x), *added])
+        shape, x = (len(self), self.width + width), np.asarray(self.x)
+        wider = filled(shape, lambda part: np.vstack([x[part].T, make(x[part].T)]).T)
+        return Matrix(carried(wider, self.x, np.eye(self.width)))
 
-    @property
-    def _whole_mix(self) -> Array:
-        return block_diag(self.mix, np.eye(sum(part.shape[1] for part in self.parts[1:])))
 
-    def _blocks(self) -> Iterator[slice]:
-        return blocks(len(self.parts[0]), sum(part.shape[1] for part in self.parts))
-
-    def _joined(self, rows: slice) -> Array:
-        return np.vstack([part[rows].T for part in self.parts]).T
-
-    def _chosen(self, rows: slice, chosen: Array) -> Array:
-        if self.mix is None:
-            return self.parts[0][rows].T[chosen]
-        lines = self.mix.T @ self.parts[0][rows].T
-        if chosen.max(initial=0) < len(lines):
-            return lines[chosen]
-        return np.vstack([lines, *(part[rows].T for part in self.parts[1:])])[chosen]
+def _single(x: Array, width: int, make: Make) -> list[Array]:
+    return list(filled((len(x), width), lambda part: make(x[part].T).T, np.float32).T)

@@ -13,6 +13,7 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, gram
+from ivotr.core.walks import over_blocks
 from ivotr.design.rows import Fold, Rows
 from ivotr.smoothing.evidence import ROUNDS, SPIKES, Evidence, Prior, weigh_terms
 from ivotr.smoothing.features import LINE, Features
@@ -94,7 +95,7 @@ class Smoother:
     def __init__(self, features: Features, rows: Rows, precision: Array | float = 1.0) -> None:
         self.features, self.rows = features, rows
         self.weights = rows.weights * precision
-        self._left_out: tuple[Array, Array, Array] | None = None
+        self._left_out: dict[Target, Array] = {}
         self._centre(features.x.gram(self.weights))
 
     def _centre(self, products: Array) -> None:
@@ -104,14 +105,19 @@ class Smoother:
         self._products, self.means = products, products[0, 1:] / products[0, 0]
         self.information = products[1:, 1:] - np.outer(products[0, 1:], self.means)
 
-    def without(self, fold: Fold | None) -> Smoother:
-        """Give a smoother that fits this one's targets on the other rows."""
+    def without(self, fold: Fold | None, targets: Sequence[Target]) -> Smoother:
+        """Give a smoother that fits these `targets` on the other rows."""
         if fold is None:
             return self
-        other, x = copy(self), self.features.x.rows(fold.positions)
-        weights = self.weights[fold.positions] * fold.share
-        other._left_out = fold.positions, x, weights
-        other._centre(self._products - gram(x, weights))
+        other, weights = copy(self), self.weights[fold.positions] * fold.share
+        products, sums = self._products.copy(), np.zeros((len(targets), len(self._products)))
+        for x, part in self.features.x.in_blocks(fold.positions):
+            products -= gram(x, weights[part])
+            sums += (
+                np.array([k.values[fold.positions[part]] for k in targets]) * weights[part]
+            ) @ x
+        other._left_out = dict(zip(targets, sums))
+        other._centre(products)
         return other
 
     def with_odds(self, odds: Array) -> Smoother:
@@ -148,9 +154,8 @@ class Smoother:
         that share of its own terms' chances.
         """
         features, sums = self.features, target.sums
-        if self._left_out is not None:
-            positions, x, weights = self._left_out
-            sums = sums - (weights * target.values[positions]) @ x
+        if self._left_out:
+            sums = sums - self._left_out[target]
         level, width = target.level + sums[0] / self._products[0, 0], len(self.means)
         evidence = Evidence(
             self.information, sums[1:] - self.means * sums[0], target.noise, features.owner
@@ -189,10 +194,8 @@ class Smoother:
             few = rows.sample(max(sizes.TALL // 4, 500 * len(slopes)))
             squares = (x.rows(few)[:, 1:] - self.means) ** 2
             return rows.by_unit(residual)[few] ** 2 @ squares * (len(x) / len(few))
-        total = np.zeros(len(slopes))
-        for columns, squares in x.pieces(slopes, rows.by_unit(residual) ** 2):
-            total += (columns - self.means[:, None]) ** 2 @ squares
-        return total
+        squares = rows.by_unit(residual) ** 2
+        return over_blocks(len(x), lambda part: squares[part] @ (x.x[part, 1:] - self.means) ** 2)
 
 
 def _with_shapes(evidence: Evidence, shapes: Sequence[Shape]) -> tuple[Array, Evidence]:

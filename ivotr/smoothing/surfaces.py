@@ -4,6 +4,7 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array, gram
+from ivotr.core.walks import Sums, over_blocks
 from ivotr.design.rows import Fold
 from ivotr.smoothing.features import SURFACE, Features
 from ivotr.smoothing.smoother import Smooth, Smoother
@@ -24,23 +25,23 @@ class Pairs:
         give. Columns are clipped first.
         """
         features, rows = smoother.features, smoother.rows
-        self.x, self.weights = features.x, smoother.weights
+        self.weights = smoother.weights
         self.residual = smoother.weights * (values - features.x.times(fitted.coef))
         owner = features.owner[: features.lines]
         self.narrow = np.flatnonzero(np.bincount(owner)[owner] <= sizes.WIDEST_IN_A_SURFACE)
         self.members = 1.0 * (owner[self.narrow] == np.arange(owner[-1] + 1)[:, None])
-        self.score, variance, usual = np.zeros((3, len(self.narrow), len(self.narrow)))
-        total = 0.0
-        for columns, residuals, count in features.x.pieces(
-            1 + self.narrow, self.residual, rows.people
-        ):
-            x, squares = np.clip(columns, -CLIP_AT, CLIP_AT), residuals**2 / np.maximum(count, 1)
-            self.score += (x * residuals) @ x.T
+        self.x = features.x.only(1 + self.narrow)
+
+        def products(part: slice) -> Sums:
+            x, residuals, count = _clipped(self.x.x[part]), self.residual[part], rows.people[part]
+            squares = residuals**2 / np.maximum(count, 1)
+            found = Sums(score=gram(x, residuals), total=squares.sum())
             x *= x
-            variance += (x * squares) @ x.T
-            usual += (x * count) @ x.T
-            total += squares.sum()
-        self.variance = np.maximum(np.maximum(variance, 0.7 * usual * total / rows.size), 1e-300)
+            return found + Sums(variance=gram(x, squares), usual=gram(x, count))
+
+        sums = over_blocks(len(rows), products)
+        self.score, usual = sums["score"], sums["usual"] * sums["total"] / rows.size
+        self.variance = np.maximum(np.maximum(sums["variance"], 0.7 * usual), 1e-300)
 
     def evidence(self, fold: Fold | None) -> Array:
         """Give each pair of terms a rough log Bayes factor, from the rows outside `fold`: (terms,
@@ -52,10 +53,15 @@ class Pairs:
         """
         score, kept = self.score, 1.0
         if fold is not None:
-            x = np.clip(self.x.rows(fold.positions)[:, 1 + self.narrow], -CLIP_AT, CLIP_AT)
-            score = score - gram(x, self.residual[fold.positions] * fold.share)
+            residuals = self.residual[fold.positions] * fold.share
+            for x, part in self.x.in_blocks(fold.positions):
+                score = score - gram(_clipped(x), residuals[part])
             kept -= np.sum(self.weights[fold.positions] * fold.share) / self.weights.sum()
         return self.members @ (0.4 * score**2 / (kept * self.variance) - 0.8) @ self.members.T
+
+
+def _clipped(x: Array) -> Array:
+    return np.clip(np.asarray(x), -CLIP_AT, CLIP_AT)
 
 
 def relevance(features: Features, chance: Array) -> Array:

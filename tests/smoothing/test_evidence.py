@@ -57,4 +57,4 @@ def test_a_fit_from_sums_less_a_fold_is_the_fit_on_the_other_rows(people):
     )
     target = smoother.target(y)
     expected = alone.fit(replace(alone.target(y[others]), noise=target.noise)).coef
-    assert smoother.without(Fold(np.arange(150))).fit(target).coef == approx(expected)
+    assert smoother.without(Fold(np.arange(150)), [target]).fit(target).coef == approx(expected)
