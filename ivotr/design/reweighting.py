@@ -8,13 +8,14 @@ every step, under "Reweighting the strata". Arrays have one value for each row t
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ivotr.core.arrays import Array
 from ivotr.core.thresholds import CLEAR_Z
 from ivotr.design.assignment import Assignment
-from ivotr.design.groups import means, quotient, sums, totals
+from ivotr.design.groups import quotient, sums, totals
 
 # Weights are trimmed at three times the typical one, which is a usual limit for survey weights.
 LEAST = 1 / 3
@@ -86,8 +87,9 @@ class WithinStrata:
         self.shares = self.weights / sums(codes, self.weights)
         self._adjusted = self.centred if after is None else after.residual
         self.r = self._adjusted(r)
-        self.spread = sums(codes, self.shares * self.r**2)
-        leverage = sums(self.units, self.shares * quotient(self.r**2, self.spread))
+        self._weighted_r = self.shares * self.r
+        self.spread = self.covariance(self.r)
+        leverage = sums(self.units, quotient(self._weighted_r * self.r, self.spread))
         leverage += sums(self.units, self.shares) if after is None else 1 - after.kept**2
         self.kept: Array = np.sqrt(np.maximum(1 - leverage, 1e-6))
         # A unit that is alone in its arm has no residual, so its stratum has no measurable error.
@@ -95,15 +97,19 @@ class WithinStrata:
 
     def centred(self, values: Array) -> Array:
         """Give `values` (n,) less their stratum's weighted mean."""
-        return values - means(self.codes, values, self.weights)
+        return values - sums(self.codes, self.shares * values)
 
     def covariance(self, values: Array) -> Array:
         """Give each row its stratum's covariance of r and `values`."""
-        return sums(self.codes, self.shares * self.r * values)
+        return sums(self.codes, self._weighted_r * values)
 
     def residual(self, values: Array) -> Array:
         """Give `values` (n,) less their regression on r, in each stratum."""
-        return self._adjusted(values) - self.r * quotient(self.covariance(values), self.spread)
+        return self._adjusted(values) - self._r_over_spread * self.covariance(values)
+
+    @cached_property
+    def _r_over_spread(self) -> Array:
+        return quotient(self.r, self.spread)
 
     def influence(self, values: Array, through_index: Array | float = 0.0) -> Array:
         """Give each row's influence (n,) on `covariance`: ``share (r + through_index) e / sqrt(1 -

@@ -46,11 +46,12 @@ class Blocks:
         """
         assignment, weighted = self.assignment, self.assignment.weights * self.r
         b, size, part = b - self.within.explained(b), weighted * self.r, self.mass * self.plain
+        shares = quotient(size, sums(self.kind, size))
         for row in np.atleast_2d(b):  # One at a time and in place, since they may be long.
-            raw = assignment.for_dropouts(weighted * (row - means(self.kind, row, size)))
+            raw = assignment.for_dropouts(weighted * (row - sums(self.kind, shares * row)))
             # The stratum's level times `mass` and `plain` is what it adds to the influence.
             level = sums(assignment.strata, self._gather * raw)
-            row[:] = (raw - level * part) * self._inflation
+            np.multiply(raw - level * part, self._inflation, out=row)
         return b
 
     @cached_property
