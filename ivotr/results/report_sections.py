@@ -12,7 +12,7 @@ import pandas as pd
 
 from ivotr.engine.backend import Backend
 from ivotr.engine.record import RuleRecord
-from ivotr.errors import IvotrError
+from ivotr.errors import IvotrError, NotIdentifiedError
 from ivotr.estimands.identification import Quantity
 from ivotr.questions.average_effects import average_effects
 from ivotr.questions.by_arm import by_arm
@@ -99,8 +99,10 @@ def _sensitivity(result: Evaluation, level: float) -> list[Part]:
     selects = learned is not None and learned.valued and not learned.uniform
     try:
         return [result.sensitivity(None if selects else "all", level=level).summary()._document]
-    except IvotrError:  # There is no instrument or effect, or a factor has too many levels to list.
+    except NotIdentifiedError:  # There is no instrument, or no effect.
         return []
+    except IvotrError as refusal:
+        return [str(refusal)]
 
 
 def participants(backend: Backend[Any]) -> list[Part]:

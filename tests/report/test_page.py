@@ -6,6 +6,7 @@ import warnings
 from html.parser import HTMLParser
 
 import pytest
+from generators import field_designs
 from generators.designs import trial
 from matplotlib import pyplot
 
@@ -95,3 +96,9 @@ def test_a_long_rule_is_given_whole_and_the_finding_has_the_effect_before_cost(r
     assert 'text-indent:1em">among compliers' in path.read_text()
     elsewhere = Page(res.transport(data), path)
     assert all(f"{each:.6g}" in elsewhere.text for each in res.rule.coef)
+
+
+def test_a_report_says_why_a_factor_of_many_levels_has_no_sensitivity(rng, tmp_path):
+    data = field_designs.instruments(rng, 3000, kind="judges")
+    page = Page(ivotr.evaluate("y ~ 1 | a | C(z)", data), tmp_path / "report.html")
+    assert "has no one direct effect" in page.text
