@@ -114,6 +114,7 @@ def _adapting(analysis: ArmsAnalysis, sources: Sources) -> Iterator[str]:
             f"or column of {study.name_of(analysis.identification.weighted_by)}"
             f"{effects if analysis.has(Quantity.INSTRUMENT) else ''}. This added {found}."
         )
+        yield from terms.sampled_rows(analysis)
         yield from terms.boosting(analysis, sources)
     if shrunk := [_SHRUNK[role] for role in analysis.chosen.penalties]:
         sources.own("the choice of penalties", "Models that adapt")

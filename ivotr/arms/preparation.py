@@ -43,7 +43,9 @@ def prepare_arms(
     rows = study.shuffled(options.seed)
     chosen = choose_terms(study, rows, options.adaptive)
     found = [*study.found, *chosen.notes]
-    study = replace(study, found=found, added=chosen.stages, searched=chosen.responses)
+    study = replace(
+        study, found=found, added=chosen.stages, searched=chosen.responses, sampled=chosen.sampled
+    )
     matrices = _matrices(study, chosen.main, strata, options.adaptive)
 
     taken, columns = points[study.taken], _whitened(study)

@@ -39,7 +39,7 @@ def choose_terms(study: ArmsStudy, rows: Rows, adaptive: bool) -> ChosenTerms:
         lost = ["outcome", "observed"]
         search.extend("missingness", lambda among, shapes: among.regressions(lost, shapes))
         missingness = shaped_matrix(plain, search.shapes, study.weights)
-    return ChosenTerms(main, main, missingness, search.notes, search.stages, search.responses)
+    return search.chosen(main, main, missingness)
 
 
 def _level_and_outcome(

@@ -103,10 +103,11 @@ def _effects_in_a_sample(analysis: Analysis, cells: Array, tested: Array) -> tup
     """
     rows, basis = analysis.rows, matrix_of(analysis, Key("pooled")).basis
     shares = rows.weights[tested] / rows.weights[tested].sum()
-    residuals = Within.of(take_rows(basis, tested), shares * len(tested), None)(cells)
-    parts = residuals * analysis.scores.r.at(tested)
+    parts = Within.of(take_rows(basis, tested), shares * len(tested), None)(cells)
+    parts *= analysis.scores.r.at(tested)
     means = parts @ shares
-    parts = (parts - means[:, None]) * shares
+    parts -= means[:, None]
+    parts *= shares
     parts = rows.take(tested).by_unit(parts.T)
     return means, parts.T @ parts * np.mean(np.square(analysis.design.leverage.inflation))
 

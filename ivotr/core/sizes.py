@@ -19,19 +19,19 @@ FEWEST_FOLD_GROUPS = 30  # With fewer, whole strata would make the folds too une
 
 # Speed and memory. These change no figure.
 MOST_HELD = 500_000  # With more rows, bases and fitted values are computed as they are read.
-BLOCK = 8192  # Rows whose arithmetic stays in the processor's cache.
+BLOCK = 16_000  # Rows whose arithmetic stays in the cache, and is work enough for a thread.
 MEANS_AT_ONCE = 12  # Estimates that share their walks over the rows. A summary has no more.
 MOST_PAIRED = 24  # Columns, for all the products of their pairs to be worth making.
 WIDE = 60  # Columns, from which sparse products are the faster.
-STATSMODELS_ROWS = 100_000  # With more, statsmodels refits a regression only when asked.
+STATSMODELS_ROWS = 75_000  # With more, statsmodels refits a regression only when asked.
 STATSMODELS_WORK = 2e8  # The same, for rows times the square of the columns.
 WARM_START_ROWS = 50_000  # With more, a classifier starts from its solution on a tenth of them.
 
-# Tall data. These change no fixed regime's figure, and a learned rule's only by noise.
+# Tall data. Given the terms, these move a figure by hundredths of its error, or a rule's by noise.
 TALL = 75_000  # With more rows, work is arranged to save passes and memory.
 COUNTED_ROWS = 10_000  # With fewer, looking for identical rows takes more time than it saves.
 MOST_PATTERNS, LEAST_SAVING = 20_000, 4  # For identical rows to be worth fitting as counts.
-ROWS_PER_ROOT = 100  # Times the root of all rows: those that are searched and tested.
+ROWS_PER_ROOT = 100  # Times the root of all rows: those that are searched, tested and started from.
 MOST_CUTS = 4_096  # The places in a covariate at which a step is tried.
 MOST_REPEATED = 2_000_000  # With counts=, the people that a median or a knot is taken from.
 SMALL_STUDY = 10_000  # With more rows, splits into folds differ less, and fewer are tried.

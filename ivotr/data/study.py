@@ -48,7 +48,8 @@ class Study:
     censored, `followed` is each row's chance of being followed as long as it was, and
     `own_cox_slopes` says whether each treatment had its own in the event's model and the
     censoring's. `added` has the terms from each stage of the search, and `searched` the responses
-    that they were sought for. At a cutoff, the rows are the `window`'s, and `s` is their side.
+    that they were sought for: on tall data, in so many `sampled` rows. At a cutoff, the rows are
+    the `window`'s, and `s` is their side.
     """
 
     formula: str
@@ -75,6 +76,7 @@ class Study:
     retention: RetentionTerms | None = None
     added: Mapping[str, list[Shape]] = field(default_factory=dict)
     searched: Mapping[str, list[str]] = field(default_factory=dict)
+    sampled: int | None = None
     instruments: Index | None = None
     attrition_test: AttritionTest | None = None
     followed: Array | None = None

@@ -191,7 +191,11 @@ def _with_models(study: Study, estimand: Estimand, options: Options) -> tuple[St
         study, rows, patterns, assigned, adapting_roles(study, options), options.adaptive
     )
     study = replace(
-        study, found=[*study.found, *chosen.notes], added=chosen.stages, searched=chosen.responses
+        study,
+        found=[*study.found, *chosen.notes],
+        added=chosen.stages,
+        searched=chosen.responses,
+        sampled=chosen.sampled,
     )
     design = study.design(rows, assigned, study.matrices.get(assigned, chosen.main))
     sample = Sample(study.y, study.t, study.s, study.binary, design, study.seen)

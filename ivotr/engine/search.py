@@ -65,6 +65,7 @@ class ChosenTerms:
     missingness : for the models of who is lost.
     stages : the terms that each stage of the search added.
     responses : the names of the regressions that each stage searched.
+    sampled : the number of rows that were searched, if they were not all.
     """
 
     main: ModelMatrix
@@ -73,6 +74,7 @@ class ChosenTerms:
     notes: Sequence[Note] = ()
     stages: Mapping[str, list[Shape]] = field(default_factory=dict)
     responses: Mapping[str, list[str]] = field(default_factory=dict)
+    sampled: int | None = None
 
 
 def choose_terms(
@@ -105,7 +107,7 @@ def choose_terms(
         lost = list(dict.fromkeys([assigned, "outcome", "observed"]))
         search.extend("missingness", lambda among, shapes: among.regressions(lost, shapes))
         missingness = shaped_matrix(plain, search.shapes, study.weights)
-    return ChosenTerms(main, compliance, missingness, search.notes, search.stages, search.responses)
+    return search.chosen(main, compliance, missingness)
 
 
 def new_search(study: Study, rows: Rows, patterns: Patterns | None) -> Search:
@@ -138,6 +140,13 @@ class Search:
         if len(tests) > 1:
             self._cast_net(stage, dict(list(tests.items())[-2:]), make_tests)
         self.stages[stage] = self.shapes[before:]
+
+    def chosen(
+        self, main: ModelMatrix, compliance: ModelMatrix, missingness: ModelMatrix
+    ) -> ChosenTerms:
+        size = self._searched.rows.size if self.stages else self.rows.size
+        found = self.notes, self.stages, self.responses, size if size < self.rows.size else None
+        return ChosenTerms(main, compliance, missingness, *found)
 
     def _selected(self, stage: str, tests: Tests, shared_p: float) -> list[Shape]:
         """Give the terms that `select_terms` finds in the rows that are searched."""

@@ -68,12 +68,21 @@ def _search(analysis: Analysis, sources: Sources) -> Iterator[str]:
         f"thresholds by forward selection as in {sources.name('friedman1991')}, were sought in "
         f"{', and in '.join(where) or 'the models of missingness'}."
     )
+    yield from sampled_rows(analysis)
     bar = "log n" if analysis.rows.size >= 200 else "log 200"
     yield (
         f"The search stopped when no term had a robust score statistic above {bar} for each of its "
         "columns, plus the log of the number of candidates for an interaction or threshold, and "
         "met the specification's further conditions."
     )
+
+
+def sampled_rows(analysis: Analysis) -> Iterator[str]:
+    if (sampled := analysis.study.sampled) is not None:
+        yield (
+            f"Terms were sought in a random sample of {sampled:,} observations, and the models "
+            "were then fitted to all."
+        )
 
 
 def boosting(analysis: Analysis, sources: Sources) -> Iterator[str]:

@@ -26,7 +26,7 @@ def data(rng):
 @pytest.fixture
 def make_long(monkeypatch):
     monkeypatch.setattr(sizes, "TALL", 0)
-    monkeypatch.setattr(sizes, "BLOCK", 900)
+    monkeypatch.setattr(sizes, "BLOCK", 250)
     return lambda: monkeypatch.setattr(sizes, "MOST_HELD", 0)
 
 

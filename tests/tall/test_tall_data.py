@@ -109,3 +109,27 @@ def test_a_bend_is_found_in_the_minority_in_whom_a_covariate_varies(rng, monkeyp
     data = data.assign(y=data["y"] + 3 * member * data["x2"] ** 2, g=member, v=member * data["x2"])
     coef = ivotr.evaluate("y ~ x1 + x2 + g + v | a | z", data).nuisance["instrument"].coef
     assert any("bend" in name and "v" in name for name in coef.index)
+
+
+def test_the_methods_say_when_terms_were_sought_in_a_sample(rng, monkeypatch):
+    data = designs.trial(rng, 2500, lambda f: 1.0, covariates=2)
+    assert "random sample" not in str(ivotr.evaluate(FORMULA, data).methods())
+    monkeypatch.setattr(sizes, "TALL", 1000)
+    monkeypatch.setattr(sizes, "ROWS_PER_ROOT", 24)
+    text = " ".join(str(ivotr.evaluate(FORMULA, data).methods()).split())
+    assert "sought in a random sample of 1,200 observations" in text
+
+
+def test_single_precision_features_give_the_same_rule(rng, monkeypatch):
+    data = designs.trial(rng, 6000, lambda f: 3 * f["x1"] + 3 * f["x2"] ** 2, covariates=2)
+    data["price"] = 1 + data["x2"] / 3
+    monkeypatch.setattr(sizes, "TALL", 0)
+    monkeypatch.setattr(sizes, "BLOCK", 2500)
+    for rule in ("linear", "gaussian"):
+        found = []
+        for most in (10**9, 0):
+            monkeypatch.setattr(sizes, "MOST_HELD", most)
+            found.append(ivotr.fit(FORMULA, data, rule=rule, cost="price", folds=3))
+        double, single = (each.decision_function() for each in found)
+        assert single.tolist() == approx(double.tolist(), abs=1e-3 * double.std())
+        assert found[1].value().estimate == approx(found[0].value().estimate, abs=1e-3)
