@@ -255,14 +255,14 @@ def main(case, data, repeats):
     warnings.simplefilter("ignore")
     data = json.loads(data)
     options, frame = data.pop("options", {}), load(**data)
-    # A smaller call first does the lazy imports. Only fits of up to 100,000 rows load statsmodels.
+    # A smaller call first does the lazy imports. Only fits of up to 75,000 rows load statsmodels.
     if getattr(CASES[case], "func", None) is summarised:
-        few = load(rows=500 if len(frame) <= 100_000 else 100_001, covariates=2)
+        few = load(rows=500 if len(frame) <= 75_000 else 75_001, covariates=2)
         summarised("fit", few, estimate_value=False)[0]()
     else:
         CASES[case](frame.sample(2000, random_state=0))[0]()
     call, read = CASES[case](frame, **options)
-    times = []
+    times, before = [], peak_megabytes()
     for repeat in range(int(repeats)):
         start = time.perf_counter()
         result = call()
@@ -270,7 +270,7 @@ def main(case, data, repeats):
         if repeat == 0:
             peak, text = peak_megabytes(), read(result)
         del result
-    print(json.dumps({"seconds": min(times), "peak": peak, "result": text}))
+    print(json.dumps({"seconds": min(times), "peak": peak, "rise": peak - before, "result": text}))
 
 
 if __name__ == "__main__":

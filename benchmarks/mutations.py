@@ -353,6 +353,24 @@ CORRECTIONS = {
         "if True:\n",
         "dask/test_agreement_with_memory.py::test_the_sample_alone_would_not_do",
     ),
+    "parents' steps": (
+        "tall/newton.py",
+        "parents = {parent: inverse @ each.T for",
+        "parents = {parent: 0 * inverse @ each.T for",
+        "tall/test_solving_together.py",
+    ),
+    "frozen penalties on tall data": (
+        "tall/newton.py",
+        "self.frozen.get(key.name)",
+        "None",
+        "tall/test_solving_together.py::test_a_specification_s_penalties_are_kept_on_other_rows",
+    ),
+    "a variance that cancels": (
+        "inference/deferred.py",
+        "CANCELLED = 1e-6",
+        "CANCELLED = -1.0",
+        "tall/test_long_data.py::test_a_difference_that_nearly_cancels_keeps_its_digits",
+    ),
     "all rows' floor": (
         "tall/newton.py",
         '"delta_error": float(',

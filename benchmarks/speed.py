@@ -91,6 +91,19 @@ def whole_analysis(args):
     return markdown_table(header, rows)
 
 
+def tall_data(_):
+    size = {"rows": 3 * MILLION}
+    runs = {"DoubleML IIVM": (peer := measure("doubleml", 1, **size))}
+    for name, case in (("evaluate", "evaluate"), ("fit", "linear")):
+        runs[f"`{name}`"] = measure(case, 2, **size)
+        runs[f"`{name}`, `n_jobs=2`"] = measure(case, 1, options={"n_jobs": 2}, **size)
+    rows = [
+        [name, f"{run['seconds']:.1f}", ratio(run, peer), f"{run['rise']:,.0f}", run["result"]]
+        for name, run in runs.items()
+    ]
+    return markdown_table(["call", "seconds", "over DoubleML", "rise, MB", "estimate (SE)"], rows)
+
+
 def harder_calls(_):
     wide, tall = {"rows": 30_000, "covariates": 3}, {"rows": MILLION, "covariates": 3}
     pairs = {
@@ -185,6 +198,7 @@ def main():
         for f in (
             small_studies,
             whole_analysis,
+            tall_data,
             harder_calls,
             rule_solvers,
             scaling,
