@@ -85,9 +85,11 @@ def test_the_sample_alone_would_not_do(data):
     assert_alike(ours.value("x1 > 0", "iw"), theirs.value("x1 > 0", "iw"))
 
 
-def test_a_weak_first_stage_gets_the_floor_of_all_rows(rng):
+def test_a_weak_first_stage_gets_the_floor_of_all_rows(rng, monkeypatch):
     data = encouragement(rng, 200_000, 0.07)
-    ours, theirs = (ivotr.evaluate(FORMULA, d) for d in (parted(data, "x1", 5), data))
+    ours = ivotr.evaluate(FORMULA, parted(data, "x1", 5))
+    monkeypatch.setattr(preparation, "solve_together", lambda *_: None)  # It shares Dask's steps.
+    theirs = ivotr.evaluate(FORMULA, data)
     assert_alike(ours.late, theirs.late, 0.2)
     assert_alike(ours.ate, theirs.ate, 0.3)
 

@@ -48,11 +48,11 @@ def test_an_influence_is_made_only_when_it_is_asked_for(data, make_long):
 
 
 def test_a_difference_that_nearly_cancels_keeps_its_digits(data, make_long):
-    """With full compliance, the anchored means and the paper's are the same but for rounding."""
+    """Every mean varies with x3 by millions, and their difference does not."""
+    data["y"] += 1e7 * data["x3"]
+    held = ivotr.evaluate(FORMULA, data)
     make_long()
-    res = ivotr.evaluate("y ~ x1 + x2 | took | z", data.assign(took=data["z"]), adaptive=False)
-    gap = res.ate - res.late
-    assert gap.se == approx(np.linalg.norm(gap.influence) / ROWS, rel=1e-6, abs=1e-14)
+    assert ivotr.evaluate(FORMULA, data).ate.se == approx(held.ate.se, rel=1e-5)
 
 
 def test_a_row_that_decides_the_estimate_is_still_found(data, make_long):
