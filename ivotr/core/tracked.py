@@ -8,8 +8,8 @@ block of rows at a time, so that no step of it takes memory.
 from __future__ import annotations
 
 import operator
-from collections.abc import Callable, Generator, Mapping, Sequence
-from functools import cached_property, partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any, TypeGuard, TypeVar, cast
 
 import numpy as np
@@ -17,7 +17,7 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
 from ivotr.core.computed import Part, filled, rows_of
-from ivotr.core.walks import Sums, over_blocks
+from ivotr.core.walks import over_blocks
 
 Found = TypeVar("Found")
 OUTCOME = "outcome"  # The key of a value's derivative in the row's own outcome.
@@ -228,39 +228,9 @@ def _times(first: Any, second: Any) -> Any:
     return first if isinstance(second, float) and second == 1 else first * second
 
 
-Job = Callable[[Sweep], Any]  # Gives one block's part of some totals.
-# A calculation that takes some walks. For each it yields a `Job`, and is sent the job's totals.
-Walks = Generator[Job, Any, Found]
-
-
 def walk(rows: int, job: Callable[[Sweep], Found]) -> Found:
     """Add up a `job` over all the rows."""
     return over_blocks(rows, lambda part: job(Sweep(part)))
-
-
-def together(rows: int, *calculations: Walks[Any]) -> list[Any]:
-    """Give each calculation's result. Their first walks are made as one, and so on."""
-    results: list[Any] = [None] * len(calculations)
-    totals = Sums.fromkeys(range(len(calculations)))
-    while True:
-        jobs = {}
-        for place, total in totals.items():
-            try:
-                jobs[place] = calculations[place].send(total)
-            except StopIteration as finished:
-                results[place] = finished.value
-        if not jobs:
-            return results
-        totals = walk(rows, partial(_each_job, jobs))
-
-
-def _each_job(jobs: Mapping[int, Job], sweep: Sweep) -> Sums:
-    found = ((place, job(sweep)) for place, job in jobs.items())
-    return Sums({place: Sums() if total is None else total for place, total in found})
-
-
-def alone(rows: int, calculation: Walks[Found]) -> Found:
-    return cast(Found, together(rows, calculation)[0])
 
 
 def values_of(*wanted: Tracked) -> list[Array]:

@@ -10,7 +10,8 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import OUTCOME, Sweep, Tracked, Walks, alone, together
+from ivotr.core.calculations import Walks, alone, together
+from ivotr.core.tracked import OUTCOME, Sweep, Tracked
 from ivotr.core.walks import Sums
 from ivotr.dask.models import BlockModels, Models
 from ivotr.dask.reading import RowBlock

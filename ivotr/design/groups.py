@@ -162,9 +162,13 @@ class Within:
         """Give the weighted least-squares fit of `values` (..., n) on the orthonormal columns
         alone.
         """
+        return (self.x @ self.coefficients(values).T).T
+
+    def coefficients(self, values: Array) -> Array:
+        """Give that fit's coefficients (..., k)."""
         x, weights = self.x, self.weights
         sums = over_blocks(len(x), lambda part: (values[..., part] * weights[part]) @ x[part])
-        return (x @ (sums / weights.sum()).T).T
+        return np.asarray(sums / weights.sum())
 
     def leverage(self, direction: Array, units: Array | None) -> tuple[Array, Array]:
         """Give the share of each unit's error, along `direction`, that is fitted away.

@@ -11,8 +11,9 @@ import numpy as np
 from ivotr.core import sizes
 from ivotr.core.arguments import check_choice
 from ivotr.core.arrays import Array
+from ivotr.core.calculations import Walks, together
 from ivotr.core.computed import columns_of
-from ivotr.core.tracked import Tracked, Walks, mixture, together
+from ivotr.core.tracked import Tracked, mixture
 from ivotr.core.walks import Extremes
 from ivotr.data.study import Study
 from ivotr.design.design import Design

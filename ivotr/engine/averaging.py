@@ -13,8 +13,9 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
+from ivotr.core.calculations import Walks
 from ivotr.core.computed import filled
-from ivotr.core.tracked import OUTCOME, Sweep, Tracked, Walks
+from ivotr.core.tracked import OUTCOME, Sweep, Tracked
 from ivotr.core.walks import Extremes, Sums
 from ivotr.design.rows import Rows
 from ivotr.errors import NotIdentifiedError

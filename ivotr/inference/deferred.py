@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import Sweep, Walks, alone
+from ivotr.core.calculations import Walks, alone
+from ivotr.core.tracked import Sweep
 from ivotr.inference.sandwich import Sandwich
 
 CANCELLED = 1e-6  # Of its terms' size. A variance that is less has lost too many digits.

@@ -15,7 +15,8 @@ import numpy as np
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.tracked import CONTRAST, Sweep, Tracked, Walks, alone
+from ivotr.core.calculations import Walks, alone
+from ivotr.core.tracked import CONTRAST, Sweep, Tracked
 from ivotr.core.walks import Extremes, Sums
 from ivotr.design.design import Design
 from ivotr.estimands.keys import Key

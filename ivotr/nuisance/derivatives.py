@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from ivotr.core.arrays import Array, block_of, gram, grams
+from ivotr.core.calculations import Walks, alone
 from ivotr.core.computed import begins_with
 from ivotr.core.factored import factors_of
-from ivotr.core.tracked import OUTCOME, Sweep, Tracked, Walks, alone
+from ivotr.core.tracked import OUTCOME, Sweep, Tracked
 from ivotr.core.walks import Sums
 from ivotr.estimands.keys import Key
 from ivotr.nuisance.equations import Root

@@ -12,9 +12,10 @@ import numpy as np
 import pandas as pd
 
 from ivotr.core.arrays import Array, take_rows
+from ivotr.core.computed import filled
 from ivotr.core.numbers import p_value
 from ivotr.core.tracked import Sweep, walk
-from ivotr.core.walks import Extremes
+from ivotr.core.walks import Extremes, over_blocks
 from ivotr.design.groups import Within, quotient
 from ivotr.design.rows import Rows
 from ivotr.engine.analysis import Analysis
@@ -115,16 +116,15 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
     covariance allows for fitting the residuals and b, and for levels with no events.
     """
     rows, scores, matrix = analysis.rows, analysis.scores, analysis.study.covariates
-    instrument, exposure = (
-        analysis.identification.contrast(scores),
-        analysis.identification.exposure(scores),
-    )
     controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
     design = analysis.design
     within = design.unexplained(controls)
-    y, t = within(np.array([scores.y.value, exposure]))
+    y, t = within(np.array([scores.y.value, analysis.identification.exposure(scores)]))
+    instrument = analysis.identification.contrast(scores)
     effect = rows.mean(instrument * y) / rows.mean(instrument * t)
-    precision = _precision(np.abs(y - effect * t), within, controls.shape[1], rows)
+    size = filled((len(y),), lambda part: np.abs(y[part] - effect * t[part]))
+    precision = _precision(size, within, controls.shape[1], rows)
+    del size
 
     def features(sweep: Sweep) -> Array:
         lines = sweep.value(matrix.basis).T[1:]
@@ -160,9 +160,9 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
         variance = design.covariance(influence(Sweep(slice(None)))) * len(rows) ** 2
     variance *= rows.size / max(rows.size - controls.shape[1] - 1, 1)
     for level in levels_without_events(analysis, matrix):  # Its residuals show no variance.
-        size = UNSEEN_EVENTS * analysis.nuisance.sample.event_size
+        step = UNSEEN_EVENTS * analysis.nuisance.sample.event_size
         event_impact = (np.abs(instrument * rows.each(weights)) * precision)[level.members]
-        event = size * (features(Sweep(level.members)) * event_impact).mean(axis=1)
+        event = step * (features(Sweep(level.members)) * event_impact).mean(axis=1)
         variance += np.outer(event, event)
     # The common effect was fitted to the first sum, which takes a part of each of the others.
     beyond = np.column_stack([-moved[1:] / moved[0], np.eye(len(moved) - 1)])
@@ -176,17 +176,21 @@ def _precision(size: Array, within: Within, terms: int, rows: Rows) -> Array:
     mean[d**2], 0)`` shrinks it, with v the variance that d would have by chance. `size` is
     overwritten, since a summary's peak in memory is here.
     """
-    usual, pattern = rows.mean(size), within.explained(size)
-    size -= pattern
-    size *= size
-    size *= rows.each(rows.weights)
-    by_chance = terms * rows.mean(size) / rows.units * rows.size / len(rows)
-    pattern -= usual
-    if (spread := rows.mean(np.square(pattern, out=size))) <= 3 * by_chance:
+    usual, coef, each_weight = rows.mean(size), within.coefficients(size), rows.each(rows.weights)
+
+    def squares(part: slice) -> Array:
+        fit, weights = within.x[part] @ coef, rows.weights[part]
+        missed = (weights * each_weight[part]) @ (size[part] - fit) ** 2
+        size[part] = fit - usual
+        return np.array([missed, weights @ size[part] ** 2]) / len(rows)
+
+    missed, spread = over_blocks(len(rows), squares)
+    by_chance = terms * missed / rows.units * rows.size / len(rows)
+    if spread <= 3 * by_chance:
         return np.broadcast_to(1.0, len(size))
-    pattern *= (1 - 3 * by_chance / spread) / usual
-    pattern += 1
-    return np.power(np.maximum(pattern, 0.5, out=pattern), -2.0, out=pattern)
+    size *= (1 - 3 * by_chance / spread) / usual
+    size += 1
+    return np.power(np.maximum(size, 0.5, out=size), -2.0, out=size)
 
 
 def _test(score: Array, variance: Array, chosen: Array) -> tuple[float, int, float]:
