@@ -15,7 +15,6 @@ from ivotr.errors import DataError
 
 Array = NDArray[Any]
 Part = slice | Array  # Some rows: a run of them, or their positions.
-WATCHED_ROWS = 1_000  # Of a user's columns, to notice if those are overwritten.
 
 
 class Computed(NDArrayOperatorsMixin):
@@ -89,25 +88,30 @@ class Columns(Computed):
 
 
 class _Borrowed(Columns):
-    """Columns that may be views of arrays which the user can still write to."""
+    """Columns that may be views of arrays which the user can still write to.
+
+    So `checksums` has each column's, for each run of rows, from when that was first read.
+    """
 
     def __init__(self, columns: Sequence[Array]) -> None:
         super().__init__(columns)
-        self.watched = slice(None, None, max(len(self) // WATCHED_ROWS, 1))
-        self.first_seen = _joined(*(each[self.watched] for each in columns))
+        self.checksums: dict[tuple[int, int], Array] = {}
 
     def _some(self, chosen: Array) -> Columns:
-        self.block(self.watched, {})
-        return super()._some(chosen)
+        some = _Borrowed([self.inputs[k] for k in chosen])
+        some.checksums = {rows: each[chosen] for rows, each in list(self.checksums.items())}
+        return some
 
     def block(self, part: Part, known: dict[Any, Array]) -> Array:
-        starts_a_walk = self.whole is None and not (isinstance(part, slice) and part.start)
-        if starts_a_walk and (super().block(self.watched, {}) != self.first_seen).any():
-            raise DataError(
-                "An array behind the data's covariates was overwritten after the analysis began. "
-                "Tall data are not copied, so analyse them again, or pass data.copy()."
-            )
-        return super().block(part, known)
+        fresh, block = self.whole is None and id(self) not in known, super().block(part, known)
+        if fresh and isinstance(part, slice) and part.step is None:
+            checksum = block.T.view(np.uint64).sum(axis=1)
+            if (self.checksums.setdefault((part.start, part.stop), checksum) != checksum).any():
+                raise DataError(
+                    "An array behind the data's covariates was overwritten after the analysis "
+                    "began. Tall data are not copied, so analyse them again, or pass data.copy()."
+                )
+        return block
 
 
 def _are_some_rows(key: Any) -> bool:

@@ -107,6 +107,6 @@ def test_changing_the_frame_is_safe_and_overwriting_its_array_is_refused(data, m
     res, expected = ivotr.evaluate(FORMULA, frame), ivotr.evaluate(FORMULA, data)
     frame.loc[:, "x2"] = 0.0
     assert res.value("x1 > 0").estimate == approx(expected.value("x1 > 0").estimate)
-    x[:] = x[::-1]
+    x[1234, 0] = 100.0
     with pytest.raises(ivotr.DataError, match="overwritten"):
         res.value("x3 > 0")
