@@ -54,10 +54,6 @@ class Extremes:
     def __add__(self, other: Extremes) -> Extremes:
         return Extremes(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
-    def __mul__(self, copies: float) -> Extremes:
-        """More copies of the same rows have the same extremes."""
-        return self
-
 
 def row_blocks(rows: int) -> list[slice]:
     """Cut tall data into blocks. Other data are one."""

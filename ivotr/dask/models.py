@@ -51,7 +51,8 @@ class Models:
             if model.root is None or model.equations is None:
                 constants[key] = float(model.values.value[0])
                 continue
-            root = replace(model.root, inverse=model.equations.inverse * fraction)
+            start = model.root.start if fraction < 1 else None  # Or its penalty is already final.
+            root = replace(model.root, inverse=model.equations.inverse * fraction, start=start)
             solved[key] = Solved(model.link, root, model.equations.parents)
         light = {k.matrix: without_rows(k.matrix) for k in nuisance.specs.values() if k.matrix}
         specs = {

@@ -37,13 +37,10 @@ class _EquationSums:
     whole: bool
 
     def __call__(self, row_block: RowBlock) -> Sums:
-        here, keys = self.models.trial.on(self.models.on(row_block)), self.models.trial.solved
+        here = self.models.trial.on(self.models.on(row_block))
         if not self.whole:
-            return equation_values(here, keys)
-        sums = equation_sums(here, keys, in_units=keys)
-        for key, model in keys.items():
-            x = here.spec(key).x[:, : len(model.root.coef)]
-            sums[key]["residuals"] = row_block.by_bucket(sums[key].pop("by_row"), x)
+            return equation_values(here)
+        sums = equation_sums(here, lambda x, e: Sums(residuals=row_block.by_bucket(e, x)), True)
         sums["comparable"] = row_block.weights @ BlockModels(here, row_block).scores.comparable
         return sums
 
@@ -56,8 +53,9 @@ def solve(source: Source) -> Solution:
     def run(trial: newton.Trial, whole: bool) -> Sums:
         job = _EquationSums(replace(models, trial=trial), whole)
         sums = source.run(job, f"Fitting the models, pass {next(passes)}")
-        for key in trial.solved if whole else ():
-            sums[key]["variance"] = sums[key]["residuals"].T @ sums[key]["residuals"]
+        for name in (name for name in sums if whole and isinstance(name, tuple)):
+            own = sums[name]
+            own["variance"] = own["residuals"].T @ own["residuals"]
         return sums
 
     if fraction == 1:

@@ -33,6 +33,8 @@ def starting_models(sample: Analysis, fraction: float) -> Models:
             anchor = gamma_anchor(key.treated, spec, True, "logit")
             if anchor in working and not working[anchor].root.coef[1:].any():
                 coef = working[anchor].root.coef
+        if key.role in G_ESTIMATED and spec.adapts and model.root.start is None:
+            model = replace(model, root=replace(model.root, start=coef))  # It has only a level.
         working[key] = model.at(coef)
     return replace(models, trial=replace(models.trial, solved=working))
 

@@ -60,7 +60,7 @@ class Root:
     The inverse leaves out two kinds of direction, which are counted: those that the rows say
     nothing about (`uninformed`), and those that ran off to a link's limit (`separated`).
     `pull` is the solution's derivative in the coefficients that it was shrunk toward, by any
-    `penalties`.
+    `penalties`. Those were chosen from the equations at `start`.
     """
 
     coef: Array
@@ -70,6 +70,7 @@ class Root:
     converged: bool = True
     pull: Array | None = None
     penalties: Penalties | None = None
+    start: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -76,7 +76,7 @@ def shrunk_root(
     jacobian = information if moment.b is moment.expected else gram(x, sign * slope * b)
     at_start = gap, sign * jacobian
     root = solve_shrunk(x, a, b, link, sign * penalty, start, at_start, setting.tolerance, offset)
-    return replace(root, penalties=chosen)
+    return replace(root, penalties=chosen, start=start)
 
 
 def chosen_penalty(

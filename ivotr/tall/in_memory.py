@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 from ivotr.core import sizes
+from ivotr.core.arrays import Array
 from ivotr.core.walks import Sums
 from ivotr.errors import IvotrError
 from ivotr.estimands.keys import Key
@@ -20,7 +21,7 @@ from ivotr.nuisance.g_estimation import gamma_anchor
 from ivotr.nuisance.solved import Solved
 from ivotr.smoothing.terms import score_variance
 from ivotr.tall.equations import G_ESTIMATED, equation_sums, equation_values
-from ivotr.tall.newton import Trial, solve
+from ivotr.tall.newton import DELTA, Trial, solve
 
 MOST_WALKS = 4  # After the first. One usually does.
 CLEAR_MOVE = 5.0  # In standard errors. A first stage beyond this has no doubt of its sign.
@@ -41,25 +42,26 @@ def solve_together(nuisance: Nuisance, read: Callable[[Scores], Any]) -> None:
     if not (starts := _starts(nuisance, sample)):
         return
 
+    def in_clusters(x: Array, residual: Array) -> Sums:
+        return Sums(variance=score_variance(x, rows.weights * residual, rows))
+
     def run(trial: Trial, whole: bool) -> Sums:
-        here = trial.on(nuisance)
         if not whole:
-            return equation_values(here, starts)
-        in_units = [] if rows.separate else [key for key in starts if key.role in G_ESTIMATED]
-        sums = equation_sums(here, starts, in_units)
-        for key in in_units:
-            weighted = rows.weights * sums[key].pop("by_row")
-            sums[key]["variance"] = score_variance(nuisance.spec(key).x, weighted, rows)
-        return sums
+            return equation_values(trial.on(nuisance))
+        return equation_sums(trial.on(nuisance), None if rows.separate else in_clusters)
 
     fraction, penalties = len(few) / len(rows), nuisance.frozen.penalties
-    found = solve(sample, Trial.of(sample, starts, fraction), fraction, run, MOST_WALKS, penalties)
+    if DELTA in starts or not any(key.role == "gamma" for key in starts):
+        trial = Trial.of(sample, starts, fraction)
+    else:  # Delta is known, or is already fitted on all rows.
+        trial = Trial.of(nuisance, starts, 1.0)
+    found = solve(sample, trial, fraction, run, MOST_WALKS, penalties)
     if found.unsettled:
         return
     nuisance.solved = found.trial.solved
-    if Key("delta") in starts:
+    if DELTA in starts:
         error = found.trial.summed["delta_error"]
-        moved = found.sums[Key("delta")]["moved"] / len(rows)
+        moved = found.sums[DELTA]["moved"] / len(rows)
         clear = {"mean_compliance": moved} if abs(moved) > CLEAR_MOVE * error else {}
         nuisance.take_as_summed({"delta_error": error, **clear})
 
@@ -75,7 +77,7 @@ def _can_be_summed(nuisance: Nuisance) -> bool:
 
 def _starts(nuisance: Nuisance, sample: Nuisance) -> dict[Key, Solved]:
     """Give the sample's models that took no fallback. The other regressions are fitted now."""
-    roots = {k: m.root for k, m in sample.models.items() if m.root and not m.fallbacks}
+    roots = {k: m.root for k, m in sample.models.items() if m.root and _is_plain(sample, k)}
     if (first := next(iter(sample.models.values()))).fallbacks and first.root:
         return {}  # The propensity score is in trouble, and every weight rests on it.
     for key in (k for k in sample.models if k not in roots and k.role not in G_ESTIMATED):
@@ -91,3 +93,9 @@ def _starts(nuisance: Nuisance, sample: Nuisance) -> dict[Key, Solved]:
             break  # Each g-estimate may rest on those before it.
         starts[key] = Solved(link, roots[key], {})
     return starts
+
+
+def _is_plain(sample: Nuisance, key: Key) -> bool:
+    """Say whether a model took no fallback, and if it is to be shrunk, had slopes to shrink."""
+    model, shrinks = sample.models[key], key.role in G_ESTIMATED and sample.spec(key).adapts
+    return not model.fallbacks and not (shrinks and model.root and model.root.start is None)

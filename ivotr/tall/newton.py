@@ -27,15 +27,16 @@ from ivotr.nuisance.regressions import for_a_thin_cell
 from ivotr.nuisance.shrinking import chosen_penalty, variance_along_compliance
 from ivotr.nuisance.solved import Solved
 from ivotr.smoothing.terms import for_slopes
-from ivotr.tall.equations import G_ESTIMATED, equation_sums
+from ivotr.tall.equations import G_ESTIMATED, START, equation_sums, moments_of_delta
 
-MOST_BOUNDED_STEPS = 6  # After these, g-estimation takes its link to have no root.
+MOST_BOUNDED_STEPS = 7  # After these, g-estimation takes its link to have no root.
 # Changes in a linear predictor: the most in any row, and two in the typical row.
 LONG_STEP, NEARLY_LINEAR, SLIGHT = 1.5, 0.3, 0.02
 NEGLIGIBLE = 0.1  # A step's chi-square.
+# A start is near enough for its penalty if its level moves by less, and by a smaller chi-square.
+NEAR_LEVEL, NEAR_CHI_SQUARE = 0.05, 25.0
 NO_CURVATURE = 1e-12  # A numerical tolerance.
 DELTA = Key("delta")
-Penalty = tuple[Penalties | None, Array]  # As it is recorded, and as a matrix.
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +52,7 @@ class Trial:
     @classmethod
     def of(cls, sample: Nuisance, solved: dict[Key, Solved], fraction: float) -> Trial:
         """Take what is summed from a `sample`, which is the `fraction` of all rows."""
-        if DELTA not in solved:
+        if not any(key.role in G_ESTIMATED for key in solved):
             return cls(solved, {})
         scores = sample.scores()
         error = scores.delta_error * fraction**0.5
@@ -93,12 +94,9 @@ def solve(
     the first step. Only a step with those of all rows can be the last. `frozen` penalties are kept.
     """
     if not any(sample.models[key].fallbacks for key in trial.solved):
-        rough, exact = (
-            equation_sums(trial.on(sample), trial.solved) * (1 / fraction),
-            run(trial, False),
-        )
-        sums = Sums({key: Sums(rough[key] | exact[key]) for key in trial.solved})
-        trial = _Newton(sample, {}).stepped(trial, sums)
+        rough, exact = equation_sums(trial.on(sample)) * (1 / fraction), run(trial, False)
+        sums = Sums({name: Sums(rough[name] | exact[name]) for name in rough})
+        trial = _Newton(sample, {}, final=False).stepped(trial, sums)
     newton = _Newton(sample, frozen)
     for _ in range(most_walks):
         trial = newton.stepped(trial, sums := run(trial, True))
@@ -118,25 +116,49 @@ def level_alone(sample: Nuisance, key: Key) -> Array:
 class _Newton:
     """In the last walk, the `unsettled` models moved notably, and the `far` ones beyond a line.
 
-    `best` has each logistic regression's least deviance, with its coefficients.
+    `best` has each logistic regression's least deviance, with its coefficients. A penalty is fixed
+    once its model's parents and start have settled, if the sums are `final`.
     """
 
     sample: Nuisance
     frozen: Mapping[str, Penalties]
+    final: bool = True
     unsettled: list[Key] = field(default_factory=list)
     far: set[Key] = field(default_factory=set)
     best: dict[Key, tuple[float, Array]] = field(default_factory=dict)
-    penalties: dict[Key, Penalty] = field(default_factory=dict)
+    penalties: dict[Key, Array] = field(default_factory=dict)
     tries: Counter[Key] = field(default_factory=Counter)
     _before: dict[Key, Solved] = field(default_factory=dict)
     _after: dict[Key, Solved] = field(default_factory=dict)
+    _summed: dict[str, Any] = field(default_factory=dict)
 
     def stepped(self, trial: Trial, sums: Sums) -> Trial:
         self.unsettled, self.far, self._before, self._after = [], set(), trial.solved, {}
+        self._summed = trial.summed
         for key, model in trial.solved.items():
-            step = self._g_estimate if key.role in G_ESTIMATED else self._regression
-            self._after[key] = step(key, model, sums[key])
-        return Trial(self._after, _summed(sums[DELTA]) if DELTA in trial.solved else {})
+            if key.role in G_ESTIMATED:
+                self._after[key] = self._g_estimate(key, model, sums[key], sums.get((START, key)))
+            else:
+                self._after[key] = self._regression(key, model, sums[key])
+            if key == DELTA:
+                self._summed = self._of_delta(sums[key])
+        return Trial(self._after, self._summed)
+
+    def _of_delta(self, sums: Sums) -> dict[str, Any]:
+        """Give `Scores.delta_spread` and `delta_error`. The sample shows what the step changed."""
+        weights = self.sample.sample.rows.weights
+        before, after = (
+            moments_of_delta(self._in_sample(solved).model(DELTA).values.value, weights)
+            for solved in (self._before, self._after)
+        )
+        mean, size, square = sums["spread"] / sums["weight"] + (after - before) / weights.sum()
+        return {
+            "delta_spread": DeltaSpread(mean, size, max(square - mean**2, 0.0)),
+            "delta_error": float(np.sqrt(sums["variance"][0, 0]) / sums["weight"]),
+        }
+
+    def _in_sample(self, solved: dict[Key, Solved]) -> Nuisance:
+        return replace(Trial(self._before | solved, self._summed).on(self.sample), track=False)
 
     def _jump(self, key: Key, model: Solved) -> Solved:
         self.unsettled.append(key)
@@ -158,23 +180,52 @@ class _Newton:
             self.best[key] = sums["deviance"], coef
         return self._step(key, model, sums, np.zeros((len(coef), len(coef))), None)
 
-    def _g_estimate(self, key: Key, model: Solved, sums: Sums) -> Solved:
+    def _g_estimate(self, key: Key, model: Solved, sums: Sums, at_start: Sums | None) -> Solved:
         spec, binary = self.sample.spec(key), self.sample.sample.binary
         anchor = gamma_anchor(key.treated, spec, binary, model.link)
-        parents = {*sums["parents"], anchor, DELTA} - {key}
+        parents, zeros = {*sums["parents"], anchor, DELTA} - {key}, 0 * model.root.coef
         if parents & self.far:
             return self._jump(key, model)
-        self.tries[key] += key in self.penalties
+        ready = parents.isdisjoint(self.unsettled)
+        self.tries[key] += ready
         if model.link != "identity" and self.tries[key] > MOST_BOUNDED_STEPS:
-            del self.penalties[key]
-            return self._jump(key, replace(model, link="identity").at(0 * model.root.coef))
-        if key not in self.penalties and parents.isdisjoint(self.unsettled):  # Now it is fixed.
-            self.penalties[key] = self._penalty(key, sums, anchor, self.frozen.get(key.name))
-        chosen, penalty = self.penalties.get(key) or self._penalty(key, sums, anchor, None)
-        stepped = self._step(key, model, sums, penalty, anchor)
-        if key not in self.unsettled:
+            root = replace(model.root, coef=zeros, start=zeros if spec.adapts else None)
+            return self._jump(key, replace(model, link="identity", root=root))
+        chosen, start = model.root.penalties, None
+        if at_start is not None:
+            start, score, near = self._next_start(model, sums, at_start, anchor)
+            frozen = self.frozen.get(key.name) if ready and near else None
+            chosen, self.penalties[key] = self._penalty(key, model.link, score, at_start, frozen)
+            start = None if ready and near and self.final else start  # With none, it is fixed.
+        stepped = self._step(key, model, sums, self.penalties.get(key, np.diag(zeros)), anchor)
+        if key not in self.unsettled and start is not None:
+            self.unsettled.append(key)
+        elif key not in self.unsettled:
             self.tries[key] = 0
-        return replace(stepped, root=replace(stepped.root, penalties=chosen))
+        return replace(stepped, root=replace(stepped.root, penalties=chosen, start=start))
+
+    def _next_start(
+        self, model: Solved, sums: Sums, at_start: Sums, anchor: Key | None
+    ) -> tuple[Array, Array, bool]:
+        """Move a start with its anchor, and take a Newton step in its level.
+
+        Also gives the equations' value there, and says whether the level was already near. Other
+        parents' steps are left out, as the derivatives in them are not those at the start.
+        """
+        assert model.root.start is not None
+        step = -self._away(model.root.start, anchor)
+        step[0], in_level, gap = 0.0, at_start["in_level"], at_start["gap"]
+        if anchor is not None and anchor in self._after:
+            moved = -self._away(self._before[anchor].root.coef, anchor)
+            step[0] = moved[0]
+            if anchor in sums["parents"]:
+                gap = gap + sums["parents"][anchor].T @ moved
+        gap = gap - sums["jacobian"] @ step
+        level, chi_square = gap[0] / in_level[0], gap[0] ** 2 / (at_start["variance"][0, 0] or 1)
+        linear = model.link == "identity"
+        step[0] += level if linear else np.clip(level, -1, 1)
+        near = (linear or abs(level) < NEAR_LEVEL) and chi_square < NEAR_CHI_SQUARE
+        return model.root.start + step, gap - in_level * level, bool(near)
 
     def _gap(self, sums: Sums) -> Array:
         """Give the equations' value once the parents have stepped."""
@@ -184,25 +235,20 @@ class _Newton:
             gap += sums["parents"][parent].T @ step
         return gap
 
-    def _away(self, model: Solved, anchor: Key | None) -> Array:
-        return model.root.coef - (self._after[anchor].root.coef if anchor in self._after else 0.0)
+    def _away(self, coef: Array, anchor: Key | None) -> Array:
+        return coef - (self._after[anchor].root.coef if anchor in self._after else 0.0)
 
     def _penalty(
-        self, key: Key, sums: Sums, anchor: Key | None, frozen: Penalties | None
-    ) -> Penalty:
-        """Give the penalty of `shrunk_root`. The equations at its start are extrapolated."""
-        jacobian, spec, model = sums["jacobian"], self.sample.spec(key), self._before[key]
-        if spec.terms is None or not spec.adapts:
-            return None, np.zeros(jacobian.shape)
-        information = sums["information"]
-        score = self._gap(sums) + jacobian @ self._away(model, anchor)
-        score -= jacobian[0] * score[0] / jacobian[0, 0]
-        evidence = for_slopes(information, score, sums["variance"])
-        along = variance_along_compliance(
-            sums["chi_square"].high, len(score), information[0, 0], model.link
-        )
-        chosen, penalty = chosen_penalty(spec.terms, frozen, lambda: evidence, along, sums["shape"])
-        return chosen, np.sign(sums["sign"]) * penalty
+        self, key: Key, link: str, score: Array, at_start: Sums, frozen: Penalties | None
+    ) -> tuple[Penalties, Array]:
+        """Give the penalties of `shrunk_root`, and their matrix."""
+        terms, information = self.sample.spec(key).terms, at_start["information"]
+        assert terms is not None
+        evidence = for_slopes(information, score, at_start["variance"])
+        chi_square, shape = self._in_sample(self._after).moment(key).chi_square, at_start["shape"]
+        along = variance_along_compliance(chi_square, len(score), information[0, 0], link)
+        chosen, penalty = chosen_penalty(terms, frozen, lambda: evidence, along, shape)
+        return chosen, np.sign(at_start["sign"]) * penalty
 
     def _errors(self, key: Key, sums: Sums) -> ErrorOf:
         x = self._x(key)
@@ -215,7 +261,7 @@ class _Newton:
         self, key: Key, model: Solved, sums: Sums, penalty: Array | None, anchor: Key | None
     ) -> Solved:
         """With no `penalty`, the slopes are the anchor's, or 0, and only the level is fitted."""
-        jacobian, gap, away = sums["jacobian"], self._gap(sums), self._away(model, anchor)
+        jacobian, gap, away = sums["jacobian"], self._gap(sums), self._away(model.root.coef, anchor)
         if penalty is None:
             step, inverse = -away, np.zeros(jacobian.shape)
             step[0], inverse[0, 0] = 0.0, 1 / jacobian[0, 0]
@@ -247,7 +293,14 @@ class _Newton:
         else:
             size = step @ moved * sums["mass"] / max(sums["squares"], 1e-300)
         x, weights = self._x(key), self.sample.sample.rows.weights
-        change = np.zeros(1) if model.link == "identity" else x @ step
+        change = x @ step
+        if model.link == "identity":
+            # A few far rows that fit badly swell the errors by which their own step is judged.
+            squares = sums["squares"] if "squares" in sums else sums["variance"][0, 0]
+            long = np.max(change**2) * sums["mass"] > LONG_STEP**2 * squares
+            if size > (NEGLIGIBLE if long else len(step)):
+                self.unsettled.append(key)
+            return step
         moves = np.maximum(np.abs(change), 1.0)
         typical = np.sqrt(np.mean(np.minimum(change**2, 1.0)))
         long = moves.max() > LONG_STEP
@@ -275,12 +328,3 @@ def _inverse(system: Array, least: float) -> Array:
     values, vectors = np.linalg.eigh(system)
     live = np.abs(values) > least
     return (vectors[:, live] / values[live]) @ vectors[:, live].T
-
-
-def _summed(delta: Sums) -> dict[str, Any]:
-    """Give `Scores.delta_spread` and `Scores.delta_error`, from the sums of delta's equations."""
-    mean, size, square = delta["spread"] / delta["weight"]
-    return {
-        "delta_spread": DeltaSpread(mean, size, max(square - mean**2, 0.0)),
-        "delta_error": float(np.sqrt(delta["variance"][0, 0]) / delta["weight"]),
-    }

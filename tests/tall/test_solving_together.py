@@ -8,6 +8,7 @@ from pytest import approx
 
 import ivotr
 from ivotr.core import sizes
+from ivotr.estimands.keys import Key
 from ivotr.tall import in_memory, newton
 
 X, ROWS = "x1 + x2 + x3", 16_000
@@ -83,6 +84,23 @@ def test_the_figures_are_those_of_models_solved_one_by_one(data, make_tall, stud
     make_tall()
     res = ivotr.evaluate(formula, data, **options)
     assert len(solved(res)) >= 3 and not solved(usual)
+    assert_agree(res, usual)
+
+
+def test_the_penalties_are_those_of_models_solved_one_by_one(rng, make_tall):
+    """The first stage is weak and varies, so the penalty along its slopes matters."""
+    data = designs.trial(
+        rng, ROWS, lambda f: 1 + f["x1"], lambda f: 0.15 + 0.04 * (f["x1"] + f["x2"]).clip(-3, 3), 3
+    )
+    formula = f"I(y > 1) ~ {X} | a | z"
+    usual = ivotr.evaluate(formula, data)
+    make_tall()
+    res = ivotr.evaluate(formula, data)
+    assert "gamma_treated" in solved(res)
+    for key in (Key("gamma", 0), Key("gamma", 1)):
+        ours, theirs = (k._backend.analysis.nuisance.model(key).root for k in (res, usual))
+        assert theirs.penalties.along_compliance > 0
+        assert ours.penalties.along_compliance == approx(theirs.penalties.along_compliance, rel=0.1)
     assert_agree(res, usual)
 
 
