@@ -154,9 +154,19 @@ class Within:
 
     def __call__(self, values: Array) -> Array:
         """Give `values` (..., n) less their stratum's mean, and then their fit on the columns."""
-        values = Centring(self.strata, self.mass)(values)
-        fit = self.explained(values)
-        return np.subtract(values, fit, out=fit)
+        return self.in_place(np.array(values, dtype=float))
+
+    def in_place(self, values: Array) -> Array:
+        """Do the same, overwriting `values`."""
+        if self.strata is not None:
+            values -= means(self.strata, values, self.mass)
+        coef = self.coefficients(values)
+
+        def take_out(part: slice) -> None:
+            values[..., part] -= (self.x[part] @ coef.T).T
+
+        over_blocks(len(self.x), take_out)
+        return values
 
     def explained(self, values: Array) -> Array:
         """Give the weighted least-squares fit of `values` (..., n) on the orthonormal columns

@@ -119,7 +119,7 @@ def _moments(analysis: Analysis, curved: list[int], added: list[Array]) -> tuple
     controls, weights = matrix_of(analysis, Key("pooled")).basis, rows.weights
     design = analysis.design
     within = design.unexplained(controls)
-    y, t = within(np.array([scores.y.value, analysis.identification.exposure(scores)]))
+    y, t = within.in_place(np.array([scores.y.value, analysis.identification.exposure(scores)]))
     instrument = analysis.identification.contrast(scores)
     effect = rows.mean(instrument * y) / rows.mean(instrument * t)
     size = filled((len(y),), lambda part: np.abs(y[part] - effect * t[part]))
