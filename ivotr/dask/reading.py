@@ -135,7 +135,7 @@ class Reader:
         column = variable.read(table)
         if coding is not None:
             # Exact labels come first, since encode() takes "t" and "T" for one.
-            low, high = (column.values.isin([label]).to_numpy() for label in coding.labels)
+            low, high = (_equal(column.values, label) for label in coding.labels)
             if (low | high).all():
                 return 1.0 * high
             return coding.encode(column.values.rename(coding.name), f"The {role}")
@@ -154,6 +154,12 @@ class Reader:
             part = slice(start, start + size)
             table = PartialTable(partition.iloc[part], self.conventions)
             yield RowBlock(self, table, hashes, part, buckets[part])
+
+
+def _equal(values: pd.Series, label: object) -> Array:
+    if values.dtype == float and isinstance(label, (int, float)):  # This is much quicker.
+        return np.asarray(values.to_numpy() == label)
+    return values.isin([label]).to_numpy()
 
 
 @dataclass(frozen=True, eq=False)

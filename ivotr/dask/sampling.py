@@ -61,13 +61,14 @@ class SamplingPlan:
             usable = usable[self.usable.marked(table)]
         if len(usable) == 0:
             return usable, 0
-        found = np.concatenate([[0], *self._firsts(table, usable, spared)])
+        among = slice(None) if len(usable) == len(frame) else usable  # A slice copies nothing.
+        found = np.concatenate([[0], *self._firsts(table, among, spared)])
         return usable[np.unique(found)], len(usable)
 
     def _firsts(
-        self, table: PartialTable, usable: Array, spared: tuple[str, ...]
+        self, table: PartialTable, usable: Array | slice, spared: tuple[str, ...]
     ) -> Iterator[Array]:
-        plan, cells = self.plan, np.zeros(len(usable), dtype=int)
+        plan, cells = self.plan, np.zeros(len(table), dtype=int)[usable]
         computed = {name for v in plan.covariates if not v.is_column for name in v.names()[0]}
         for name in (name for name in self.watched if name not in spared):
             column = table.column(name)

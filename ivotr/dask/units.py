@@ -8,7 +8,7 @@ import pandas as pd
 
 from ivotr.core import sizes
 from ivotr.core.arrays import Array
-from ivotr.core.walks import over_blocks
+from ivotr.core.walks import over_blocks, row_blocks
 from ivotr.dask.columns import Conventions, PartialTable
 from ivotr.dask.identity import Checksum
 from ivotr.frames.columns import EXACT, Column
@@ -49,7 +49,9 @@ class Hashes:
     @cached_property
     def rows(self) -> Array:
         """Hash each row's content. Identical rows are told apart."""
-        content = pd.util.hash_pandas_object(picked(self.partition, self.of.columns), index=False)
+        frame, hashed = picked(self.partition, self.of.columns), pd.util.hash_pandas_object
+        parts = [hashed(frame.iloc[part], index=False) for part in row_blocks(len(frame))]
+        content = pd.concat(parts, ignore_index=True)
         copy = 0 if content.is_unique else content.groupby(content.to_numpy()).cumcount().to_numpy()
         salt = mixed(np.atleast_1d((self.number << 32) + copy).astype(np.uint64))
         return mixed(content.to_numpy() + salt)
