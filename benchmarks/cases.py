@@ -121,7 +121,7 @@ def shared_problem(data):
 
     res = ivotr.fit("y ~ . | a | z", data, estimate_value=False)
     x = np.asfortranarray(covariates(data))
-    return Problem(x, res.learning_scores.to_numpy(), res._analysis.rows)
+    return Problem(x, res.learning_scores.to_numpy(), res._backend.analysis.rows)
 
 
 def learned(learner, problem):

@@ -96,7 +96,7 @@ def tall_data(_):
     runs = {"DoubleML IIVM": (peer := measure("doubleml", 1, **size))}
     for name, case in (("evaluate", "evaluate"), ("fit", "linear")):
         runs[f"`{name}`"] = measure(case, 2, **size)
-        runs[f"`{name}`, `n_jobs=2`"] = measure(case, 1, options={"n_jobs": 2}, **size)
+        runs[f"`{name}`, `n_jobs=2`"] = measure(case, 2, options={"n_jobs": 2}, **size)
     rows = [
         [name, f"{run['seconds']:.1f}", ratio(run, peer), f"{run['rise']:,.0f}", run["result"]]
         for name, run in runs.items()
