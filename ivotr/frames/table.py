@@ -36,7 +36,8 @@ class Table:
 
     def __init__(self, data: Frame, legacy: bool = False) -> None:
         self._given, self._legacy = _as_frame(data), legacy
-        self._frame = self._given.set_axis([str(name) for name in self._given.columns], axis=1)
+        self._frame = self._given.copy(deep=False)  # Before pandas 3, set_axis would copy it all.
+        self._frame.columns = pd.Index([str(name) for name in self._given.columns])
         self._columns: dict[str, Column] = {}
         self._counts: Array | None = None
         self.names, self.index = self._frame.columns, self._frame.index

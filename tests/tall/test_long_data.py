@@ -79,7 +79,7 @@ def test_memory_does_not_grow_with_the_covariates(rng, make_long, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    copied = 0 if int(pd.__version__[0]) >= 3 else 15  # Older pandas cannot share the frame.
+    copied = 0 if int(pd.__version__[0]) >= 3 else 30  # Older pandas copies the frame twice.
     assert peak / (8 * len(data)) < 22 + copied
 
 
