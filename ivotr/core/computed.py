@@ -105,7 +105,8 @@ class _Borrowed(Columns):
     def block(self, part: Part, known: dict[Any, Array]) -> Array:
         fresh, block = self.whole is None and id(self) not in known, super().block(part, known)
         if fresh and isinstance(part, slice) and part.step is None:
-            checksum = block.T.view(np.uint64).sum(axis=1)
+            with np.errstate(over="ignore", invalid="ignore"):
+                checksum = block.sum(axis=0).view(np.uint64)  # As bits, NaN equals itself.
             if (self.checksums.setdefault((part.start, part.stop), checksum) != checksum).any():
                 raise DataError(
                     "An array behind the data's covariates was overwritten after the analysis "

@@ -23,7 +23,7 @@ from ivotr.smoothing.terms import score_variance
 from ivotr.tall.equations import G_ESTIMATED, equation_sums, equation_values
 from ivotr.tall.newton import DELTA, Trial, solve
 
-MOST_WALKS = 4  # After the first. One usually does.
+MOST_WALKS = 4  # After the first. One or two usually do.
 CLEAR_MOVE = 5.0  # In standard errors. A first stage beyond this has no doubt of its sign.
 
 

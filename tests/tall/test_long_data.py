@@ -100,13 +100,17 @@ def test_blocks_go_to_threads_and_change_no_digit(data, make_long, monkeypatch):
 
 
 @pytest.mark.skipif(int(pd.__version__[0]) < 3, reason="Older pandas gets a copy.")
-def test_changing_the_frame_is_safe_and_overwriting_its_array_is_refused(data, make_long):
+@pytest.mark.parametrize("change", ["reversed", "one value", "negated"])
+def test_changing_the_frame_is_safe_and_overwriting_its_array_is_refused(data, make_long, change):
     make_long()
     x = data[["x1", "x2", "x3"]].to_numpy(copy=True)
     frame = pd.DataFrame(x, columns=["x1", "x2", "x3"], copy=False).assign(**data[["y", "a", "z"]])
     res, expected = ivotr.evaluate(FORMULA, frame), ivotr.evaluate(FORMULA, data)
     frame.loc[:, "x2"] = 0.0
     assert res.value("x1 > 0").estimate == approx(expected.value("x1 > 0").estimate)
-    x[1234, 0] = 100.0
+    if change == "one value":
+        x[1234, 0] = 100.0
+    else:
+        x[:] = x[::-1] if change == "reversed" else -x
     with pytest.raises(ivotr.DataError, match="overwritten"):
         res.value("x3 > 0")
