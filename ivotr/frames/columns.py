@@ -163,13 +163,15 @@ def _zone_name(zone: Any) -> str:
     return str(zone if fixed is None else timezone(fixed))
 
 
-def tidy(values: Any, name: str, legacy: bool = False) -> Column:
+def tidy(values: Any, name: str, legacy: bool = False, ours: bool = False) -> Column:
     """Convert a column of any dtype, without yet judging its content.
 
     With `legacy`, do so as when rules were saved in format version 1: single precision is widened
     bit for bit, times are in UTC, long whole numbers are rounded, and text is not normalised.
+    Values that are `ours`, such as a snapshot's, need no copy against the user's later changes.
     """
-    series = pd.Series(values).reset_index(drop=True)
+    series = pd.Series(values).copy(deep=not ours)
+    series.index = pd.RangeIndex(len(series))
     if isinstance(series.dtype, pd.ArrowDtype) and hasattr(series.dtype.pyarrow_dtype, "ordered"):
         series = undictionary(series.array.__arrow_array__().to_pandas())  # type: ignore[attr-defined]
     if isinstance(series.dtype, pd.CategoricalDtype):

@@ -69,7 +69,7 @@ class Table:
 
     def column(self, name: str) -> Column:
         if (column := self._columns.get(name)) is None:
-            column = tidy(raw := self._raw(name), name, self._legacy)
+            column = tidy(raw := self._raw(name), name, self._legacy, ours=True)
             # A tall column of whole numbers is quick to convert again, and its copy is large.
             if raw.dtype != np.int64 or len(raw) <= sizes.TALL:
                 self._columns[name] = column

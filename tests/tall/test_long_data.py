@@ -79,8 +79,9 @@ def test_memory_does_not_grow_with_the_covariates(rng, make_long, monkeypatch):
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
-    copied = 0 if int(pd.__version__[0]) >= 3 else 30  # Older pandas copies the frame twice.
-    assert peak / (8 * len(data)) < 22 + copied
+    # Older pandas must copy the frame, and briefly holds it three times as it does.
+    most = 22 if int(pd.__version__[0]) >= 3 else 3 * data.shape[1]
+    assert peak / (8 * len(data)) < most
 
 
 def test_blocks_go_to_threads_and_change_no_digit(data, make_long, monkeypatch):
